@@ -1,0 +1,242 @@
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use futures_util::{SinkExt, StreamExt};
+use pushbell_protocol::base64url;
+use serde_json::{Value, json};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
+use tokio_tungstenite::tungstenite::{Error as SocketError, Message as Frame};
+use tokio_tungstenite::{
+    Connector, MaybeTlsStream, WebSocketStream, connect_async_tls_with_config,
+};
+use uuid::Uuid;
+
+use crate::{Error, Payload, Trust};
+
+/// Firefox waits as long.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
+/// After this much silence, a Ping frame checks that the connection is still there.
+const SILENCE: Duration = Duration::from_secs(60);
+const LARGEST_FRAME: usize = 256 * 1024;
+/// Notifications kept while a reply is awaited. Any more stay unacked, and come again.
+const EARLY_NOTIFICATIONS: usize = 1024;
+
+/// A device's connection to a push service.
+pub struct UserAgent {
+    socket: WebSocketStream<MaybeTlsStream<TcpStream>>,
+    uaid: String,
+    early: VecDeque<Notification>,
+}
+
+/// A registered channel.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Channel {
+    /// The `channelID` that its notifications carry.
+    pub id: String,
+    /// The URL to push to.
+    pub endpoint: String,
+}
+
+/// A message as it arrives, still encrypted.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Notification {
+    /// The [`Channel::id`] that it was sent to.
+    pub channel: String,
+    /// Names the message. A repeat has the same one.
+    pub version: String,
+    /// Its ciphertext, unless it is empty.
+    pub payload: Option<Payload>,
+}
+
+impl UserAgent {
+    /// Connects to a `ws://` or `wss://` URL and says hello. If [`UserAgent::uaid`] then differs
+    /// from `uaid`, the server has forgotten the device and all its channels.
+    pub async fn connect(url: &str, uaid: Option<&str>, trust: &Trust) -> Result<Self, Error> {
+        let config = WebSocketConfig::default()
+            .read_buffer_size(4096)
+            .max_frame_size(Some(LARGEST_FRAME))
+            .max_message_size(Some(LARGEST_FRAME));
+        let tls = Connector::Rustls(trust.config(&[]).into());
+        let connecting = connect_async_tls_with_config(url, Some(config), true, Some(tls));
+        let (socket, _) = promptly(connecting).await?.map_err(socket_error)?;
+        let mut agent = Self {
+            socket,
+            uaid: String::new(),
+            early: VecDeque::new(),
+        };
+        let reply = agent
+            .request(json!({ "messageType": "hello", "uaid": uaid, "use_webpush": true }))
+            .await?;
+        if reply["use_webpush"] != true {
+            return Err(Error::Invalid(
+                "that URL speaks SimplePush; Web Push is at the path /".into(),
+            ));
+        }
+        agent.uaid = text(&reply, "uaid")?;
+        Ok(agent)
+    }
+
+    /// The device's ID. Keep it, and keep it secret, to get the same mailbox next time.
+    pub fn uaid(&self) -> &str {
+        &self.uaid
+    }
+
+    /// Registers a new channel. With a VAPID public key, only that key's holder can send to it.
+    pub async fn subscribe(&mut self, key: Option<&str>) -> Result<Channel, Error> {
+        let id = Uuid::new_v4().to_string();
+        let reply = self
+            .request(json!({ "messageType": "register", "channelID": id, "key": key }))
+            .await?;
+        Ok(Channel {
+            id,
+            endpoint: text(&reply, "pushEndpoint")?,
+        })
+    }
+
+    /// Ends the channel with this [`Channel::id`].
+    pub async fn unsubscribe(&mut self, channel: &str) -> Result<(), Error> {
+        self.request(json!({ "messageType": "unregister", "channelID": channel }))
+            .await
+            .map(drop)
+    }
+
+    /// Waits for a notification. It keeps coming back until it is acked.
+    pub async fn next(&mut self) -> Result<Notification, Error> {
+        loop {
+            if let Some(notification) = self.early.pop_front() {
+                return Ok(notification);
+            }
+            if let Ok(received) = timeout(SILENCE, self.receive()).await {
+                received?;
+            } else {
+                self.send(Frame::Ping(Default::default())).await?;
+                promptly(self.receive()).await??;
+            }
+        }
+    }
+
+    /// Tells the server that a notification has been handled.
+    pub async fn ack(&mut self, notification: &Notification) -> Result<(), Error> {
+        self.finish(notification, 100).await
+    }
+
+    /// Tells the server that a notification cannot be decrypted, which also finishes it.
+    pub async fn ack_undecryptable(&mut self, notification: &Notification) -> Result<(), Error> {
+        self.finish(notification, 101).await
+    }
+
+    /// Closes the connection, and waits until the server has read every ack.
+    pub async fn close(mut self) -> Result<(), Error> {
+        self.send(Frame::Close(None)).await?;
+        promptly(async { while let Some(Ok(_)) = self.socket.next().await {} }).await
+    }
+
+    async fn finish(&mut self, notification: &Notification, code: u16) -> Result<(), Error> {
+        let update = json!({ "channelID": notification.channel, "version": notification.version, "code": code });
+        self.send(Frame::text(
+            json!({ "messageType": "ack", "updates": [update] }).to_string(),
+        ))
+        .await
+    }
+
+    async fn send(&mut self, frame: Frame) -> Result<(), Error> {
+        promptly(self.socket.send(frame))
+            .await?
+            .map_err(socket_error)
+    }
+
+    async fn request(&mut self, request: Value) -> Result<Value, Error> {
+        self.send(Frame::text(request.to_string())).await?;
+        let reply = async {
+            loop {
+                let frame = self.receive().await?;
+                if ["messageType", "channelID"]
+                    .iter()
+                    .all(|field| frame[field] == request[field])
+                {
+                    return Ok::<_, Error>(frame);
+                }
+            }
+        };
+        let reply = promptly(reply).await??;
+        match reply["status"]
+            .as_u64()
+            .and_then(|status| status.try_into().ok())
+        {
+            None | Some(200) => Ok(reply),
+            Some(status) => Err(Error::Refused {
+                status,
+                message: text(&reply, "error").unwrap_or_default(),
+            }),
+        }
+    }
+
+    /// Reads one frame, and queues it if it is a notification. A control frame reads as null.
+    async fn receive(&mut self) -> Result<Value, Error> {
+        let frame = self
+            .socket
+            .next()
+            .await
+            .unwrap_or(Err(SocketError::ConnectionClosed));
+        let frame: Value = match frame.map_err(socket_error)? {
+            Frame::Text(text) => serde_json::from_str(&text)
+                .map_err(|_| Error::Protocol("a frame is not JSON".into()))?,
+            Frame::Close(Some(close)) => {
+                return Err(Error::Closed {
+                    code: close.code.into(),
+                    reason: close.reason.to_string(),
+                });
+            }
+            _ => Value::Null,
+        };
+        if frame["messageType"] == "notification" && self.early.len() < EARLY_NOTIFICATIONS {
+            self.early.push_back(notification(&frame)?);
+        }
+        Ok(frame)
+    }
+}
+
+fn notification(frame: &Value) -> Result<Notification, Error> {
+    let payload = frame["data"].as_str().map(|data| {
+        let mut payload = Payload::default();
+        // What does not decode will not decrypt either, and is acked as such.
+        payload.data = base64url::decode(data).unwrap_or_default().into();
+        payload.encoding = text(&frame["headers"], "encoding").unwrap_or_default();
+        payload.encryption = text(&frame["headers"], "encryption").ok();
+        payload.crypto_key = text(&frame["headers"], "crypto_key").ok();
+        payload
+    });
+    Ok(Notification {
+        channel: text(frame, "channelID")?,
+        version: text(frame, "version")?,
+        payload,
+    })
+}
+
+fn text(frame: &Value, field: &str) -> Result<String, Error> {
+    let text = frame[field].as_str().map(str::to_owned);
+    text.ok_or_else(|| Error::Protocol(format!("a frame has no {field}")))
+}
+
+async fn promptly<T>(work: impl Future<Output = T>) -> Result<T, Error> {
+    timeout(REPLY_TIMEOUT, work)
+        .await
+        .map_err(|_| Error::Network("the server did not answer in time".into()))
+}
+
+fn socket_error(error: SocketError) -> Error {
+    match error {
+        SocketError::Url(_) | SocketError::HttpFormat(_) => {
+            Error::Invalid("the server's URL must look like wss://push.example.com/".into())
+        }
+        SocketError::Http(response) => Error::Refused {
+            status: response.status().as_u16(),
+            message: "there is no WebSocket at that URL".into(),
+        },
+        other => Error::network(&other),
+    }
+}

@@ -1,0 +1,53 @@
+use pushbell_protocol::frames::FrameError;
+
+/// Why the server ends a session. The message is the Close frame's reason, so it has to stay within
+/// 123 bytes (RFC 6455, section 5.5).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Close {
+    #[error(transparent)]
+    BadFrame(#[from] FrameError),
+    #[error("send hello first")]
+    HelloExpected,
+    #[error("send hello only once")]
+    RepeatedHello,
+    #[error("no hello arrived in time")]
+    HelloTimeout,
+    #[error("wait at least 45 seconds between pings")]
+    PingTooSoon,
+    #[error("no answer to a Ping frame")]
+    PongTimeout,
+    #[error("send JSON in text frames, not binary ones")]
+    Binary,
+    #[error("a text frame must be UTF-8")]
+    NotUtf8,
+    #[error("a frame may have at most {0} bytes")]
+    TooLarge(usize),
+    #[error("the WebSocket framing is broken")]
+    Framing,
+    #[error("the database is unavailable; keep your UAID and reconnect later")]
+    StoreUnavailable,
+    #[error("the server is stopping; reconnect later")]
+    Stopping,
+    #[error("a newer connection has taken over this UAID")]
+    Superseded,
+}
+
+impl Close {
+    pub(crate) fn code(self) -> u16 {
+        match self {
+            Self::Stopping => 1001,
+            Self::Framing => 1002,
+            Self::Binary => 1003,
+            Self::NotUtf8 => 1007,
+            Self::BadFrame(_)
+            | Self::HelloExpected
+            | Self::RepeatedHello
+            | Self::HelloTimeout
+            | Self::PingTooSoon
+            | Self::PongTimeout => 1008,
+            Self::TooLarge(_) => 1009,
+            Self::StoreUnavailable => 1011,
+            Self::Superseded => pushbell_protocol::frames::CLOSE_SUPERSEDED,
+        }
+    }
+}

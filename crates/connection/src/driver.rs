@@ -1,0 +1,224 @@
+//! Runs a [`Session`] against a socket, a timer and the store. It decides nothing about the protocol.
+
+use std::collections::VecDeque;
+use std::future::pending;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::{SinkExt, StreamExt};
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
+use pushbell_protocol::Dialect;
+use pushbell_store::{Error, Mailbox, Notice};
+use tokio::io::{self, AsyncWriteExt};
+use tokio::time::{sleep_until, timeout};
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::error::{CapacityError, Error as SocketError, ProtocolError};
+use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Message as Frame};
+
+use crate::Context;
+use crate::close::Close;
+use crate::session::{Claim, Effect, Input, Request, Session};
+
+/// A device that takes no byte for this long is gone. Its messages wait in the store.
+const SEND_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long an ending session listens for acks that are already on their way.
+const LAST_ACKS_TIMEOUT: Duration = Duration::from_millis(50);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+
+type Socket = WebSocketStream<TokioIo<Upgraded>>;
+
+/// The end of a session, with a reason unless the device has left by itself.
+type Ending = Option<Close>;
+
+struct Driver {
+    socket: Socket,
+    context: Arc<Context>,
+    dialect: Dialect,
+    session: Session,
+    mailbox: Option<Mailbox>,
+    effects: VecDeque<Effect>,
+}
+
+pub(crate) async fn run(socket: Socket, context: Arc<Context>, dialect: Dialect) {
+    let session = Session::new(
+        dialect,
+        context.links.clone(),
+        context.timers,
+        Instant::now(),
+    );
+    let mut driver = Driver {
+        socket,
+        context,
+        dialect,
+        session,
+        mailbox: None,
+        effects: VecDeque::new(),
+    };
+    let ending = driver.converse().await;
+    if let Some(reason) = ending {
+        tracing::debug!(%reason, "closing a socket");
+    }
+    // Boxed, so that idle sessions do not carry room for it.
+    Box::pin(driver.finish(ending)).await;
+}
+
+impl Driver {
+    async fn converse(&mut self) -> Ending {
+        let mut timer = pin!(sleep_until(self.session.deadline().into()));
+        loop {
+            tokio::select! {
+                frame = self.socket.next() => match frame {
+                    Some(Ok(Frame::Text(text))) => self.feed(Input::Text(&text)),
+                    Some(Ok(Frame::Binary(_))) => return Some(Close::Binary),
+                    Some(Ok(Frame::Close(_))) | None => return None,
+                    Some(Ok(_)) => self.feed(Input::ControlFrame),
+                    Some(Err(error)) => return blame(&error),
+                },
+                notice = notice(self.mailbox.as_ref()) => self.feed(Input::Notice(notice)),
+                () = &mut timer => self.feed(Input::Timeout),
+            }
+            while let Some(effect) = self.effects.pop_front() {
+                if let Err(ending) = self.perform(effect).await {
+                    return ending;
+                }
+            }
+            self.effects.shrink_to(4);
+            // Waking too early is harmless, and cheaper than moving the timer at every ack.
+            let deadline = self.session.deadline().into();
+            if timer.is_elapsed() || deadline < timer.deadline() {
+                timer.as_mut().reset(deadline);
+            }
+        }
+    }
+
+    fn feed(&mut self, input: Input<'_>) {
+        self.session
+            .handle(input, Instant::now(), &mut self.effects);
+    }
+
+    async fn perform(&mut self, effect: Effect) -> Result<(), Ending> {
+        match effect {
+            Effect::Send(frame) => self.send(Frame::text(frame.into_text())).await?,
+            Effect::Ping => self.send(Frame::Ping(Default::default())).await?,
+            Effect::Open(claim) => Box::pin(self.open(claim)).await,
+            Effect::Mailbox(request) => Box::pin(self.ask_mailbox(request)).await,
+            Effect::Close(reason) => return Err(Some(reason)),
+        }
+        Ok(())
+    }
+
+    async fn send(&mut self, frame: Frame) -> Result<(), Ending> {
+        match timeout(SEND_TIMEOUT, self.socket.send(frame)).await {
+            Ok(Ok(())) => Ok(()),
+            Ok(Err(_)) | Err(_) => Err(None),
+        }
+    }
+
+    async fn open(&mut self, claim: Option<Claim>) {
+        let store = &self.context.store;
+        let resumed = match claim {
+            Some(claim) => {
+                store
+                    .resume(claim.device, self.dialect, claim.channels)
+                    .await
+            }
+            None => Ok(None),
+        };
+        let mailbox = resumed.map(|known| known.unwrap_or_else(|| store.new_device(self.dialect)));
+        self.mailbox = logged(mailbox);
+        let opened = self
+            .mailbox
+            .as_ref()
+            .map(|mailbox| (mailbox.device(), mailbox.backlog()));
+        self.feed(Input::Opened(opened));
+    }
+
+    async fn ask_mailbox(&mut self, request: Request) {
+        let Some(mailbox) = &self.mailbox else { return };
+        let answer = match request {
+            Request::Register { channel, key } => {
+                let outcome = logged(mailbox.register(&channel, key).await);
+                Input::Registered { channel, outcome }
+            }
+            Request::Unregister(channel) => {
+                let done = logged(mailbox.unregister(&channel).await).is_some();
+                Input::Unregistered { channel, done }
+            }
+            Request::Read { after, limit } => {
+                let found = logged(mailbox.read(after, limit).await);
+                Input::Read { limit, found }
+            }
+            Request::Reread(wanted) => {
+                let found = logged(mailbox.reread(&wanted).await);
+                Input::Reread { wanted, found }
+            }
+            Request::Ack(positions) => {
+                logged(mailbox.ack(&positions).await);
+                return;
+            }
+        };
+        self.feed(answer);
+    }
+
+    async fn finish(mut self, ending: Ending) {
+        let mut acked = Vec::new();
+        let last_acks = async {
+            while self.session.awaits_acks()
+                && let Some(Ok(frame)) = self.socket.next().await
+            {
+                acked.extend(
+                    self.session
+                        .parting_acks(frame.to_text().unwrap_or_default()),
+                );
+            }
+        };
+        let _ = timeout(LAST_ACKS_TIMEOUT, last_acks).await;
+        if !acked.is_empty() {
+            self.ask_mailbox(Request::Ack(acked)).await;
+        }
+        let _ = timeout(CLOSE_TIMEOUT, self.say_goodbye(ending)).await;
+    }
+
+    async fn say_goodbye(mut self, ending: Ending) -> io::Result<u64> {
+        let frame = ending.map(|reason| CloseFrame {
+            code: reason.code().into(),
+            reason: reason.to_string().into(),
+        });
+        let _ = self.socket.close(frame).await;
+        let _ = self.socket.flush().await;
+        // A successor, or a stopping server, waits for this.
+        self.mailbox = None;
+        // Firefox does not echo a Close frame, and reconnects only when the stream ends.
+        let stream = self.socket.get_mut();
+        stream.shutdown().await?;
+        // Dropping a socket with unread bytes resets it, which can destroy the reason in transit.
+        io::copy(stream, &mut io::sink()).await
+    }
+}
+
+async fn notice(mailbox: Option<&Mailbox>) -> Notice {
+    match mailbox {
+        Some(mailbox) => mailbox.notice().await,
+        None => pending().await,
+    }
+}
+
+fn blame(error: &SocketError) -> Ending {
+    match error {
+        SocketError::Capacity(CapacityError::MessageTooLong { max_size, .. }) => {
+            Some(Close::TooLarge(*max_size))
+        }
+        SocketError::Utf8(_) => Some(Close::NotUtf8),
+        SocketError::Protocol(ProtocolError::ResetWithoutClosingHandshake) => None,
+        SocketError::Protocol(_) => Some(Close::Framing),
+        _ => None,
+    }
+}
+
+fn logged<T>(result: Result<T, Error>) -> Option<T> {
+    result
+        .inspect_err(|error| tracing::warn!(%error, "the store failed a device"))
+        .ok()
+}

@@ -1,0 +1,286 @@
+//! The session in virtual time. The stories in `tests/` cover the same protocol over real sockets.
+
+use std::time::Duration;
+
+use pushbell_protocol::{Keyring, SecretKey};
+
+use super::window::{CAPACITY, STORE_RETRY};
+use super::*;
+
+const RETRY: Duration = Duration::from_secs(60);
+const TICK: Duration = Duration::from_millis(1);
+
+struct Harness {
+    session: Session,
+    now: Instant,
+}
+
+impl Harness {
+    fn connect(dialect: Dialect) -> Self {
+        let keyring = Keyring::new(&SecretKey::generate(), &[]);
+        let links = Links::new("https://push.example.com".parse().unwrap(), keyring);
+        let now = Instant::now();
+        Self {
+            session: Session::new(dialect, links.into(), Timers::default(), now),
+            now,
+        }
+    }
+
+    /// A session just after its hello, whose mailbox holds positions up to `end`.
+    fn open(dialect: Dialect, end: i64) -> Self {
+        let mut harness = Self::connect(dialect);
+        assert_eq!(
+            harness.feed(Input::Text(r#"{"messageType":"hello"}"#)),
+            [Effect::Open(None)]
+        );
+        let backlog = Backlog {
+            start: Position(0),
+            end: Position(end),
+        };
+        let effects = harness.feed(Input::Opened(Some((DeviceId::random(), backlog))));
+        assert_eq!(
+            effects[1..],
+            Vec::from_iter((end > 0).then(|| read(0, CAPACITY)))
+        );
+        harness
+    }
+
+    fn feed(&mut self, input: Input<'_>) -> Vec<Effect> {
+        let mut effects = Effects::new();
+        self.session.handle(input, self.now, &mut effects);
+        effects.into()
+    }
+
+    /// Lets time pass, waking the session only if it asked for that.
+    fn wait(&mut self, duration: Duration) -> Vec<Effect> {
+        self.now += duration;
+        if self.session.deadline() <= self.now {
+            self.feed(Input::Timeout)
+        } else {
+            Vec::new()
+        }
+    }
+
+    fn arrive(&mut self, message: Message) -> Vec<Effect> {
+        let previous = Position(message.position.0 - 1);
+        self.feed(Input::Notice(Notice::Stored { previous, message }))
+    }
+
+    fn ack(&mut self, n: i64) -> Vec<Effect> {
+        let frame =
+            format!(r#"{{"messageType":"ack","updates":[{{"channelID":"mail","version":{n}}}]}}"#);
+        self.feed(Input::Text(&frame))
+    }
+
+    fn reread(&mut self, wanted: &[i64], found: Option<&[i64]>) -> Vec<Effect> {
+        let found = found.map(|found| found.iter().copied().map(message).collect());
+        self.feed(Input::Reread {
+            wanted: positions(wanted),
+            found,
+        })
+    }
+}
+
+fn mail() -> ChannelId {
+    ChannelId::opaque("mail").unwrap()
+}
+
+/// The message at position `n`, with `n` as its version.
+fn message(n: i64) -> Message {
+    let mut message = Message::new(Position(n), mail());
+    message.version = Some(n as u64);
+    message
+}
+
+fn positions(numbers: &[i64]) -> Vec<Position> {
+    numbers.iter().copied().map(Position).collect()
+}
+
+fn sent(n: i64) -> Effect {
+    Effect::Send(ServerFrame::update(&mail(), n as u64))
+}
+
+fn read(after: i64, limit: usize) -> Effect {
+    Effect::Mailbox(Request::Read {
+        after: Position(after),
+        limit,
+    })
+}
+
+fn reread(numbers: &[i64]) -> Effect {
+    Effect::Mailbox(Request::Reread(positions(numbers)))
+}
+
+#[test]
+fn a_failed_look_up_closes_the_socket_rather_than_give_a_new_uaid() {
+    let mut device = Harness::connect(Dialect::WebPush);
+    device.feed(Input::Text(
+        r#"{"messageType":"hello","uaid":"fd52438f1c4941e0a2e498e49833cc9c"}"#,
+    ));
+    assert_eq!(
+        device.feed(Input::Opened(None)),
+        [Effect::Close(Close::StoreUnavailable)]
+    );
+}
+
+#[test]
+fn a_silent_device_has_ten_seconds_to_say_hello() {
+    let mut device = Harness::connect(Dialect::WebPush);
+    assert_eq!(device.wait(Duration::from_secs(10) - TICK), []);
+    assert_eq!(device.feed(Input::ControlFrame), []);
+    assert_eq!(device.wait(TICK), [Effect::Close(Close::HelloTimeout)]);
+}
+
+#[test]
+fn a_live_message_needs_no_read() {
+    let mut device = Harness::open(Dialect::SimplePush, 0);
+    assert_eq!(device.arrive(message(1)), [sent(1)]);
+    assert_eq!(
+        device.ack(1),
+        [Effect::Mailbox(Request::Ack(positions(&[1])))]
+    );
+    assert_eq!(device.ack(1), []);
+    assert_eq!(device.wait(RETRY), []);
+}
+
+#[test]
+fn a_live_message_never_overtakes_an_unread_one_nor_comes_twice() {
+    let mut device = Harness::open(Dialect::SimplePush, 0);
+    assert_eq!(device.arrive(message(2)), []);
+    assert_eq!(device.wait(TICK), [read(0, CAPACITY)]);
+    let found = Some(vec![message(1), message(2), message(3)]);
+    assert_eq!(
+        device.feed(Input::Read {
+            limit: CAPACITY,
+            found
+        }),
+        [sent(1), sent(2), sent(3)]
+    );
+    assert_eq!(device.arrive(message(3)), []);
+    assert_eq!(device.arrive(message(4)), [sent(4)]);
+}
+
+#[test]
+fn unacked_messages_come_again_every_sixty_seconds_until_they_are_gone() {
+    let mut device = Harness::open(Dialect::SimplePush, 0);
+    for n in 1..=3 {
+        device.arrive(message(n));
+    }
+    device.ack(2);
+    assert_eq!(device.wait(RETRY - TICK), []);
+    assert_eq!(device.wait(TICK), [reread(&[1, 3])]);
+    assert_eq!(device.reread(&[1, 3], Some(&[3])), [sent(3)]);
+    assert_eq!(device.wait(RETRY - TICK), []);
+    assert_eq!(device.wait(TICK), [reread(&[3])]);
+}
+
+#[test]
+fn a_full_window_waits_for_acks_and_refills_with_one_read() {
+    let full = CAPACITY as i64;
+    let mut device = Harness::open(Dialect::SimplePush, full + 50);
+    let found = Some((1..=full).map(message).collect());
+    assert_eq!(
+        device
+            .feed(Input::Read {
+                limit: CAPACITY,
+                found
+            })
+            .len(),
+        CAPACITY
+    );
+    assert_eq!(device.arrive(message(full + 51)), []);
+    assert_eq!(device.wait(TICK), []);
+    for n in [7, 8, 9] {
+        device.ack(n);
+    }
+    assert_eq!(device.wait(TICK), [read(full, 3)]);
+}
+
+#[test]
+fn replaced_versions_do_not_clog_the_window() {
+    let mut device = Harness::open(Dialect::SimplePush, 0);
+    for n in 1..=300 {
+        let mut version = message(n);
+        version.slot = Some("version".into());
+        assert_eq!(device.arrive(version), [sent(n)]);
+    }
+    assert_eq!(device.ack(299), []);
+    assert_eq!(device.wait(RETRY), [reread(&[300])]);
+}
+
+#[test]
+fn a_failed_read_keeps_the_socket_and_is_tried_again() {
+    let mut device = Harness::open(Dialect::SimplePush, 1);
+    assert_eq!(
+        device.feed(Input::Read {
+            limit: CAPACITY,
+            found: None
+        }),
+        []
+    );
+    assert_eq!(device.wait(STORE_RETRY - TICK), []);
+    assert_eq!(device.wait(TICK), [read(0, CAPACITY)]);
+    assert_eq!(
+        device.feed(Input::Read {
+            limit: CAPACITY,
+            found: Some(vec![message(1)])
+        }),
+        [sent(1)]
+    );
+
+    assert_eq!(device.wait(RETRY), [reread(&[1])]);
+    assert_eq!(device.reread(&[1], None), []);
+    assert_eq!(device.wait(STORE_RETRY), [reread(&[1])]);
+}
+
+#[test]
+fn a_ping_frame_goes_out_every_five_minutes_and_must_be_answered() {
+    let five_minutes = Duration::from_secs(300);
+    let mut device = Harness::open(Dialect::WebPush, 0);
+    assert_eq!(device.wait(five_minutes - TICK), []);
+    assert_eq!(device.wait(TICK), [Effect::Ping]);
+    device.feed(Input::ControlFrame);
+    assert_eq!(device.wait(five_minutes), [Effect::Ping]);
+    assert_eq!(
+        device.wait(Duration::from_secs(10)),
+        [Effect::Close(Close::PongTimeout)]
+    );
+}
+
+#[test]
+fn web_push_pings_must_be_45_seconds_apart() {
+    let gap = Duration::from_secs(45);
+    let mut device = Harness::open(Dialect::WebPush, 0);
+    assert_eq!(
+        device.feed(Input::Text("{}")),
+        [Effect::Send(ServerFrame::pong())]
+    );
+    device.wait(gap);
+    assert_eq!(
+        device.feed(Input::Text("{}")),
+        [Effect::Send(ServerFrame::pong())]
+    );
+    device.wait(gap - TICK);
+    assert_eq!(
+        device.feed(Input::Text("{}")),
+        [Effect::Close(Close::PingTooSoon)]
+    );
+}
+
+#[test]
+fn an_ending_session_still_takes_acks() {
+    let mut device = Harness::open(Dialect::SimplePush, 0);
+    device.arrive(message(1));
+    assert_eq!(
+        device.feed(Input::Notice(Notice::Superseded)),
+        [Effect::Close(Close::Superseded)]
+    );
+    assert!(device.session.awaits_acks());
+    assert_eq!(
+        device
+            .session
+            .parting_acks(r#"{"channelID":"mail","version":1}"#),
+        positions(&[1])
+    );
+    assert!(!device.session.awaits_acks());
+}

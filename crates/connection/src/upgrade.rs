@@ -1,0 +1,77 @@
+//! Turns an HTTP request into a WebSocket.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::header::{SEC_WEBSOCKET_PROTOCOL, SEC_WEBSOCKET_VERSION};
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use hyper_util::rt::TokioIo;
+use pushbell_protocol::Dialect;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
+use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
+
+use crate::{Context, driver};
+
+const SUBPROTOCOL: &str = "push-notification";
+const KIB: usize = 1024;
+
+pub(crate) fn accept(context: Arc<Context>, dialect: Dialect, mut request: Request) -> Response {
+    let mut response = match create_response_with_body(&request, Body::empty) {
+        Ok(response) => response,
+        Err(fault) => {
+            let text = format!(
+                "Pushbell is running. User agents open a WebSocket at this URL. {fault}.\n"
+            );
+            return (
+                StatusCode::UPGRADE_REQUIRED,
+                [(SEC_WEBSOCKET_VERSION, "13")],
+                text,
+            )
+                .into_response();
+        }
+    };
+    if offers_subprotocol(request.headers()) {
+        response.headers_mut().insert(
+            SEC_WEBSOCKET_PROTOCOL,
+            HeaderValue::from_static(SUBPROTOCOL),
+        );
+    }
+    let upgrade = hyper::upgrade::on(&mut request);
+    tokio::spawn(async move {
+        let Ok(stream) = upgrade.await else { return };
+        let config = Some(config(dialect));
+        let socket =
+            WebSocketStream::from_raw_socket(TokioIo::new(stream), Role::Server, config).await;
+        driver::run(socket, context, dialect).await;
+    });
+    response
+}
+
+fn offers_subprotocol(headers: &HeaderMap) -> bool {
+    let lines = headers
+        .get_all(SEC_WEBSOCKET_PROTOCOL)
+        .iter()
+        .filter_map(|line| line.to_str().ok());
+    lines
+        .flat_map(|line| line.split(','))
+        .any(|offer| offer.trim() == SUBPROTOCOL)
+}
+
+/// The defaults allocate 128 KiB per socket and accept messages of 64 MiB.
+fn config(dialect: Dialect) -> WebSocketConfig {
+    // A SimplePush hello lists every channel of the device.
+    let largest = if dialect == Dialect::SimplePush {
+        1024 * KIB
+    } else {
+        64 * KIB
+    };
+    WebSocketConfig::default()
+        .read_buffer_size(512)
+        .write_buffer_size(0)
+        .max_write_buffer_size(largest + 256 * KIB)
+        .max_frame_size(Some(largest))
+        .max_message_size(Some(largest))
+}

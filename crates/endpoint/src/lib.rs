@@ -1,0 +1,96 @@
+//! The sender side of Pushbell: one endpoint URL that takes both Web Push and SimplePush.
+
+mod error;
+mod health;
+mod request;
+mod simplepush;
+mod webpush;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::header::{LOCATION, RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::http::{Method, StatusCode, Uri};
+use axum::response::Response;
+use axum::routing::{delete, post};
+use pushbell_protocol::Links;
+use pushbell_store::Store;
+use tower_http::cors::{AllowHeaders, Any, CorsLayer};
+
+use crate::error::ApiError;
+use crate::request::PushRequest;
+use crate::webpush::TTL;
+
+/// What one request may ask for.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The largest body, in bytes.
+    pub body: usize,
+    /// The longest TTL. A longer one is shortened, and the reply says so.
+    pub ttl: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            body: 5_632,
+            ttl: Duration::from_secs(30 * 24 * 60 * 60),
+        }
+    }
+}
+
+/// What all requests share.
+struct Context {
+    store: Store,
+    links: Arc<Links>,
+    limits: Limits,
+}
+
+/// The routes for senders and load balancers, and the answer to every unknown path.
+pub fn router(store: Store, links: Arc<Links>, limits: Limits) -> Router {
+    Router::new()
+        .route(Links::ENDPOINT_ROUTE, post(push).put(push))
+        .route(Links::MESSAGE_ROUTE, delete(withdraw))
+        .merge(health::routes())
+        .fallback(async || ApiError::NotFound)
+        .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
+        .layer(cors())
+        .with_state(Arc::new(Context {
+            store,
+            links,
+            limits,
+        }))
+}
+
+async fn push(State(context): State<Arc<Context>>, request: Request) -> Result<Response, ApiError> {
+    let request = PushRequest::read(&context, request).await?;
+    if request.head.method == Method::POST || request.head.headers.contains_key(TTL) {
+        webpush::push(&context, request).await
+    } else {
+        simplepush::push(&context, request).await
+    }
+}
+
+/// RFC 8030, section 6.2, as autopush has it: the URL is the only credential.
+async fn withdraw(State(context): State<Arc<Context>>, uri: Uri) -> Result<StatusCode, ApiError> {
+    let message = context
+        .links
+        .open_message(request::token(&uri))
+        .ok_or(ApiError::NotFound)?;
+    context.store.withdraw(message).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Any page may send: requests are authorised by their URL and headers, never by cookies.
+fn cors() -> CorsLayer {
+    CorsLayer::new()
+        .allow_origin(Any)
+        .allow_methods([Method::GET, Method::POST, Method::PUT, Method::DELETE])
+        // A wildcard would not cover Authorization.
+        .allow_headers(AllowHeaders::mirror_request())
+        .expose_headers([LOCATION, TTL, RETRY_AFTER, WWW_AUTHENTICATE])
+        .max_age(Duration::from_secs(3600))
+}

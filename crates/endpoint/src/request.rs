@@ -1,0 +1,89 @@
+//! What Web Push and SimplePush requests have in common: a token, credentials and a bounded body.
+
+use std::borrow::Cow;
+use std::time::{Duration, SystemTime};
+
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::Uri;
+use axum::http::header::AsHeaderName;
+use axum::http::request::Parts;
+use bytes::Bytes;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use pushbell_protocol::Subscription;
+use pushbell_protocol::vapid::{Credentials, VapidError};
+use tokio::time::timeout;
+
+use crate::Context;
+use crate::error::ApiError;
+
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A request to an endpoint that we issued, from a sender who may use it.
+pub(crate) struct PushRequest {
+    pub(crate) to: Subscription,
+    pub(crate) head: Parts,
+    pub(crate) body: Bytes,
+}
+
+impl PushRequest {
+    pub(crate) async fn read(context: &Context, request: Request) -> Result<Self, ApiError> {
+        let (head, body) = request.into_parts();
+        // Read even for a refusal, since an unread body costs the sender its connection.
+        let body = read_body(body, context.limits.body).await;
+        let to = context
+            .links
+            .open_endpoint(token(&head.uri))
+            .ok_or(ApiError::NotFound)?;
+        authorize(context, &head, &to)?;
+        Ok(Self {
+            to,
+            head,
+            body: body?,
+        })
+    }
+
+    pub(crate) fn header(&self, name: impl AsHeaderName) -> Option<Cow<'_, str>> {
+        header(&self.head, name)
+    }
+}
+
+/// The last segment of a path.
+pub(crate) fn token(uri: &Uri) -> &str {
+    uri.path().rsplit('/').next().unwrap_or_default()
+}
+
+/// Joins repeated lines, as RFC 9110 does in section 5.3.
+fn header(head: &Parts, name: impl AsHeaderName) -> Option<Cow<'_, str>> {
+    let lines = head.headers.get_all(name).into_iter();
+    let lines = lines.map(|line| String::from_utf8_lossy(line.as_bytes()));
+    lines.reduce(|joined, line| Cow::Owned(joined.into_owned() + "," + &line))
+}
+
+/// An unrestricted endpoint needs no credentials, but those that are offered have to be good.
+fn authorize(context: &Context, head: &Parts, to: &Subscription) -> Result<(), VapidError> {
+    let Some(authorization) = header(head, "authorization").filter(|value| !value.is_empty())
+    else {
+        return to.key.map_or(Ok(()), |_| Err(VapidError::Required));
+    };
+    let credentials = Credentials::parse(&authorization, header(head, "crypto-key").as_deref())?;
+    let now = SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .as_secs()
+        .cast_signed();
+    let sender = credentials.verify(context.links.base(), now)?;
+    match to.key {
+        Some(key) if key != sender => Err(VapidError::WrongKey),
+        _ => Ok(()),
+    }
+}
+
+async fn read_body(body: Body, limit: usize) -> Result<Bytes, ApiError> {
+    match timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await {
+        Ok(Ok(body)) => Ok(body.to_bytes()),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(ApiError::TooLarge(limit)),
+        Ok(Err(_)) => Err(ApiError::BrokenBody),
+        Err(_) => Err(ApiError::SlowBody),
+    }
+}

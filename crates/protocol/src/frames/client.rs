@@ -1,0 +1,165 @@
+use serde_json::{Map, Value};
+
+/// A frame from a device. Unknown fields are ignored, and `null` counts as absent.
+#[derive(Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ClientFrame {
+    /// Opens the session.
+    Hello(Hello),
+    /// Asks for a channel's endpoint URL.
+    #[non_exhaustive]
+    Register {
+        /// Unchecked, so that a refusal can echo it.
+        channel: String,
+        /// The VAPID key to restrict the channel to.
+        key: Option<String>,
+    },
+    /// Ends a channel.
+    #[non_exhaustive]
+    Unregister {
+        /// Unchecked, so that a refusal can echo it.
+        channel: String,
+    },
+    /// Finishes messages, whatever became of them on the device.
+    Ack(Vec<Ack>),
+    /// Reports that an application failed on a message. It comes beside an ack, not in its place.
+    Nack,
+    /// Asks for news of broadcasts.
+    #[non_exhaustive]
+    BroadcastSubscribe {},
+    /// `{}`.
+    Ping,
+}
+
+/// What a device remembers from earlier sessions.
+#[derive(Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Hello {
+    /// Its UAID, if it sent any text as one.
+    pub uaid: Option<String>,
+    /// Its `channelIDs`, if that is a list of strings; `Err` if it is something else.
+    pub channels: Result<Option<Vec<String>>, FrameError>,
+}
+
+/// One entry of an ack.
+#[derive(Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Ack {
+    /// The notification's `channelID`.
+    pub channel: String,
+    /// The notification's `version`, as text whichever type it came in.
+    pub version: String,
+}
+
+/// Why a frame cannot be read. Each message fits a Close frame and quotes nothing from the peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each message documents its variant")]
+pub enum FrameError {
+    #[error("a frame must be one JSON object")]
+    NotAnObject,
+    #[error(
+        "unknown messageType; use hello, register, unregister, ack, nack, broadcast_subscribe or ping"
+    )]
+    UnknownType,
+    #[error("{0} must be {1}")]
+    Field(&'static str, &'static str),
+}
+
+impl ClientFrame {
+    /// Reads one text frame.
+    pub fn parse(text: &str) -> Result<Self, FrameError> {
+        let fields = serde_json::from_str(text).map_err(|_| FrameError::NotAnObject)?;
+        let mut frame = Object(fields);
+        if frame.0.is_empty() {
+            return Ok(Self::Ping);
+        }
+        let Some(kind) = frame.optional_text("messageType")? else {
+            // AeroGear's Java client acks with a bare entry.
+            let ack = frame
+                .into_ack()
+                .map_err(|_| FrameError::Field("messageType", "a string"))?;
+            return Ok(Self::Ack(vec![ack]));
+        };
+        Ok(match kind.to_ascii_lowercase().as_str() {
+            "hello" => Self::Hello(Hello {
+                // A malformed UAID is no error: the device is given a new one.
+                uaid: frame.optional_text("uaid").unwrap_or(None),
+                channels: frame.list("channelIDs", "a list of strings", |id| match id {
+                    Value::String(id) => Some(Ok(id)),
+                    _ => None,
+                }),
+            }),
+            "register" => Self::Register {
+                channel: frame.channel()?,
+                key: frame.optional_text("key")?.filter(|key| !key.is_empty()),
+            },
+            "unregister" => Self::Unregister {
+                channel: frame.channel()?,
+            },
+            "ack" => {
+                let acks = frame.list("updates", "a list of objects", |entry| match entry {
+                    Value::Object(fields) => Some(Object(fields).into_ack()),
+                    _ => None,
+                });
+                Self::Ack(acks?.ok_or(FrameError::Field("updates", "a list of objects"))?)
+            }
+            "nack" => Self::Nack,
+            "broadcast_subscribe" => Self::BroadcastSubscribe {},
+            "ping" => Self::Ping,
+            _ => return Err(FrameError::UnknownType),
+        })
+    }
+}
+
+/// Read by hand rather than derived, so that an error names the field and quotes no value.
+struct Object(Map<String, Value>);
+
+impl Object {
+    fn take(&mut self, name: &str) -> Option<Value> {
+        self.0.remove(name).filter(|value| !value.is_null())
+    }
+
+    fn optional_text(&mut self, name: &'static str) -> Result<Option<String>, FrameError> {
+        match self.take(name) {
+            None => Ok(None),
+            Some(Value::String(text)) => Ok(Some(text)),
+            Some(_) => Err(FrameError::Field(name, "a string")),
+        }
+    }
+
+    /// `entry` returns `None` for a value of the wrong type.
+    fn list<T>(
+        &mut self,
+        name: &'static str,
+        expected: &'static str,
+        entry: impl Fn(Value) -> Option<Result<T, FrameError>>,
+    ) -> Result<Option<Vec<T>>, FrameError> {
+        let wrong = FrameError::Field(name, expected);
+        let entries = self.take(name).map(|list| match list {
+            Value::Array(list) => list
+                .into_iter()
+                .map(|v| entry(v).unwrap_or(Err(wrong)))
+                .collect(),
+            _ => Err(wrong),
+        });
+        entries.transpose()
+    }
+
+    fn channel(&mut self) -> Result<String, FrameError> {
+        match self.take("channelID").or_else(|| self.take("channelId")) {
+            Some(Value::String(channel)) => Ok(channel),
+            _ => Err(FrameError::Field("channelID", "a string")),
+        }
+    }
+
+    fn into_ack(mut self) -> Result<Ack, FrameError> {
+        let channel = self.channel()?;
+        let version = match self.take("version") {
+            Some(Value::String(version)) => version,
+            Some(Value::Number(version)) => version.to_string(),
+            _ => return Err(FrameError::Field("version", "a string or a number")),
+        };
+        Ok(Ack { channel, version })
+    }
+}

@@ -1,0 +1,109 @@
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::webpush::Payload;
+use crate::{ChannelId, Dialect, base64url};
+
+/// A frame for a device, ready to send.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ServerFrame(String);
+
+impl ServerFrame {
+    /// Answers a hello. Firefox drops its subscriptions unless `uaid` is spelt as it sent it, and
+    /// generates no keys without `use_webpush`.
+    pub fn hello(dialect: Dialect, uaid: &str) -> Self {
+        let mut frame = json!({ "messageType": "hello", "status": 200, "uaid": uaid });
+        if dialect == Dialect::WebPush {
+            frame["use_webpush"] = true.into();
+            frame["broadcasts"] = json!({});
+        }
+        Self(frame.to_string())
+    }
+
+    /// Grants a register.
+    pub fn registered(channel: &str, endpoint: &str) -> Self {
+        let mut frame = reply("register", channel, 200, None);
+        frame["pushEndpoint"] = endpoint.into();
+        Self(frame.to_string())
+    }
+
+    /// Refuses a register. Strict clients need `pushEndpoint` even then.
+    pub fn not_registered(channel: &str, status: u16, error: &str) -> Self {
+        let mut frame = reply("register", channel, status, Some(error));
+        frame["pushEndpoint"] = "".into();
+        Self(frame.to_string())
+    }
+
+    /// Grants an unregister.
+    pub fn unregistered(channel: &str) -> Self {
+        Self(reply("unregister", channel, 200, None).to_string())
+    }
+
+    /// Refuses an unregister.
+    pub fn not_unregistered(channel: &str, status: u16, error: &str) -> Self {
+        Self(reply("unregister", channel, status, Some(error)).to_string())
+    }
+
+    /// Answers a ping.
+    pub fn pong() -> Self {
+        Self("{}".to_owned())
+    }
+
+    /// Delivers a message on `/`.
+    pub fn notification(channel: &ChannelId, version: &str, payload: Option<&Payload>) -> Self {
+        let frame = Notification {
+            message_type: "notification",
+            channel: channel.as_str(),
+            version,
+            data: payload.map(|payload| base64url::encode(&payload.data)),
+            headers: payload.map(|payload| Headers {
+                encoding: &payload.encoding,
+                encryption: payload.encryption.as_deref(),
+                crypto_key: payload.crypto_key.as_deref(),
+            }),
+        };
+        Self(serde_json::to_string(&frame).expect("a struct of strings serializes"))
+    }
+
+    /// Delivers a version on `/v1/`.
+    pub fn update(channel: &ChannelId, version: u64) -> Self {
+        let updates = json!([{ "channelID": channel.as_str(), "version": version }]);
+        Self(json!({ "messageType": "notification", "updates": updates }).to_string())
+    }
+
+    /// The frame's JSON.
+    pub fn into_text(self) -> String {
+        self.0
+    }
+}
+
+fn reply(kind: &str, channel: &str, status: u16, error: Option<&str>) -> Value {
+    let mut frame = json!({ "messageType": kind, "channelID": channel, "status": status });
+    if let Some(error) = error {
+        frame["error"] = error.into();
+    }
+    frame
+}
+
+/// The hot frame, written without building a [`Value`] first.
+#[derive(Serialize)]
+struct Notification<'a> {
+    #[serde(rename = "messageType")]
+    message_type: &'static str,
+    #[serde(rename = "channelID")]
+    channel: &'a str,
+    version: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    data: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    headers: Option<Headers<'a>>,
+}
+
+#[derive(Serialize)]
+struct Headers<'a> {
+    encoding: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    encryption: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    crypto_key: Option<&'a str>,
+}

@@ -1,0 +1,118 @@
+use std::fmt;
+use std::str::FromStr;
+
+use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, Nonce, UnboundKey};
+use aws_lc_rs::{hmac, rand};
+
+use crate::base64url;
+
+/// The 32 bytes that seal every URL a server issues.
+#[derive(Clone, PartialEq, Eq)]
+pub struct SecretKey([u8; 32]);
+
+/// Some text is not a [`SecretKey`].
+#[derive(Debug, thiserror::Error)]
+#[error("a secret key is 32 bytes in base64, as `openssl rand -base64 32` prints them")]
+#[non_exhaustive]
+pub struct InvalidSecretKey;
+
+impl SecretKey {
+    /// Draws a new key.
+    pub fn generate() -> Self {
+        let mut bytes = [0; 32];
+        rand::fill(&mut bytes).expect("the system has a random source");
+        Self(bytes)
+    }
+
+    /// The key itself, as text that parses back.
+    pub fn expose(&self) -> String {
+        base64url::encode(self.0)
+    }
+
+    /// Names the key without revealing it.
+    pub fn fingerprint(&self) -> String {
+        base64url::encode(&self.derive("fingerprint").as_ref()[..9])
+    }
+
+    fn derive(&self, purpose: &str) -> hmac::Tag {
+        hmac::sign(
+            &hmac::Key::new(hmac::HMAC_SHA256, &self.0),
+            purpose.as_bytes(),
+        )
+    }
+}
+
+impl FromStr for SecretKey {
+    type Err = InvalidSecretKey;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bytes = base64url::decode(text).ok_or(InvalidSecretKey)?;
+        bytes.try_into().map(Self).map_err(|_| InvalidSecretKey)
+    }
+}
+
+impl fmt::Debug for SecretKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "SecretKey({})", self.fingerprint())
+    }
+}
+
+/// One key that seals new tokens, and older ones that still open theirs.
+pub struct Keyring {
+    current: LessSafeKey,
+    older: Vec<LessSafeKey>,
+}
+
+/// A token's first byte: what it is for and which layout it has. Never reuse a value.
+#[derive(Clone, Copy)]
+pub(crate) enum Format {
+    Endpoint = 1,
+    Message = 2,
+}
+
+/// Stored in the clear and authenticated. It spreads tokens over nonces.
+pub(crate) type Salt = [u8; 8];
+
+impl Keyring {
+    /// Seals with `current`, and opens with it or any of `older`.
+    pub fn new(current: &SecretKey, older: &[SecretKey]) -> Self {
+        let cipher = |key: &SecretKey| {
+            let key = UnboundKey::new(&AES_256_GCM_SIV, key.derive("tokens").as_ref());
+            LessSafeKey::new(key.expect("SHA-256 yields an AES-256 key"))
+        };
+        Self {
+            current: cipher(current),
+            older: older.iter().map(cipher).collect(),
+        }
+    }
+
+    /// Returns `format ‖ salt ‖ ciphertext ‖ tag`. The same input gives the same token, which
+    /// GCM-SIV makes safe (RFC 8452, section 1).
+    pub(crate) fn seal(&self, format: Format, salt: Salt, mut contents: Vec<u8>) -> String {
+        let header = [format as u8];
+        self.current
+            .seal_in_place_append_tag(nonce(salt), Aad::from(header), &mut contents)
+            .expect("a token is far below the cipher's size limit");
+        base64url::encode([&header[..], &salt, &contents].concat())
+    }
+
+    pub(crate) fn open(&self, format: Format, token: &str) -> Option<(Salt, Vec<u8>)> {
+        let header = [format as u8];
+        let bytes = base64url::decode_canonical(token)?;
+        let (salt, sealed) = bytes.strip_prefix(&header)?.split_first_chunk()?;
+        let mut keys = std::iter::once(&self.current).chain(&self.older);
+        keys.find_map(|key| {
+            let mut contents = sealed.to_vec();
+            let opened = key.open_in_place(nonce(*salt), Aad::from(header), &mut contents);
+            let length = opened.ok()?.len();
+            contents.truncate(length);
+            Some((*salt, contents))
+        })
+    }
+}
+
+fn nonce(salt: Salt) -> Nonce {
+    let mut bytes = [0; 12];
+    bytes[..8].copy_from_slice(&salt);
+    Nonce::assume_unique_for_key(bytes)
+}

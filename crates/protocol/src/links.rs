@@ -1,0 +1,120 @@
+use uuid::Uuid;
+
+use crate::keyring::Format;
+use crate::vapid::KeyHash;
+use crate::{ChannelId, DeviceId, Keyring, Position, PublicUrl};
+
+/// What an endpoint URL stands for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Subscription {
+    /// The device that registered it.
+    pub device: DeviceId,
+    /// The device's name for it.
+    pub channel: ChannelId,
+    /// Random, and stored with the channel. A URL whose generation differs is gone for good.
+    pub generation: i64,
+    /// The only VAPID key that may send, if the device named one.
+    pub key: Option<KeyHash>,
+}
+
+impl Subscription {
+    /// Describes one generation of a channel.
+    pub fn new(
+        device: DeviceId,
+        channel: ChannelId,
+        generation: i64,
+        key: Option<KeyHash>,
+    ) -> Self {
+        Self {
+            device,
+            channel,
+            generation,
+            key,
+        }
+    }
+}
+
+/// What a message URL stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct MessageRef {
+    /// Whose mailbox holds the message.
+    pub device: DeviceId,
+    /// Where in that mailbox.
+    pub position: Position,
+}
+
+/// Issues a server's URLs, and resolves their tokens without a query.
+pub struct Links {
+    base: PublicUrl,
+    keyring: Keyring,
+}
+
+impl Links {
+    /// The route of endpoint URLs.
+    pub const ENDPOINT_ROUTE: &str = "/push/{token}";
+    /// The route of message URLs.
+    pub const MESSAGE_ROUTE: &str = "/m/{token}";
+
+    /// Issues URLs under `base`.
+    pub fn new(base: PublicUrl, keyring: Keyring) -> Self {
+        Self { base, keyring }
+    }
+
+    /// Where senders reach this server.
+    pub fn base(&self) -> &PublicUrl {
+        &self.base
+    }
+
+    /// The URL that senders push to. It seals `device ‖ 0 ‖ channel`, or
+    /// `device ‖ 1 ‖ key hash ‖ channel`, under the generation as salt.
+    pub fn endpoint_url(&self, subscription: &Subscription) -> String {
+        let mut contents = Uuid::from(subscription.device).as_bytes().to_vec();
+        contents.push(subscription.key.is_some().into());
+        contents.extend(subscription.key.iter().flat_map(|key| key.0));
+        contents.extend(subscription.channel.as_str().as_bytes());
+        let salt = subscription.generation.to_be_bytes();
+        let token = self.keyring.seal(Format::Endpoint, salt, contents);
+        format!("{}/push/{token}", self.base)
+    }
+
+    /// Resolves an endpoint URL's last segment, if this server issued it.
+    pub fn open_endpoint(&self, token: &str) -> Option<Subscription> {
+        let (salt, contents) = self.keyring.open(Format::Endpoint, token)?;
+        let (device, rest) = contents.split_first_chunk()?;
+        let (key, channel) = match rest.split_first()? {
+            (0, channel) => (None, channel),
+            (_, rest) => rest
+                .split_first_chunk()
+                .map(|(key, rest)| (Some(KeyHash(*key)), rest))?,
+        };
+        Some(Subscription {
+            device: Uuid::from_bytes(*device).into(),
+            channel: ChannelId::opaque(str::from_utf8(channel).ok()?).ok()?,
+            generation: i64::from_be_bytes(salt),
+            key,
+        })
+    }
+
+    /// Names a message to its sender and its device alike. It seals the device under the position
+    /// as salt.
+    pub fn message_id(&self, message: MessageRef) -> String {
+        let contents = Uuid::from(message.device).as_bytes().to_vec();
+        self.keyring
+            .seal(Format::Message, message.position.0.to_be_bytes(), contents)
+    }
+
+    /// The URL at which a sender can withdraw a message.
+    pub fn message_url(&self, message: MessageRef) -> String {
+        format!("{}/m/{}", self.base, self.message_id(message))
+    }
+
+    /// Resolves a message ID, if this server issued it.
+    pub fn open_message(&self, id: &str) -> Option<MessageRef> {
+        let (salt, contents) = self.keyring.open(Format::Message, id)?;
+        Some(MessageRef {
+            device: Uuid::from_slice(&contents).ok()?.into(),
+            position: Position(i64::from_be_bytes(salt)),
+        })
+    }
+}

@@ -1,0 +1,180 @@
+//! Who sent a request: VAPID (RFC 8292) and the drafts before it.
+//!
+//! Strict on signature, key, host and expiry; lenient on how libraries spell them.
+
+use std::str::FromStr;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey};
+use serde_json::{Map, Value};
+
+use crate::params::Params;
+use crate::{PublicUrl, base64url};
+
+/// RFC 8292, section 2.
+const LONGEST_LIFE_SECS: i64 = 24 * 60 * 60;
+const CLOCK_SKEW_SECS: i64 = 5 * 60;
+
+/// What is wrong with a sender's credentials, worded as the way to fix it.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each message documents its variant")]
+pub enum VapidError {
+    #[error(
+        "this subscription is restricted to a VAPID key; add `Authorization: vapid t=<JWT>, k=<public key>`"
+    )]
+    Required,
+    #[error(
+        "this subscription is restricted to another VAPID key; sign with the key that was its applicationServerKey"
+    )]
+    WrongKey,
+    #[error("the Authorization header must look like `vapid t=<JWT>, k=<public key>`")]
+    Scheme,
+    #[error("the Authorization header has no JWT; write it as `vapid t=<JWT>, k=<public key>`")]
+    MissingToken,
+    #[error(
+        "the VAPID public key is missing; put `k=` in Authorization, or `p256ecdsa=` in Crypto-Key"
+    )]
+    MissingKey,
+    #[error("the VAPID public key must be an uncompressed P-256 point: 65 bytes in base64url")]
+    MalformedKey,
+    #[error(
+        "the VAPID token must be a JWT: JSON header, JSON claims and signature, in base64url and joined by dots"
+    )]
+    MalformedToken,
+    #[error("the VAPID token must be signed with ES256, and say so in `alg`")]
+    Algorithm,
+    #[error(
+        "the VAPID signature does not match the public key sent with it; check that the two keys are a pair"
+    )]
+    Signature,
+    #[error("set the VAPID token's `aud` to {0}")]
+    Audience(String),
+    #[error("the VAPID token needs `exp`: a Unix time in seconds, at most 24 hours ahead")]
+    MissingExpiry,
+    #[error(
+        "the VAPID token expired {0} seconds ago; sign a new one, and check the sender's clock"
+    )]
+    Expired(i64),
+    #[error(
+        "the VAPID token's `exp` is {0} seconds ahead; keep it within 24 hours, and in seconds"
+    )]
+    ExpiresTooLate(i64),
+}
+
+/// The SHA-256 of a VAPID public key, which is all that a restricted subscription remembers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct KeyHash(pub [u8; 32]);
+
+/// An application server's public key, known to lie on the curve.
+#[derive(Clone, Debug)]
+pub struct PublicKey(ParsedPublicKey);
+
+impl PublicKey {
+    /// What a subscription restricted to this key stores.
+    pub fn hash(&self) -> KeyHash {
+        let mut hash = [0; 32];
+        hash.copy_from_slice(digest(&SHA256, self.0.as_ref()).as_ref());
+        KeyHash(hash)
+    }
+}
+
+impl FromStr for PublicKey {
+    type Err = VapidError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        // One form only, so that one key has one hash.
+        base64url::decode(text)
+            .filter(|point| point.len() == 65 && point[0] == 4)
+            .and_then(|point| ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point).ok())
+            .map(Self)
+            .ok_or(VapidError::MalformedKey)
+    }
+}
+
+/// A token and the key that is said to have signed it.
+pub struct Credentials {
+    token: String,
+    key: String,
+}
+
+impl Credentials {
+    /// Reads `vapid t=JWT, k=KEY`, or the drafts' `WebPush JWT` and `Bearer JWT`, whose key is in
+    /// `Crypto-Key`.
+    pub fn parse(authorization: &str, crypto_key: Option<&str>) -> Result<Self, VapidError> {
+        let authorization = authorization.trim();
+        let (scheme, rest) = authorization
+            .split_once([' ', '\t'])
+            .unwrap_or((authorization, ""));
+        let params = Params::parse(rest);
+        let token = match scheme.to_ascii_lowercase().as_str() {
+            "vapid" => params.get("t"),
+            "webpush" | "bearer" => Some(rest.trim()),
+            _ => return Err(VapidError::Scheme),
+        };
+        let token = token
+            .filter(|token| !token.is_empty())
+            .ok_or(VapidError::MissingToken)?;
+        let keys = crypto_key.map(Params::parse).unwrap_or_default();
+        let key = params
+            .get("k")
+            .or(keys.get("p256ecdsa"))
+            .ok_or(VapidError::MissingKey)?;
+        Ok(Self {
+            token: token.to_owned(),
+            key: key.to_owned(),
+        })
+    }
+
+    /// Returns the sender's key if the token is its own, meant for `server`, and valid at `now`
+    /// (Unix seconds).
+    pub fn verify(&self, server: &PublicUrl, now: i64) -> Result<KeyHash, VapidError> {
+        let key: PublicKey = self.key.parse()?;
+        let (signed, signature) = self
+            .token
+            .rsplit_once('.')
+            .ok_or(VapidError::MalformedToken)?;
+        let (header, claims) = signed.split_once('.').ok_or(VapidError::MalformedToken)?;
+        let (header, claims) = (json_object(header)?, json_object(claims)?);
+        if header.get("alg").and_then(Value::as_str) != Some("ES256") {
+            return Err(VapidError::Algorithm);
+        }
+        let signature = base64url::decode(signature).ok_or(VapidError::MalformedToken)?;
+        key.0
+            .verify_sig(signed.as_bytes(), &signature)
+            .map_err(|_| VapidError::Signature)?;
+        check_audience(claims.get("aud"), server)?;
+        check_expiry(claims.get("exp"), now)?;
+        Ok(key.hash())
+    }
+}
+
+fn json_object(part: &str) -> Result<Map<String, Value>, VapidError> {
+    base64url::decode(part)
+        .and_then(|json| serde_json::from_slice(&json).ok())
+        .ok_or(VapidError::MalformedToken)
+}
+
+fn check_audience(claim: Option<&Value>, server: &PublicUrl) -> Result<(), VapidError> {
+    let is_ours = |audience: &Value| audience.as_str().is_some_and(|aud| server.is_audience(aud));
+    let named = match claim {
+        // RFC 7519, section 4.1.3.
+        Some(Value::Array(audiences)) => audiences.iter().any(is_ours),
+        other => other.is_some_and(is_ours),
+    };
+    named
+        .then_some(())
+        .ok_or_else(|| VapidError::Audience(server.origin()))
+}
+
+fn check_expiry(claim: Option<&Value>, now: i64) -> Result<(), VapidError> {
+    let expiry = match claim {
+        Some(Value::String(digits)) => digits.trim().parse().ok(),
+        other => other.and_then(Value::as_f64).map(|seconds| seconds as i64),
+    };
+    match expiry.ok_or(VapidError::MissingExpiry)?.saturating_sub(now) {
+        left if left < -CLOCK_SKEW_SECS => Err(VapidError::Expired(left.saturating_neg())),
+        left if left > LONGEST_LIFE_SECS + CLOCK_SKEW_SECS => Err(VapidError::ExpiresTooLate(left)),
+        _ => Ok(()),
+    }
+}

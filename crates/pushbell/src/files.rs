@@ -1,0 +1,89 @@
+//! Reads files as people save them, and writes them so that a crash leaves the old or the new.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use pushbell_client::Trust;
+use tempfile::NamedTempFile;
+
+const LARGEST_FILE: u64 = 1024 * 1024;
+
+/// Reads a small file, or standard input for `-`.
+pub(crate) fn read(path: &Path) -> Result<Vec<u8>> {
+    let source: Box<dyn Read> = match path == Path::new("-") {
+        true => Box::new(io::stdin()),
+        false => Box::new(File::open(path)?),
+    };
+    let mut bytes = Vec::new();
+    source.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
+    ensure!(
+        bytes.len() as u64 <= LARGEST_FILE,
+        "it is larger than 1 MiB"
+    );
+    Ok(bytes)
+}
+
+/// Reads UTF-8, or the UTF-16 that PowerShell's `>` writes. Lines come back trimmed and ending in LF.
+pub(crate) fn read_text(path: &Path) -> Result<String> {
+    let bytes = read(path)?;
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (units, rest) = bytes.as_chunks();
+        let units: Vec<_> = units.iter().copied().map(unit).collect();
+        String::from_utf16(&units).ok().filter(|_| rest.is_empty())
+    };
+    let text = match bytes.as_slice() {
+        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(&bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, ..] => utf16(&bytes, u16::from_be_bytes),
+        _ => String::from_utf8(bytes).ok(),
+    };
+    let text = text.context("it is neither UTF-8 nor UTF-16 text; save it as UTF-8")?;
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+    Ok(text
+        .split(['\n', '\r'])
+        .map(str::trim)
+        .collect::<Vec<_>>()
+        .join("\n"))
+}
+
+/// Reads a text file into a value. `what` names the file in errors.
+pub(crate) fn load<T, E>(
+    what: &str,
+    path: &Path,
+    parse: impl FnOnce(&str) -> Result<T, E>,
+) -> Result<T>
+where
+    anyhow::Error: From<E>,
+{
+    let loaded = read_text(path).and_then(|text| Ok(parse(&text)?));
+    loaded.with_context(|| format!("cannot read the {what} {}", path.display()))
+}
+
+/// The authorities in a `--ca` file, or else the system's.
+pub(crate) fn trust(ca: Option<&Path>) -> Result<Trust> {
+    ca.map_or_else(
+        || Ok(Trust::system()),
+        |path| load("CA file", path, Trust::from_pem),
+    )
+}
+
+/// Replaces a file with one that only its owner can read.
+pub(crate) fn write_private(path: &Path, contents: &str) -> Result<()> {
+    let write = || {
+        let folder = path
+            .parent()
+            .filter(|folder| !folder.as_os_str().is_empty());
+        let folder = folder.unwrap_or(Path::new("."));
+        // A temporary file is created with mode 0600.
+        let mut file = NamedTempFile::new_in(folder)?;
+        file.write_all(contents.as_bytes())?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        if cfg!(unix) {
+            File::open(folder)?.sync_all()?;
+        }
+        io::Result::Ok(())
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}

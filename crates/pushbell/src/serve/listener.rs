@@ -1,0 +1,201 @@
+//! The accept loop. `axum::serve` would put no bound on connections or on silent peers.
+
+use std::io::{self, IoSlice};
+use std::net::SocketAddr;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use axum::Router;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto::Builder;
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+const LARGEST_HEAD: u32 = 16 * 1024;
+/// How long a connection may go without starting a request. It outlasts the minute for which proxies
+/// commonly keep an idle one, so that they close first and never send into a closing socket.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+/// Longer than the store keeps any request waiting.
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+const ACCEPT_RETRY: Duration = Duration::from_millis(250);
+
+pub(super) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() {
+        TcpSocket::new_v4()?
+    } else {
+        TcpSocket::new_v6()?
+    };
+    // On Windows this would let two servers share the port.
+    socket.set_reuseaddr(cfg!(unix))?;
+    socket.bind(address)?;
+    // After a restart, every device comes back at once.
+    socket.listen(4096)
+}
+
+/// Serves one set of routes on any number of sockets.
+#[derive(Clone)]
+pub(super) struct Listeners(Arc<Shared>);
+
+struct Shared {
+    routes: TowerToHyperService<Router>,
+    http: Builder<TokioExecutor>,
+    permits: Arc<Semaphore>,
+    handshake_timeout: Duration,
+    stopping: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Listeners {
+    pub(super) fn new(routes: Router, max_connections: u32, handshake_timeout: Duration) -> Self {
+        let mut http = Builder::new(TokioExecutor::new());
+        http.http1()
+            .timer(TokioTimer::new())
+            .header_read_timeout(IDLE_TIMEOUT)
+            .max_buf_size(LARGEST_HEAD as usize);
+        http.http2()
+            .max_header_list_size(LARGEST_HEAD)
+            .max_concurrent_streams(256);
+        Self(Arc::new(Shared {
+            routes: TowerToHyperService::new(routes),
+            http,
+            permits: Semaphore::new(max_connections as usize).into(),
+            handshake_timeout,
+            stopping: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        }))
+    }
+
+    pub(super) fn serve(&self, socket: TcpListener, tls: Option<TlsAcceptor>) {
+        let accepting = self.clone().accept(socket, tls);
+        self.0
+            .tasks
+            .spawn(self.0.stopping.clone().run_until_cancelled_owned(accepting));
+    }
+
+    /// Stops accepting, and lets the requests that have begun finish. WebSockets are not ours to end.
+    pub(super) async fn stop(&self) {
+        self.0.stopping.cancel();
+        self.0.tasks.close();
+        let _ = timeout(STOP_TIMEOUT, self.0.tasks.wait()).await;
+    }
+
+    async fn accept(self, socket: TcpListener, tls: Option<TlsAcceptor>) {
+        loop {
+            let stream = match socket.accept().await {
+                Ok((stream, _)) => stream,
+                Err(error) => {
+                    // Usually a lack of file descriptors, which passes as connections end.
+                    tracing::error!(%error, "cannot accept a connection");
+                    sleep(ACCEPT_RETRY).await;
+                    continue;
+                }
+            };
+            let Ok(permit) = self.0.permits.clone().acquire_owned().await else {
+                return;
+            };
+            let _ = stream.set_nodelay(true);
+            let stream = Counted {
+                stream,
+                _permit: permit,
+            };
+            match &tls {
+                Some(tls) => self
+                    .0
+                    .tasks
+                    .spawn(self.clone().serve_tls(tls.clone(), stream)),
+                None => self.0.tasks.spawn(self.clone().serve_http(stream)),
+            };
+        }
+    }
+
+    async fn serve_tls(self, tls: TlsAcceptor, stream: Counted) {
+        match timeout(self.0.handshake_timeout, tls.accept(stream)).await {
+            Ok(Ok(stream)) => self.serve_http(stream).await,
+            Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
+            Err(_) => tracing::debug!("a TLS handshake took too long"),
+        }
+    }
+
+    async fn serve_http(self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let requested = AtomicBool::new(false);
+        let routes = service_fn(|request| {
+            requested.store(true, Ordering::Relaxed);
+            self.0.routes.call(request)
+        });
+        // hyper times neither the bytes that tell HTTP/1 from HTTP/2, nor an idle HTTP/2 connection.
+        let idle = async {
+            sleep(self.0.handshake_timeout).await;
+            while requested.swap(false, Ordering::Relaxed) {
+                sleep(IDLE_TIMEOUT).await;
+            }
+        };
+        let mut connection = pin!(
+            self.0
+                .http
+                .serve_connection_with_upgrades(TokioIo::new(stream), routes)
+        );
+        tokio::select! {
+            _ = &mut connection => return,
+            () = idle => {}
+            () = self.0.stopping.cancelled() => {}
+        }
+        connection.as_mut().graceful_shutdown();
+        let _ = timeout(STOP_TIMEOUT, connection).await;
+    }
+}
+
+/// A stream that counts against `--max-connections` until it is dropped, even as a WebSocket.
+struct Counted {
+    stream: TcpStream,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl AsyncRead for Counted {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(cx, buf)
+    }
+}
+
+impl AsyncWrite for Counted {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, buf)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(cx, bufs)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,124 @@
+//! Makes every flag a `PUSHBELL_*` variable and a key of the `--config` file too.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use clap::{Arg, Command, Parser};
+use toml::{Table, Value};
+
+use crate::files;
+
+/// A flag beats a variable, which beats the file, which beats the default.
+pub(crate) fn parse<Cli: Parser>() -> Result<Cli> {
+    let mut command = map_flags(Cli::command(), &|flag, name| {
+        let variable = format!("PUSHBELL_{}", name.to_uppercase().replace('-', "_"));
+        // Compose files and unit files leave a variable empty to mean that it is not set.
+        let is_empty = std::env::var_os(&variable).is_some_and(|value| value.is_empty());
+        if is_empty {
+            flag
+        } else {
+            flag.env(variable).hide_env_values(true)
+        }
+    });
+    let early = command.clone().ignore_errors(true).try_get_matches();
+    if let Some(path) = early
+        .ok()
+        .and_then(|matches| matches.get_one::<PathBuf>("config").cloned())
+    {
+        command =
+            with_file(command, &path).with_context(|| format!("cannot use {}", path.display()))?;
+    }
+    Ok(Cli::from_arg_matches(&command.get_matches())?)
+}
+
+/// Reads `90s`, `5m` or `30d`. A bare number is seconds.
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    const CENTURY: Duration = Duration::from_secs(36_525 * 24 * 60 * 60);
+    let duration = text
+        .parse()
+        .map(Duration::from_secs)
+        .or_else(|_| humantime::parse_duration(text));
+    // The cap keeps sums of times from overflowing.
+    duration
+        .ok()
+        .filter(|&duration| duration <= CENTURY)
+        .ok_or_else(|| "expected a time like 90s, 5m or 30d".into())
+}
+
+/// Like [`duration`], for what cannot be zero.
+pub(crate) fn interval(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?)
+        .filter(|interval| !interval.is_zero())
+        .ok_or_else(|| "it must be more than zero".into())
+}
+
+fn map_flags(command: Command, change: &impl Fn(Arg, &str) -> Arg) -> Command {
+    let command = command.mut_args(|arg| match arg.get_long().map(str::to_owned) {
+        Some(name) => change(arg, &name),
+        None => arg,
+    });
+    command.mut_subcommands(|subcommand| map_flags(subcommand, change))
+}
+
+fn flag_names(command: &Command) -> BTreeSet<&str> {
+    let own = command.get_arguments().filter_map(Arg::get_long);
+    own.chain(command.get_subcommands().flat_map(flag_names))
+        .collect()
+}
+
+/// One file serves all commands; each takes the keys that it has flags for.
+fn with_file(command: Command, path: &Path) -> Result<Command> {
+    let text = files::read_text(path)?;
+    let table: Table = text.parse().map_err(|error: toml::de::Error| {
+        // The error's own text quotes the line, which may hold a secret.
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = 1 + text
+            .bytes()
+            .take(offset)
+            .filter(|&byte| byte == b'\n')
+            .count();
+        anyhow::anyhow!("line {line} is not valid TOML: {}", error.message())
+    })?;
+    let known = flag_names(&command);
+    let mut settings = Vec::new();
+    for (key, value) in &table {
+        let name = key.replace('_', "-");
+        if !known.contains(name.as_str()) {
+            let nearest = known
+                .iter()
+                .min_by_key(|known| strsim::damerau_levenshtein(known, &name));
+            bail!(
+                "`{key}` is not a setting; the nearest is `{}`",
+                nearest.unwrap_or(&"")
+            );
+        }
+        settings.push((
+            name,
+            values(value).with_context(|| format!("`{key}` cannot be a table"))?,
+        ));
+    }
+    Ok(map_flags(
+        command,
+        &|flag, name| match settings.iter().find(|(key, _)| key == name) {
+            Some((_, values)) => flag.default_values(values).hide_default_value(true),
+            None => flag,
+        },
+    ))
+}
+
+fn values(value: &Value) -> Option<Vec<String>> {
+    match value {
+        Value::Table(_) => None,
+        Value::Array(items) => Some(
+            items
+                .iter()
+                .map(values)
+                .collect::<Option<Vec<_>>>()?
+                .concat(),
+        ),
+        Value::String(text) => Some(vec![text.trim().to_owned()]),
+        scalar => Some(vec![scalar.to_string()]),
+    }
+}

@@ -1,0 +1,100 @@
+use std::sync::Arc;
+
+use sqlx::migrate::MigrateError;
+
+/// The store could not do something just now. It says nothing about whether a device or a channel
+/// exists, and a write that failed this way may still have been committed.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The write queue stayed full.
+    #[error("too many writes are waiting")]
+    Overloaded,
+    /// The database took too long.
+    #[error("the database did not answer in time")]
+    TimedOut,
+    /// [`Store::close`](crate::Store::close) has been called.
+    #[error("the store is closed")]
+    Closed,
+    /// The database, or the way to it, failed.
+    #[error("{0}")]
+    #[non_exhaustive]
+    Database(Arc<dyn std::error::Error + Send + Sync>),
+}
+
+impl Error {
+    /// Whether some row's contents are at fault, so that the other rows of its batch
+    /// deserve another try.
+    pub(crate) fn blames_a_row(&self) -> bool {
+        let Self::Database(cause) = self else {
+            return false;
+        };
+        let error = match cause.downcast_ref() {
+            Some(sqlx::Error::Database(error)) => error,
+            Some(sqlx::Error::Decode(_) | sqlx::Error::ColumnDecode { .. }) => return true,
+            _ => return false,
+        };
+        let code = error.code().unwrap_or_default();
+        if error
+            .try_downcast_ref::<sqlx::sqlite::SqliteError>()
+            .is_some()
+        {
+            // The low byte is the primary code: TOOBIG, CONSTRAINT or MISMATCH.
+            code.parse::<u32>()
+                .is_ok_and(|code| matches!(code & 0xff, 18..=20))
+        } else {
+            // SQLSTATE classes: bad data, a constraint, a size limit, a trigger.
+            matches!(code.get(..2), Some("22" | "23" | "54" | "P0"))
+        }
+    }
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        match error {
+            sqlx::Error::PoolTimedOut => Self::TimedOut,
+            other => Self::Database(Arc::new(other)),
+        }
+    }
+}
+
+impl From<tokio::time::error::Elapsed> for Error {
+    fn from(_: tokio::time::error::Elapsed) -> Self {
+        Self::TimedOut
+    }
+}
+
+/// Why a store cannot start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum OpenError {
+    /// The database cannot be reached or prepared.
+    #[error(transparent)]
+    Store(#[from] Error),
+    /// The schema is ahead of this program.
+    #[error(
+        "a newer Pushbell has migrated this database to schema {0}; run that version or a later one"
+    )]
+    NewerSchema(i64),
+    /// Starting anyway would answer 404 for every endpoint, and senders would forget them all.
+    #[error(
+        "this database's endpoints were sealed with a secret key that is not here (fingerprint {0}); \
+         list it in --secret-key, after the new key if you are rotating"
+    )]
+    MissingKey(String),
+}
+
+impl From<sqlx::Error> for OpenError {
+    fn from(error: sqlx::Error) -> Self {
+        Self::Store(error.into())
+    }
+}
+
+impl From<MigrateError> for OpenError {
+    fn from(error: MigrateError) -> Self {
+        match error {
+            MigrateError::VersionMissing(version) => Self::NewerSchema(version),
+            other => sqlx::Error::from(other).into(),
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Deletes what has expired, in slices small enough not to hold up other writes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pushbell_protocol::DeviceId;
+use tokio::time::sleep;
+use uuid::Uuid;
+
+use crate::hub::Hub;
+use crate::sql::Database;
+use crate::tables::{devices, messages};
+use crate::write::{Op, Writer};
+use crate::{Error, Limits, clock};
+
+/// Reads never return an expired message, so this only sets how soon its room is free again.
+const MESSAGE_INTERVAL: Duration = Duration::from_secs(1);
+const SLICE: u16 = 256;
+/// Forgetting a device deletes all its rows, so these go a few at a time.
+const DEVICES_PER_WRITE: usize = 8;
+
+pub(crate) struct Expiry {
+    pub(crate) database: Database,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) writer: Writer,
+    pub(crate) limits: Limits,
+}
+
+impl Expiry {
+    pub(crate) async fn run(self) {
+        let messages = async {
+            loop {
+                sleep(MESSAGE_INTERVAL).await;
+                report(self.expire_messages().await);
+            }
+        };
+        let devices = async {
+            loop {
+                report(self.expire_devices().await);
+                sleep(self.limits.seen_resolution()).await;
+            }
+        };
+        tokio::join!(messages, devices);
+    }
+
+    async fn expire_messages(&self) -> Result<(), Error> {
+        loop {
+            let find = async |db: &mut _| messages::expired(db, clock::now(), SLICE.into()).await;
+            let expired = self.database.with_connection(find).await?;
+            if expired.is_empty() {
+                return Ok(());
+            }
+            self.writer.ask(|reply| Op::Remove(expired, reply)).await?;
+        }
+    }
+
+    /// Walks the whole table. An index on `seen_at` would cost every write more than this does.
+    async fn expire_devices(&self) -> Result<(), Error> {
+        for connected in self.hub.devices().chunks(SLICE.into()) {
+            self.writer
+                .ask(|reply| Op::See(connected.to_vec(), reply))
+                .await?;
+        }
+        let mut after = DeviceId::from(Uuid::nil());
+        loop {
+            let scan = async move |db: &mut _| devices::scan(db, after, SLICE.into()).await;
+            let slice = self.database.with_connection(scan).await?;
+            let Some(&(last, _)) = slice.last() else {
+                return Ok(());
+            };
+            after = last;
+            let now = clock::now();
+            let absent = slice
+                .iter()
+                .filter(|(_, device)| self.limits.has_lapsed(device.seen_at, now));
+            let absent: Vec<_> = absent.map(|&(id, _)| id).collect();
+            for absent in absent.chunks(DEVICES_PER_WRITE) {
+                self.writer
+                    .ask(|reply| Op::Expire(absent.to_vec(), reply))
+                    .await?;
+            }
+        }
+    }
+}
+
+fn report(result: Result<(), Error>) {
+    if let Err(error) = result {
+        // The next round tries again, and requests report an outage loudly enough.
+        tracing::debug!(%error, "expiry was put off");
+    }
+}

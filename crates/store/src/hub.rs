@@ -1,0 +1,163 @@
+//! The devices connected to this node, and how each hears of new messages.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use pushbell_protocol::{DeviceId, Position};
+use tokio::sync::Notify;
+
+use crate::{Message, clock};
+
+/// Messages held in memory for one device. Any more wait in the database.
+const INBOX_CAPACITY: usize = 64;
+
+/// News for a connected device.
+#[derive(Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Notice {
+    /// A message has been committed. A reader that has passed `previous` can use it as it is; any
+    /// other has to read what lies before it.
+    Stored {
+        /// The position just before the message's.
+        previous: Position,
+        /// The message.
+        message: Message,
+    },
+    /// The mailbox has grown up to this position; read to get the messages.
+    Grown(Position),
+    /// A newer connection holds the mailbox now.
+    Superseded,
+    /// The store is closing.
+    Closing,
+}
+
+#[derive(Default)]
+pub(crate) struct Hub(Mutex<Connected>);
+
+#[derive(Default)]
+struct Connected {
+    inboxes: HashMap<DeviceId, Arc<Inbox>>,
+    closed: bool,
+}
+
+impl Hub {
+    /// Returns the device's new inbox, and the one that it supersedes.
+    pub(crate) fn attach(&self, device: DeviceId) -> (Arc<Inbox>, Option<Arc<Inbox>>) {
+        let inbox = Arc::<Inbox>::default();
+        let mut connected = self.0.lock();
+        if connected.closed {
+            inbox.end(Ending::Closing);
+        }
+        let older = connected.inboxes.insert(device, inbox.clone());
+        (inbox, older.inspect(|older| older.end(Ending::Superseded)))
+    }
+
+    pub(crate) fn detach(&self, device: DeviceId, inbox: &Arc<Inbox>) {
+        let inboxes = &mut self.0.lock().inboxes;
+        if inboxes
+            .get(&device)
+            .is_some_and(|current| Arc::ptr_eq(current, inbox))
+        {
+            inboxes.remove(&device);
+        }
+        inbox.released.notify_one();
+    }
+
+    pub(crate) fn is_connected(&self, device: DeviceId) -> bool {
+        self.0.lock().inboxes.contains_key(&device)
+    }
+
+    pub(crate) fn devices(&self) -> Vec<DeviceId> {
+        self.0.lock().inboxes.keys().copied().collect()
+    }
+
+    pub(crate) fn deliver(&self, device: DeviceId, previous: Position, message: Message) {
+        let inbox = self.0.lock().inboxes.get(&device).cloned();
+        if let Some(inbox) = inbox {
+            inbox.deliver(previous, message);
+        }
+    }
+
+    /// Tells every device to leave, and returns their inboxes.
+    pub(crate) fn close(&self) -> Vec<Arc<Inbox>> {
+        let mut connected = self.0.lock();
+        connected.closed = true;
+        let inboxes = connected.inboxes.drain().map(|(_, inbox)| inbox);
+        inboxes
+            .inspect(|inbox| inbox.end(Ending::Closing))
+            .collect()
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Inbox {
+    news: Mutex<News>,
+    changed: Notify,
+    released: Notify,
+}
+
+#[derive(Default)]
+struct News {
+    stored: VecDeque<(Position, Message)>,
+    /// The newest position that did not fit.
+    overflow: Option<Position>,
+    ending: Option<Ending>,
+}
+
+#[derive(Clone, Copy)]
+enum Ending {
+    Superseded,
+    Closing,
+}
+
+impl Inbox {
+    /// Cancel-safe: a notice is taken only when it is returned.
+    pub(crate) async fn next(&self) -> Notice {
+        loop {
+            if let Some(notice) = self.news.lock().take() {
+                return notice;
+            }
+            self.changed.notified().await;
+        }
+    }
+
+    /// Waits until the inbox's holder has queued its last acks and let go.
+    pub(crate) async fn released(&self) {
+        self.released.notified().await;
+    }
+
+    fn deliver(&self, previous: Position, message: Message) {
+        let mut news = self.news.lock();
+        if news.stored.len() < INBOX_CAPACITY {
+            news.stored.push_back((previous, message));
+        } else {
+            news.overflow = Some(message.position);
+        }
+        self.changed.notify_one();
+    }
+
+    fn end(&self, ending: Ending) {
+        self.news.lock().ending = Some(ending);
+        self.changed.notify_one();
+    }
+}
+
+impl News {
+    fn take(&mut self) -> Option<Notice> {
+        match self.ending {
+            Some(Ending::Superseded) => return Some(Notice::Superseded),
+            Some(Ending::Closing) => return Some(Notice::Closing),
+            None => {}
+        }
+        let Some((previous, message)) = self.stored.pop_front() else {
+            // An idle device keeps no buffer.
+            self.stored = VecDeque::new();
+            return self.overflow.take().map(Notice::Grown);
+        };
+        Some(match message.has_expired(clock::now()) {
+            true => Notice::Grown(message.position),
+            false => Notice::Stored { previous, message },
+        })
+    }
+}

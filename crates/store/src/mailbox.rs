@@ -1,0 +1,135 @@
+use std::sync::Arc;
+
+use pushbell_protocol::vapid::KeyHash;
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Subscription};
+
+use crate::hub::Inbox;
+use crate::tables::{ChannelKey, messages};
+use crate::write::{Op, Registration};
+use crate::{Error, Message, Notice, Store, clock};
+
+/// A connected device's hold on its messages. A node has one holder per device, the newest.
+pub struct Mailbox {
+    pub(crate) store: Store,
+    pub(crate) inbox: Arc<Inbox>,
+    pub(crate) device: DeviceId,
+    pub(crate) dialect: Dialect,
+    pub(crate) backlog: Backlog,
+}
+
+/// What was waiting when a device connected: whatever lies after `start`, up to `end`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Backlog {
+    /// Nothing waits at or before this position.
+    pub start: Position,
+    /// The mailbox's last position.
+    pub end: Position,
+}
+
+/// Why a channel was not registered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum RegisterRefusal {
+    /// Another device holds the ID.
+    #[error("this channelID is in use; choose another")]
+    Taken,
+    /// The device has as many channels as it may.
+    #[error("this device has too many channels; unregister some")]
+    TooManyChannels,
+}
+
+impl Mailbox {
+    /// Whose mailbox this is.
+    pub fn device(&self) -> DeviceId {
+        self.device
+    }
+
+    /// What was waiting when it was opened. [`Mailbox::notice`] tells of all that comes later.
+    pub fn backlog(&self) -> Backlog {
+        self.backlog
+    }
+
+    /// Waits for news. Cancel-safe.
+    pub async fn notice(&self) -> Notice {
+        self.inbox.next().await
+    }
+
+    /// Reads up to `limit` waiting messages after a position, in order. A device's positions commit
+    /// in order, so no message can appear before one that has been read.
+    pub async fn read(&self, after: Position, limit: usize) -> Result<Vec<Message>, Error> {
+        let (after, connected_at) = (self.reference(after), self.backlog.end);
+        let limit = limit.try_into().unwrap_or(i64::MAX);
+        let database = self.store.database();
+        database
+            .with_connection(async move |db| {
+                messages::read_after(db, after, connected_at, clock::now(), limit).await
+            })
+            .await
+    }
+
+    /// Reads again those of these messages that are still waiting.
+    pub async fn reread(&self, positions: &[Position]) -> Result<Vec<Message>, Error> {
+        let wanted = self.references(positions);
+        let database = self.store.database();
+        let mut found = database
+            .with_connection(async move |db| messages::find(db, &wanted).await)
+            .await?;
+        let now = clock::now();
+        found.retain(|message| !message.has_expired(now));
+        Ok(found)
+    }
+
+    /// Finishes messages. This returns once the deletion is queued; the device's next connection to
+    /// this node queues behind it, so only a crash can bring the messages back.
+    pub async fn ack(&self, positions: &[Position]) -> Result<(), Error> {
+        self.store.writer().ack(self.references(positions)).await
+    }
+
+    /// Creates a channel, and the device with its first. Repeating it gives the same subscription;
+    /// with another `key` it gives a new one and ends the old.
+    pub async fn register(
+        &self,
+        channel: &ChannelId,
+        key: Option<KeyHash>,
+    ) -> Result<Result<Subscription, RegisterRefusal>, Error> {
+        let channel = ChannelKey::new(self.device, channel);
+        let registration = Registration {
+            channel,
+            dialect: self.dialect,
+            key,
+        };
+        self.store
+            .writer()
+            .ask(|reply| Op::Register(registration, reply))
+            .await
+    }
+
+    /// Deletes a channel of this device, if there is one, and its waiting messages.
+    pub async fn unregister(&self, channel: &ChannelId) -> Result<(), Error> {
+        let key = ChannelKey::new(self.device, channel);
+        self.store
+            .writer()
+            .ask(|reply| Op::Unregister(key, reply))
+            .await
+    }
+
+    fn reference(&self, position: Position) -> MessageRef {
+        MessageRef {
+            device: self.device,
+            position,
+        }
+    }
+
+    fn references(&self, positions: &[Position]) -> Vec<MessageRef> {
+        positions
+            .iter()
+            .map(|&position| self.reference(position))
+            .collect()
+    }
+}
+
+impl Drop for Mailbox {
+    fn drop(&mut self) {
+        self.store.hub().detach(self.device, &self.inbox);
+    }
+}

@@ -1,0 +1,55 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::clock;
+
+/// Where the mailboxes are kept. It has no `Debug`, since a URL may hold a password.
+#[derive(Clone)]
+#[non_exhaustive]
+pub enum Location {
+    /// A SQLite file, created if it is missing.
+    Sqlite(PathBuf),
+    /// A `postgres://` URL.
+    Postgres(String),
+}
+
+/// How much a device may keep waiting, and for how long.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Waiting messages per channel.
+    pub messages_per_channel: u32,
+    /// Channels per device.
+    pub channels_per_device: u32,
+    /// Bytes of waiting messages per device.
+    pub bytes_per_device: u64,
+    /// How long a device may stay away before it is forgotten.
+    pub device_expiry: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            messages_per_channel: 1_000,
+            channels_per_device: 10_000,
+            bytes_per_device: 64_000_000,
+            device_expiry: Duration::from_secs(60 * 24 * 60 * 60),
+        }
+    }
+}
+
+impl Limits {
+    /// How stale a device's `seen_at` may get before it is worth a write: 12 hours by default.
+    pub(crate) fn seen_resolution(&self) -> Duration {
+        (self.device_expiry / 120).max(Duration::from_millis(100))
+    }
+
+    /// Whether a device has surely been away for too long. `seen_at` may lag by one resolution
+    /// because it was not worth a write, and by another between two looks at open sockets.
+    pub(crate) fn has_lapsed(&self, seen_at: i64, now: i64) -> bool {
+        let allowed = self
+            .device_expiry
+            .saturating_add(self.seen_resolution() * 2);
+        now.saturating_sub(seen_at) > clock::millis(allowed)
+    }
+}

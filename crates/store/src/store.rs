@@ -1,0 +1,166 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, SecretKey};
+use tokio::task::AbortHandle;
+use tokio::time::timeout;
+
+use crate::expiry::Expiry;
+use crate::hub::{Hub, Inbox};
+use crate::sql::Database;
+use crate::tables::settings;
+use crate::write::{Op, Resumption, Writer};
+use crate::{
+    Accepted, Backlog, Error, Keys, Limits, Location, Mailbox, OpenError, Push, PushRefusal, keys,
+};
+
+/// How long a new connection waits for the old one's last acks.
+const HANDOVER_TIMEOUT: Duration = Duration::from_millis(500);
+/// How long each step of closing may take.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// All mailboxes. Clones share one store.
+#[derive(Clone)]
+pub struct Store(Arc<Shared>);
+
+struct Shared {
+    database: Database,
+    hub: Arc<Hub>,
+    writer: Writer,
+    expiry: AbortHandle,
+}
+
+impl Store {
+    /// Connects, migrates the schema, and starts writing and expiring in the background.
+    pub async fn open(location: &Location, limits: Limits) -> Result<Self, OpenError> {
+        let database = Database::open(location).await?;
+        let hub = Arc::<Hub>::default();
+        let writer = Writer::spawn(database.clone(), hub.clone(), limits);
+        let expiry = Expiry {
+            database: database.clone(),
+            hub: hub.clone(),
+            writer: writer.clone(),
+            limits,
+        };
+        let expiry = tokio::spawn(expiry.run()).abort_handle();
+        Ok(Self(Arc::new(Shared {
+            database,
+            hub,
+            writer,
+            expiry,
+        })))
+    }
+
+    /// Settles which keys seal and open URLs. `given` are the operator's, newest first; `saved` are
+    /// those that [`Keys::generated`] listed last time.
+    pub async fn keys(&self, given: &[SecretKey], saved: &[SecretKey]) -> Result<Keys, OpenError> {
+        self.database()
+            .with_connection(async |db| keys::settle(db, given, saved).await)
+            .await?
+    }
+
+    /// Stores a message and tells its device. Success means that the commit is on disk.
+    pub async fn push(&self, push: Push) -> Result<Result<Accepted, PushRefusal>, Error> {
+        self.writer().ask(|reply| Op::Push(push, reply)).await
+    }
+
+    /// Deletes a message, if it is still waiting.
+    pub async fn withdraw(&self, message: MessageRef) -> Result<(), Error> {
+        self.writer()
+            .ask(|reply| Op::Remove(vec![message], reply))
+            .await
+    }
+
+    /// Opens the mailbox of a new device. Nothing is stored until it registers a channel.
+    pub fn new_device(&self, dialect: Dialect) -> Mailbox {
+        self.attach(DeviceId::random(), dialect).0
+    }
+
+    /// Opens a known device's mailbox, taking it over from any older holder.
+    ///
+    /// `channels` is the device's own list, if it gave one. Channels not on it are deleted, and one
+    /// that the store does not know has the whole device forgotten. `None` is the answer for that,
+    /// and for a device that is unknown in this dialect.
+    pub async fn resume(
+        &self,
+        device: DeviceId,
+        dialect: Dialect,
+        channels: Option<Vec<ChannelId>>,
+    ) -> Result<Option<Mailbox>, Error> {
+        // Attach before looking, so that no message falls between the backlog and the notices.
+        let (mut mailbox, older) = self.attach(device, dialect);
+        if let Some(older) = older {
+            let _ = timeout(HANDOVER_TIMEOUT, older.released()).await;
+        }
+        let resumption = Resumption {
+            device,
+            dialect,
+            channels,
+        };
+        let backlog = self
+            .writer()
+            .ask(|reply| Op::Resume(resumption, reply))
+            .await?;
+        Ok(backlog.map(|backlog| {
+            mailbox.backlog = backlog;
+            mailbox
+        }))
+    }
+
+    /// Checks that the database answers.
+    pub async fn check(&self) -> Result<(), Error> {
+        self.database()
+            .with_connection(async |db| settings::get(db, "").await)
+            .await
+            .map(drop)
+    }
+
+    /// Sends every mailbox [`Notice::Closing`](crate::Notice::Closing), commits their last acks and
+    /// disconnects.
+    pub async fn close(&self) {
+        self.0.expiry.abort();
+        let holders_gone = async {
+            for inbox in self.hub().close() {
+                inbox.released().await;
+            }
+        };
+        let _ = timeout(CLOSE_TIMEOUT, holders_gone).await;
+        if timeout(CLOSE_TIMEOUT, self.writer().stop()).await.is_err() {
+            tracing::warn!("the last acks were not saved, so their messages will be sent again");
+        }
+        let _ = timeout(CLOSE_TIMEOUT, self.database().close()).await;
+    }
+
+    fn attach(&self, device: DeviceId, dialect: Dialect) -> (Mailbox, Option<Arc<Inbox>>) {
+        let (inbox, older) = self.hub().attach(device);
+        let backlog = Backlog::default();
+        (
+            Mailbox {
+                store: self.clone(),
+                inbox,
+                device,
+                dialect,
+                backlog,
+            },
+            older,
+        )
+    }
+
+    pub(crate) fn database(&self) -> &Database {
+        &self.0.database
+    }
+
+    pub(crate) fn hub(&self) -> &Hub {
+        &self.0.hub
+    }
+
+    pub(crate) fn writer(&self) -> &Writer {
+        &self.0.writer
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.expiry.abort();
+    }
+}

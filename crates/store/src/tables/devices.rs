@@ -1,0 +1,91 @@
+use pushbell_protocol::{DeviceId, Dialect, Position};
+
+use super::{device_batch, device_id};
+use crate::Error;
+use crate::sql::{Batch, Connection, Param, Row, corrupt};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Device {
+    pub(crate) dialect: Dialect,
+    /// The last position handed out.
+    pub(crate) position: Position,
+    pub(crate) channels: i64,
+    pub(crate) waiting_bytes: i64,
+    pub(crate) seen_at: i64,
+}
+
+fn from_row(row: &Row) -> Result<(DeviceId, Device), Error> {
+    let device = Device {
+        dialect: Dialect::named(row.get("dialect")?).ok_or_else(|| corrupt("dialect"))?,
+        position: Position(row.get("position")?),
+        channels: row.get("channels")?,
+        waiting_bytes: row.get("waiting_bytes")?,
+        seen_at: row.get("seen_at")?,
+    };
+    Ok((device_id(row)?, device))
+}
+
+/// Reads devices and locks them until the commit. Whoever changes a device's channels or messages
+/// holds this lock, so its positions commit in order. Taking locks in order rules out deadlock.
+pub(crate) async fn lock(
+    db: &mut Connection,
+    mut ids: Vec<DeviceId>,
+) -> Result<Vec<(DeviceId, Device)>, Error> {
+    ids.sort_unstable();
+    ids.dedup();
+    let sql = db.either(
+        // SQLite's one writer has locked everything already.
+        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at
+         FROM batch CROSS JOIN devices WHERE id = device",
+        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at
+         FROM devices WHERE id IN (SELECT device FROM batch) ORDER BY id FOR UPDATE",
+    );
+    db.query_batch(sql, device_batch(&ids))
+        .await?
+        .iter()
+        .map(from_row)
+        .collect()
+}
+
+/// The next `limit` devices in ID order.
+pub(crate) async fn scan(
+    db: &mut Connection,
+    after: DeviceId,
+    limit: i64,
+) -> Result<Vec<(DeviceId, Device)>, Error> {
+    let sql = "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at
+               FROM devices WHERE id > $1 ORDER BY id LIMIT $2";
+    let rows = db
+        .query(sql, &[Param::Uuid(after.into()), Param::Int(limit)])
+        .await?;
+    rows.iter().map(from_row).collect()
+}
+
+pub(crate) async fn save(db: &mut Connection, devices: &[(DeviceId, Device)]) -> Result<(), Error> {
+    let batch = Batch::of(devices)
+        .uuid("id", |(id, _)| (*id).into())
+        .text("dialect", |(_, device)| Some(device.dialect.name()))
+        .int("position", |(_, device)| Some(device.position.0))
+        .int("channels", |(_, device)| Some(device.channels))
+        .int("waiting_bytes", |(_, device)| Some(device.waiting_bytes))
+        .int("seen_at", |(_, device)| Some(device.seen_at));
+    // Without a WHERE, SQLite would read ON as the start of a join condition.
+    let sql = "INSERT INTO devices (id, dialect, position, channels, waiting_bytes, seen_at)
+               SELECT * FROM batch WHERE true
+               ON CONFLICT (id) DO UPDATE SET
+                   position = excluded.position, channels = excluded.channels,
+                   waiting_bytes = excluded.waiting_bytes, seen_at = excluded.seen_at";
+    db.query_batch(sql, batch).await.map(drop)
+}
+
+/// Deletes devices with all their channels and messages.
+pub(crate) async fn forget(db: &mut Connection, ids: &[DeviceId]) -> Result<(), Error> {
+    for sql in [
+        "DELETE FROM messages WHERE device IN (SELECT device FROM batch)",
+        "DELETE FROM channels WHERE device IN (SELECT device FROM batch)",
+        "DELETE FROM devices WHERE id IN (SELECT device FROM batch)",
+    ] {
+        db.query_batch(sql, device_batch(ids)).await?;
+    }
+    Ok(())
+}

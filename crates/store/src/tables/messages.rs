@@ -1,0 +1,210 @@
+use pushbell_protocol::webpush::{Payload, Urgency};
+use pushbell_protocol::{DeviceId, MessageRef, Position};
+
+use super::{ChannelKey, channel_batch, channel_id, device_id};
+use crate::sql::Param::{Int, Uuid};
+use crate::sql::{Batch, Connection, Row};
+use crate::{Error, Message};
+
+/// A message on its way into the table.
+pub(crate) struct NewMessage {
+    pub(crate) device: DeviceId,
+    pub(crate) message: Message,
+    pub(crate) urgency: Urgency,
+    /// Only for the connection that is open as it is stored: TTL 0.
+    pub(crate) transient: bool,
+    pub(crate) size: i64,
+}
+
+impl NewMessage {
+    pub(crate) fn reference(&self) -> MessageRef {
+        MessageRef {
+            device: self.device,
+            position: self.message.position,
+        }
+    }
+}
+
+/// The room that a message takes in its channel and its device.
+pub(crate) struct Footprint {
+    pub(crate) key: ChannelKey,
+    pub(crate) position: Position,
+    pub(crate) size: i64,
+}
+
+/// A place in a channel that holds at most one message.
+pub(crate) type Slot = (ChannelKey, String);
+
+fn footprint(row: &Row) -> Result<Footprint, Error> {
+    Ok(Footprint {
+        key: ChannelKey::from_row(row)?,
+        position: Position(row.get("position")?),
+        size: row.get("size")?,
+    })
+}
+
+fn message(row: &Row) -> Result<Message, Error> {
+    let payload = row.get::<Option<Vec<u8>>>("data")?.map(|data| {
+        let mut payload = Payload::default();
+        payload.data = data.into();
+        payload.encoding = row.get("encoding")?;
+        payload.encryption = row.get("encryption")?;
+        payload.crypto_key = row.get("crypto_key")?;
+        Ok::<_, Error>(payload)
+    });
+    Ok(Message {
+        position: Position(row.get("position")?),
+        channel: channel_id(row)?,
+        slot: row.get("slot")?,
+        version: row.get::<Option<i64>>("version")?.map(i64::cast_unsigned),
+        payload: payload.transpose()?,
+        expires_at: row.get("expires_at")?,
+    })
+}
+
+fn reference_batch(messages: &[MessageRef]) -> Batch<'_, MessageRef> {
+    Batch::of(messages)
+        .uuid("owner", |message| message.device.into())
+        .int("place", |message| Some(message.position.0))
+}
+
+pub(crate) async fn insert(db: &mut Connection, messages: &[&NewMessage]) -> Result<(), Error> {
+    let batch = Batch::of(messages)
+        .uuid("device", |new| new.device.into())
+        .int("position", |new| Some(new.message.position.0))
+        .text("channel", |new| Some(new.message.channel.as_str()))
+        .text("slot", |new| new.message.slot.as_deref())
+        .int("version", |new| new.message.version.map(u64::cast_signed))
+        .int("urgency", |new| Some(new.urgency as i64))
+        .int("transient", |new| Some(new.transient.into()))
+        .int("expires_at", |new| new.message.expires_at)
+        .int("size", |new| Some(new.size))
+        .text("encoding", |new| {
+            Some(&new.message.payload.as_ref()?.encoding)
+        })
+        .text("encryption", |new| {
+            new.message.payload.as_ref()?.encryption.as_deref()
+        })
+        .text("crypto_key", |new| {
+            new.message.payload.as_ref()?.crypto_key.as_deref()
+        })
+        .blob("data", |new| Some(&new.message.payload.as_ref()?.data));
+    let sql = "INSERT INTO messages (device, position, channel, slot, version, urgency, transient,
+                                     expires_at, size, encoding, encryption, crypto_key, data)
+               SELECT * FROM batch";
+    db.query_batch(sql, batch).await.map(drop)
+}
+
+/// A device's live messages after a position, in order. Transient ones count only if they were
+/// stored after `connected_at`.
+pub(crate) async fn read_after(
+    db: &mut Connection,
+    after: MessageRef,
+    connected_at: Position,
+    now: i64,
+    limit: i64,
+) -> Result<Vec<Message>, Error> {
+    let sql = "SELECT position, channel, slot, version, expires_at, encoding, encryption, crypto_key, data
+               FROM messages
+               WHERE device = $1 AND position > $2
+                 AND (transient = 0 OR position > $3) AND (expires_at IS NULL OR expires_at > $4)
+               ORDER BY position LIMIT $5";
+    let device = Uuid(after.device.into());
+    let params = [
+        device,
+        Int(after.position.0),
+        Int(connected_at.0),
+        Int(now),
+        Int(limit),
+    ];
+    db.query(sql, &params).await?.iter().map(message).collect()
+}
+
+/// Those of these messages that still exist, expired or not.
+pub(crate) async fn find(
+    db: &mut Connection,
+    wanted: &[MessageRef],
+) -> Result<Vec<Message>, Error> {
+    let sql = "SELECT position, channel, slot, version, expires_at, encoding, encryption, crypto_key, data
+               FROM batch CROSS JOIN messages WHERE device = owner AND position = place
+               ORDER BY position";
+    db.query_batch(sql, reference_batch(wanted))
+        .await?
+        .iter()
+        .map(message)
+        .collect()
+}
+
+/// The messages that hold these slots.
+pub(crate) async fn in_slots(
+    db: &mut Connection,
+    slots: &[Slot],
+) -> Result<Vec<(Slot, Footprint)>, Error> {
+    let batch = Batch::of(slots)
+        .uuid("device", |(key, _)| key.device.into())
+        .text("channel", |(key, _)| Some(key.channel.as_str()))
+        .text("slot", |(_, slot)| Some(slot));
+    let sql = "SELECT m.device, m.channel, m.slot, position, size FROM batch CROSS JOIN messages m
+               WHERE m.device = batch.device AND m.channel = batch.channel AND m.slot = batch.slot";
+    let holder = |row: &Row| {
+        Ok((
+            (ChannelKey::from_row(row)?, row.get("slot")?),
+            footprint(row)?,
+        ))
+    };
+    db.query_batch(sql, batch)
+        .await?
+        .iter()
+        .map(holder)
+        .collect()
+}
+
+pub(crate) async fn expired(
+    db: &mut Connection,
+    now: i64,
+    limit: i64,
+) -> Result<Vec<MessageRef>, Error> {
+    let sql =
+        "SELECT device, position FROM messages WHERE expires_at <= $1 ORDER BY expires_at LIMIT $2";
+    let reference = |row: &Row| {
+        let position = Position(row.get("position")?);
+        Ok(MessageRef {
+            device: device_id(row)?,
+            position,
+        })
+    };
+    db.query(sql, &[Int(now), Int(limit)])
+        .await?
+        .iter()
+        .map(reference)
+        .collect()
+}
+
+pub(crate) async fn delete(
+    db: &mut Connection,
+    messages: &[MessageRef],
+) -> Result<Vec<Footprint>, Error> {
+    let sql = "DELETE FROM messages WHERE (device, position) IN (SELECT owner, place FROM batch)
+               RETURNING device, channel, position, size";
+    db.query_batch(sql, reference_batch(messages))
+        .await?
+        .iter()
+        .map(footprint)
+        .collect()
+}
+
+pub(crate) async fn delete_of_channels(
+    db: &mut Connection,
+    keys: &[ChannelKey],
+) -> Result<Vec<Footprint>, Error> {
+    // IS TRUE keeps the pair away from the index, so a device is scanned once, not once per channel.
+    let sql = "DELETE FROM messages
+               WHERE device IN (SELECT device FROM batch)
+                 AND ((device, channel) IN (SELECT device, channel FROM batch)) IS TRUE
+               RETURNING device, channel, position, size";
+    db.query_batch(sql, channel_batch(keys))
+        .await?
+        .iter()
+        .map(footprint)
+        .collect()
+}

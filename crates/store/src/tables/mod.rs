@@ -1,0 +1,55 @@
+//! Every SQL statement, one module per table.
+//!
+//! Joins are spelt `batch CROSS JOIN`, which makes SQLite walk the batch and look up each row.
+
+pub(crate) mod channels;
+pub(crate) mod devices;
+pub(crate) mod messages;
+pub(crate) mod settings;
+
+use pushbell_protocol::{ChannelId, DeviceId};
+use uuid::Uuid;
+
+use crate::Error;
+use crate::sql::{Batch, Row, corrupt};
+
+/// Channel IDs are chosen by devices, so only the pair is unique.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ChannelKey {
+    pub(crate) device: DeviceId,
+    pub(crate) channel: ChannelId,
+}
+
+impl ChannelKey {
+    pub(crate) fn new(device: DeviceId, channel: &ChannelId) -> Self {
+        Self {
+            device,
+            channel: channel.clone(),
+        }
+    }
+
+    fn from_row(row: &Row) -> Result<Self, Error> {
+        Ok(Self {
+            device: device_id(row)?,
+            channel: channel_id(row)?,
+        })
+    }
+}
+
+fn device_id(row: &Row) -> Result<DeviceId, Error> {
+    row.get::<Uuid>("device").map(DeviceId::from)
+}
+
+fn channel_id(row: &Row) -> Result<ChannelId, Error> {
+    ChannelId::opaque(row.get("channel")?).map_err(|_| corrupt("channel ID"))
+}
+
+fn device_batch(devices: &[DeviceId]) -> Batch<'_, DeviceId> {
+    Batch::of(devices).uuid("device", |device| (*device).into())
+}
+
+fn channel_batch(keys: &[ChannelKey]) -> Batch<'_, ChannelKey> {
+    Batch::of(keys)
+        .uuid("device", |key| key.device.into())
+        .text("channel", |key| Some(key.channel.as_str()))
+}

@@ -1,0 +1,21 @@
+use crate::Error;
+use crate::sql::{Connection, Param::Text};
+
+pub(crate) async fn get(db: &mut Connection, name: &str) -> Result<Option<String>, Error> {
+    let rows = db
+        .query("SELECT value FROM settings WHERE name = $1", &[Text(name)])
+        .await?;
+    rows.first().map(|row| row.get("value")).transpose()
+}
+
+pub(crate) async fn set(db: &mut Connection, name: &str, value: &str) -> Result<(), Error> {
+    let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
+               ON CONFLICT (name) DO UPDATE SET value = excluded.value";
+    db.query(sql, &[Text(name), Text(value)]).await.map(drop)
+}
+
+/// Of several nodes that try at once, the first one's value stays.
+pub(crate) async fn set_once(db: &mut Connection, name: &str, value: &str) -> Result<(), Error> {
+    let sql = "INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING";
+    db.query(sql, &[Text(name), Text(value)]).await.map(drop)
+}

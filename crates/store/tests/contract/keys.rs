@@ -1,0 +1,79 @@
+use std::slice;
+
+use pushbell_protocol::{DeviceId, Links, MessageRef, Position, SecretKey};
+use pushbell_store::{Limits, OpenError, Store};
+use pushbell_testkit::{Backend, on_both_databases};
+
+use crate::fixture::*;
+
+on_both_databases!(
+    nodes_that_start_together_share_one_generated_key,
+    a_saved_key_outlives_the_database,
+    giving_a_key_keeps_what_the_generated_one_sealed,
+    starting_without_the_sealing_key_is_refused,
+    a_newer_schema_is_refused,
+);
+
+async fn links(fixture: &Fixture, given: &[SecretKey], saved: &[SecretKey]) -> Links {
+    let keys = fixture.store.keys(given, saved).await.unwrap();
+    Links::new("https://push.example.com".parse().unwrap(), keys.keyring)
+}
+
+async fn nodes_that_start_together_share_one_generated_key(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let (first, second) = tokio::join!(fixture.store.keys(&[], &[]), fixture.store.keys(&[], &[]));
+    let (first, second) = (first.unwrap().generated, second.unwrap().generated);
+    assert_eq!((first.len(), first), (1, second));
+}
+
+async fn a_saved_key_outlives_the_database(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let saved = [SecretKey::generate()];
+    assert_eq!(
+        fixture.store.keys(&[], &saved).await.unwrap().generated,
+        saved
+    );
+    assert_eq!(fixture.store.keys(&[], &[]).await.unwrap().generated, saved);
+}
+
+async fn giving_a_key_keeps_what_the_generated_one_sealed(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let message = MessageRef {
+        device: DeviceId::random(),
+        position: Position(1),
+    };
+    let id = links(&fixture, &[], &[]).await.message_id(message);
+    let rotated = links(&fixture, &[SecretKey::generate()], &[]).await;
+    assert_eq!(rotated.open_message(&id), Some(message));
+    assert_ne!(rotated.message_id(message), id);
+}
+
+async fn starting_without_the_sealing_key_is_refused(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let (old, new) = (SecretKey::generate(), SecretKey::generate());
+    assert_eq!(
+        fixture
+            .store
+            .keys(slice::from_ref(&old), &[])
+            .await
+            .unwrap()
+            .generated,
+        []
+    );
+    for given in [&[][..], slice::from_ref(&new)] {
+        let refusal = fixture.store.keys(given, &[]).await.err();
+        assert!(matches!(refusal, Some(OpenError::MissingKey(key)) if key == old.fingerprint()));
+    }
+    fixture.store.keys(&[new, old], &[]).await.unwrap();
+}
+
+async fn a_newer_schema_is_refused(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let from_the_future = "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time)
+                           SELECT 999, description, success, checksum, 0 FROM _sqlx_migrations LIMIT 1";
+    fixture.sql(from_the_future).await;
+    let refusal = Store::open(&fixture.location, Limits::default())
+        .await
+        .err();
+    assert!(matches!(refusal, Some(OpenError::NewerSchema(999))));
+}

@@ -1,0 +1,8 @@
+//! What the store promises, checked on SQLite and on Postgres alike.
+
+mod batches;
+mod channels;
+mod fixture;
+mod keys;
+mod messages;
+mod versions;
