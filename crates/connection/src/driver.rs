@@ -11,7 +11,7 @@ use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use pushbell_protocol::Dialect;
 use pushbell_store::{Error, Mailbox, Notice};
-use tokio::io::{self, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep_until, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::{CapacityError, Error as SocketError, ProtocolError};
@@ -181,7 +181,7 @@ impl Driver {
         let _ = timeout(CLOSE_TIMEOUT, self.say_goodbye(ending)).await;
     }
 
-    async fn say_goodbye(mut self, ending: Ending) -> io::Result<u64> {
+    async fn say_goodbye(mut self, ending: Ending) {
         let frame = ending.map(|reason| CloseFrame {
             code: reason.code().into(),
             reason: reason.to_string().into(),
@@ -191,10 +191,7 @@ impl Driver {
         // A successor, or a stopping server, waits for this.
         self.mailbox = None;
         // Firefox does not echo a Close frame, and reconnects only when the stream ends.
-        let stream = self.socket.get_mut();
-        stream.shutdown().await?;
-        // Dropping a socket with unread bytes resets it, which can destroy the reason in transit.
-        io::copy(stream, &mut io::sink()).await
+        let _ = self.socket.get_mut().shutdown().await;
     }
 }
 

@@ -4,6 +4,7 @@ mod args;
 mod banner;
 mod data_dir;
 mod listener;
+mod stream;
 mod tls;
 
 use std::io::{self, IsTerminal};

@@ -61,7 +61,7 @@ impl Certificate {
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         params.use_authority_key_identifier_extension = true;
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         let certificate = params.signed_by(&key, &local_ca(data_dir)?)?;
         Ok(Self {
             chain: vec![certificate.into()],
@@ -90,7 +90,7 @@ fn local_ca(data_dir: &DataDir) -> Result<Issuer<'static, KeyPair>> {
             key_file.display(),
             certificate_file.display()
         );
-        files::write_private(&key_file, &KeyPair::generate()?.serialize_pem())?;
+        files::write_private(&key_file, &new_key()?.serialize_pem())?;
     }
     let key = files::load("local CA's key", &key_file, KeyPair::from_pem)?;
     // Trust stores tell authorities apart by name, so each server's has its own.
@@ -122,4 +122,9 @@ fn params(common_name: &str, days: i64, hosts: Vec<String>) -> Result<Certificat
     params.not_before = OffsetDateTime::now_utc() - Duration::DAY;
     params.not_after = params.not_before + Duration::days(days);
     Ok(params)
+}
+
+/// P-256, whose handshakes cost a fraction of the default P-384's.
+fn new_key() -> Result<KeyPair> {
+    Ok(KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?)
 }

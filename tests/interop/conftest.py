@@ -1,0 +1,74 @@
+"""A real Pushbell with wss, on each database."""
+
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from processes import free_port, wait_until
+
+ROOT = Path(__file__).resolve().parents[2]
+BINARY = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"), "debug", "pushbell")
+
+
+class Pushbell:
+    def __init__(self, folder, flags):
+        self.folder = folder
+        self.ca = folder / "pushbell-data" / "ca.pem"
+        port = free_port()
+        self.socket_url = f"wss://localhost:{port}/"
+        self.arguments = [BINARY, "serve", "--listen", "127.0.0.1:0", *flags]
+        self.arguments += ["--tls-listen", f"127.0.0.1:{port}"]
+        self.arguments += ["--public-url", f"https://localhost:{port}"]
+        self.start()
+
+    def start(self):
+        log = self.folder / "serve.log"
+        with log.open("w") as output:
+            self.process = subprocess.Popen(self.arguments, cwd=self.folder, stdout=output)
+        wait_until("Pushbell is ready", lambda: "is ready" in log.read_text())
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def run(self, *arguments):
+        """Runs `pushbell listen` or `pushbell send`, and returns what it prints."""
+        command = [BINARY, *arguments, "--ca", self.ca]
+        return subprocess.check_output(command, cwd=self.folder, encoding="utf-8", timeout=60)
+
+
+@pytest.fixture
+def postgres():
+    initdb = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
+    user = "nobody" if os.geteuid() == 0 else None  # Postgres refuses to run as root.
+    port = free_port()
+    with tempfile.TemporaryDirectory() as folder:
+        if user:
+            shutil.chown(folder, user)
+
+        def run(program, *arguments):
+            command = [Path(initdb).resolve().with_name(program), "-D", "data", *arguments]
+            subprocess.run(command, cwd=folder, user=user, check=True, timeout=60)
+
+        run("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
+        run("pg_ctl", "start", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k ''")
+        yield f"postgres://postgres@127.0.0.1:{port}/postgres"
+        run("pg_ctl", "stop", "-m", "immediate")
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def pushbell(request, tmp_path, monkeypatch):
+    for name in list(os.environ):
+        if re.fullmatch(r"PUSHBELL_.*|(HTTPS?|ALL)_PROXY", name.upper()):
+            monkeypatch.delenv(name)
+    on_postgres = request.param == "postgres"
+    flags = ["--database", request.getfixturevalue("postgres")] if on_postgres else []
+    server = Pushbell(tmp_path, flags)
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(server.ca))
+    yield server
+    server.kill()

@@ -1,0 +1,16 @@
+//! Black-box stories: the real binary, real sockets and real databases.
+
+mod bad_frames;
+mod bad_requests;
+mod commands;
+mod compose;
+mod delivery;
+mod durability;
+mod handshake;
+mod http;
+mod simplepush;
+mod startup;
+mod support;
+mod tls;
+mod vapid;
+mod webpush;

@@ -1,0 +1,27 @@
+//! The cast of the stories. It speaks JSON and HTTP itself, so that it shares no mistakes with the
+//! server.
+
+mod device;
+mod process;
+mod sender;
+mod server;
+
+use std::time::Duration;
+
+pub(crate) use device::{Device, Notification};
+pub(crate) use process::{Process, pushbell};
+pub(crate) use pushbell_testkit::{Backend, Port, eventually, on_both_databases};
+pub(crate) use sender::{Endpoint, Push, Signer, http_client, unix_time};
+pub(crate) use serde_json::{Value, json};
+pub(crate) use server::{Server, ready};
+
+/// Turns a hang into a failure. No test depends on the length of this wait.
+pub(crate) async fn soon<T>(what: &str, work: impl Future<Output = T>) -> T {
+    let result = tokio::time::timeout(Duration::from_secs(60), work).await;
+    result.unwrap_or_else(|_| panic!("gave up waiting for {what}"))
+}
+
+#[track_caller]
+pub(crate) fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in {text:?}");
+}
