@@ -255,6 +255,7 @@ async fn each_mistake_is_named_and_the_saved_subscription_is_kept() {
             "send missing.json x",
             "cannot read the subscription missing.json",
         ),
+        ("send pushbell-data/ca.pem x", "it is not valid JSON"),
         ("send empty.json x", "missing field `endpoint`"),
         ("send keyless.json x", "`keys` are missing"),
         ("send short.json x", "`p256dh` must be"),

@@ -58,7 +58,11 @@ impl FromStr for VapidKey {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let json: Value = serde_json::from_str(text).unwrap_or_default();
+        let json = match text.contains('{') {
+            true => serde_json::from_str(text)
+                .map_err(|error| Error::Invalid(format!("it is not valid JSON: {error}")))?,
+            false => Value::Null,
+        };
         let bytes = match PrivateKeyDer::from_pem_slice(text.as_bytes()) {
             Ok(key) => Some(key.secret_der().to_vec()),
             Err(_) => base64url::decode(json["privateKey"].as_str().unwrap_or(text)),

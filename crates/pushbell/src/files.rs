@@ -4,8 +4,9 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use pushbell_client::Trust;
+use serde::de::DeserializeOwned;
 use tempfile::NamedTempFile;
 
 const LARGEST_FILE: u64 = 1024 * 1024;
@@ -58,6 +59,16 @@ where
 {
     let loaded = read_text(path).and_then(|text| Ok(parse(&text)?));
     loaded.with_context(|| format!("cannot read the {what} {}", path.display()))
+}
+
+/// Like [`load`], for JSON.
+pub(crate) fn load_json<T: DeserializeOwned>(what: &str, path: &Path) -> Result<T> {
+    load(what, path, |text| {
+        serde_json::from_str(text).map_err(|error| match error.is_data() {
+            true => anyhow!(error),
+            false => anyhow!("it is not valid JSON: {error}"),
+        })
+    })
 }
 
 /// The authorities in a `--ca` file, or else the system's.

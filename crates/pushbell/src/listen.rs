@@ -130,11 +130,7 @@ impl Listener {
             state_file != args.subscription,
             "--state and --subscription must be different files"
         );
-        let load = || {
-            files::load("saved state", &state_file, |json| {
-                serde_json::from_str::<State>(json)
-            })
-        };
+        let load = || files::load_json::<State>("saved state", &state_file);
         let state = state_file.exists().then(load).transpose()?;
         let private_key = args
             .vapid_key

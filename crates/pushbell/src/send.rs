@@ -52,9 +52,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let subscription = files::load("subscription", &args.subscription, |json| {
-        serde_json::from_str::<Subscription>(json)
-    })?;
+    let subscription: Subscription = files::load_json("subscription", &args.subscription)?;
     let text = match (args.message, &args.file) {
         (None, Some(path)) => {
             files::read(path).with_context(|| format!("cannot read {}", path.display()))?
