@@ -50,6 +50,11 @@ async fn each_bad_header_is_named() {
         ),
         (aesgcm(), 110, "salt="),
         (
+            push().header("crypto-key", "x".repeat(513)),
+            110,
+            "512 bytes",
+        ),
+        (
             aesgcm().header("encryption", "salt=not base64"),
             110,
             "salt=",
@@ -62,7 +67,7 @@ async fn each_bad_header_is_named() {
             "dh=",
         ),
     ] {
-        request.send().await.is_error(400, errno, advice);
+        request.send().await.refused(400, errno, advice);
     }
     browser.assert_nothing_waits().await;
 }
@@ -75,7 +80,7 @@ async fn a_body_over_the_limit_is_told_the_limit() {
         .push(vec![0; 5633])
         .send()
         .await
-        .is_error(413, 104, "5632 bytes");
+        .refused(413, 104, "5632 bytes");
     browser.assert_nothing_waits().await;
 }
 
@@ -120,13 +125,13 @@ async fn a_url_that_was_never_issued_is_404() {
             .push("x")
             .send()
             .await
-            .is_error(404, 102, "never issued");
+            .refused(404, 102, "never issued");
         endpoint
             .at(&url)
             .put("version=1")
             .send()
             .await
-            .is_error(404, 102, "never issued");
+            .refused(404, 102, "never issued");
     }
     let not_a_message = endpoint.url.replace("/push/", "/m/");
     endpoint
@@ -134,7 +139,7 @@ async fn a_url_that_was_never_issued_is_404() {
         .request(Method::DELETE)
         .send()
         .await
-        .is_error(404, 102, "never issued");
+        .refused(404, 102, "never issued");
 }
 
 #[tokio::test]

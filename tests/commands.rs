@@ -269,6 +269,9 @@ async fn each_mistake_is_named_and_the_saved_subscription_is_kept() {
             "not restricted to that key",
         ),
         ("listen --state empty.json", "cannot read the saved state"),
+        ("send - --file -", "not both"),
+        (&fresh("/").replace("ws:", "wss:"), "does not speak TLS"),
+        ("listen --vapid-key a --vapid-public-key b", "keep one"),
         (&fresh("/v1/"), "speaks SimplePush"),
         (&fresh("/nowhere"), "no WebSocket at that URL"),
         (

@@ -111,10 +111,12 @@ async fn a_long_backlog_arrives_whole_and_in_order(backend: Backend) {
     quiet.push("the other channel").accepted().await;
 
     browser.reconnect().await;
-    for n in 0..200 {
-        assert_eq!(browser.take().await.text(), n.to_string());
+    let mut texts = Vec::new();
+    for _ in 0..201 {
+        texts.push(browser.take().await.text());
     }
-    assert_eq!(browser.take().await.0["channelID"], quiet.channel);
+    texts.retain(|text| text != "the other channel");
+    assert_eq!(texts, Vec::from_iter((0..200).map(|n| n.to_string())));
     browser.reconnect().await;
     browser.assert_nothing_waits().await;
 }
@@ -216,7 +218,7 @@ async fn a_full_channel_gets_429_and_hurts_no_other(backend: Backend) {
         .push("two")
         .send()
         .await
-        .is_error(429, 123, "retry later");
+        .refused(429, 123, "retry later");
     assert_eq!(reply.header("retry-after"), "60");
     quiet.push("calm").accepted().await;
 
@@ -230,7 +232,7 @@ async fn a_full_channel_gets_429_and_hurts_no_other(backend: Backend) {
 }
 
 #[tokio::test]
-async fn a_device_that_does_not_ack_is_sent_a_hundred_messages_at_most() {
+async fn a_channel_has_a_hundred_unacked_messages_at_most_and_blocks_no_other() {
     let server = Server::start().await;
     let (mut browser, endpoint) = server.subscriber().await;
     for n in 0..102 {
@@ -240,7 +242,7 @@ async fn a_device_that_does_not_ack_is_sent_a_hundred_messages_at_most() {
     for _ in 1..100 {
         browser.peek().await;
     }
-    assert_eq!(browser.ask(json!({})).await, json!({}));
+    browser.assert_nothing_waits().await;
     browser.ack(&first).await;
     assert_eq!(browser.peek().await.text(), "100");
 }
@@ -274,4 +276,37 @@ async fn a_device_cannot_ack_for_another() {
 
     owner.reconnect().await;
     assert_eq!(owner.take().await, notification);
+}
+
+#[tokio::test]
+async fn acks_count_even_if_the_device_stalls_amid_its_backlog() {
+    let server = Server::with(Backend::Sqlite, &["--max-body", "65536"]).await;
+    let (mut stalled, first) = server.subscriber().await;
+    let second = stalled.subscribe().await;
+    first.push("acked").accepted().await;
+    let notification = stalled.peek().await;
+    // More than the kernel will buffer, so that the server is stuck in a write.
+    for _ in 0..95 {
+        for endpoint in [&first, &second] {
+            endpoint.push(vec![b'x'; 65_536]).accepted().await;
+        }
+    }
+    stalled.ack(&notification).await;
+
+    assert_eq!(
+        stalled.second_socket().await.peek().await.bytes().len(),
+        65_536
+    );
+}
+
+#[tokio::test]
+async fn a_hello_in_the_other_dialect_does_not_evict_the_device() {
+    let server = Server::start().await;
+    let (mut browser, _) = server.subscriber().await;
+    let mut astray = Device::connect(&server.socket_url("/v1/")).await;
+    assert_ne!(
+        astray.hello(json!({ "uaid": browser.uaid })).await["uaid"],
+        browser.uaid
+    );
+    browser.assert_nothing_waits().await;
 }

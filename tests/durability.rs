@@ -129,7 +129,7 @@ async fn a_database_outage_never_looks_like_gone() {
     database.go_down().await;
     connected.ack(&notification).await;
     for request in [endpoint.push("refused"), endpoint.put("version=1")] {
-        let reply = request.send().await.is_error(503, 201, "retry later");
+        let reply = request.send().await.refused(503, 201, "retry later");
         assert_eq!(reply.header("retry-after"), "5");
     }
     assert_eq!(
@@ -169,4 +169,36 @@ async fn a_database_restart_between_requests_goes_unnoticed() {
 
     endpoint.push("first try").accepted().await;
     assert_eq!(browser.take().await.text(), "first try");
+}
+
+#[tokio::test]
+async fn a_commit_whose_answer_is_lost_still_reaches_the_device() {
+    let Some((server, link)) = Link::start().await else {
+        return;
+    };
+    let mut phone = server.phone().await;
+    let endpoint = phone.subscribe().await;
+
+    link.sabotage(Fault::LoseAnswer);
+    endpoint.put("version=5").send().await.is(503);
+    endpoint.put("version=5").send().await.is(200);
+
+    assert_eq!(phone.take().await.0["updates"][0]["version"], 5);
+}
+
+#[tokio::test]
+async fn a_connection_that_dies_in_a_transaction_does_not_keep_its_locks() {
+    let Some((server, link)) = Link::start().await else {
+        return;
+    };
+    let (mut browser, endpoint) = server.subscriber().await;
+
+    link.sabotage(Fault::LoseCommit);
+    endpoint.push("lost").send().await.is(503);
+
+    eventually("writes resume", async || {
+        endpoint.push("stored").send().await.status == 201
+    })
+    .await;
+    assert_eq!(browser.take().await.text(), "stored");
 }

@@ -130,12 +130,12 @@ async fn an_endpoint_stays_gone_after_unregister(backend: Backend) {
         .push("late")
         .send()
         .await
-        .is_error(410, 106, "stop sending");
+        .refused(410, 106, "stop sending");
     assert_eq!(gone.header("cache-control"), "max-age=86400");
     old.put("version=1")
         .send()
         .await
-        .is_error(404, 106, "stop sending");
+        .refused(404, 106, "stop sending");
 
     let new = browser.subscribe_as(&old.channel, None).await;
     old.push("later").header("ttl", "0").send().await.is(410);

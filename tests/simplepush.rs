@@ -237,25 +237,25 @@ async fn what_simplepush_cannot_carry_is_refused_not_dropped() {
         .push("ciphertext")
         .send()
         .await
-        .is_error(400, 122, "speaks SimplePush");
+        .refused(400, 122, "speaks SimplePush");
     endpoint
         .put("version=1&data=text")
         .send()
         .await
-        .is_error(400, 122, "only `version`");
+        .refused(400, 122, "only `version`");
     for version in ["abc", "-1", "1.5", "9223372036854775808", "%00"] {
         endpoint
             .put(&format!("version={version}"))
             .send()
             .await
-            .is_error(400, 121, "whole number");
+            .refused(400, 121, "whole number");
     }
     for body in [r#"{"version":1}"#, "verison=1"] {
         endpoint
             .put(body)
             .send()
             .await
-            .is_error(400, 121, "version=N");
+            .refused(400, 121, "version=N");
     }
     for content_type in ["multipart/form-data", "multipart/form-data; boundary=x"] {
         endpoint
@@ -263,7 +263,7 @@ async fn what_simplepush_cannot_carry_is_refused_not_dropped() {
             .header("content-type", content_type)
             .send()
             .await
-            .is_error(400, 121, "version=N");
+            .refused(400, 121, "version=N");
     }
     phone.assert_nothing_waits().await;
 }

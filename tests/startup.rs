@@ -96,6 +96,11 @@ async fn a_given_key_rotates_but_cannot_be_dropped_by_accident() {
         &Process::error(&mut serve(&new)).await,
         "sealed with a secret key that is not here",
     );
+    let mut doomed = serve(&format!("{},{old}", encode([3; 32])));
+    assert_contains(
+        &Process::error(doomed.args(["--tls-listen", &server.address().to_string()])).await,
+        "cannot listen",
+    );
     let _rotated = ready(&mut serve(&format!("{new},{old}"))).await;
     endpoint.push("x").accepted().await;
     assert!(!server.data_file("secret.key").exists());

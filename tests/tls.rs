@@ -176,6 +176,10 @@ async fn exposing_plain_http_draws_a_warning_unless_a_proxy_adds_tls() {
         ("--listen 127.0.0.1:0", false),
         ("--listen 0.0.0.0:0", true),
         (
+            "--listen 127.0.0.1:0 --public-url http://push.example.com",
+            true,
+        ),
+        (
             "--listen 0.0.0.0:0 --public-url http://push.example.com",
             true,
         ),

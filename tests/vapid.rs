@@ -52,7 +52,7 @@ impl Scene {
 }
 
 async fn assert_refused(push: Push, advice: &str) {
-    let reply = push.send().await.is_error(401, 109, advice);
+    let reply = push.send().await.refused(401, 109, advice);
     assert_eq!(reply.header("www-authenticate"), "vapid");
 }
 
@@ -259,4 +259,19 @@ async fn registering_with_another_key_ends_the_old_endpoint() {
         .send()
         .await
         .is(410);
+}
+
+#[tokio::test]
+async fn the_audience_may_name_the_port_that_the_sender_used() {
+    let server = Server::with(Backend::Sqlite, &["--public-url", "https://127.0.0.1:8443"]).await;
+    let (_browser, issued) = server.subscriber().await;
+    let endpoint = issued.at(&issued
+        .url
+        .replace("https://127.0.0.1:8443", &server.url("")));
+    let claims = json!({ "aud": server.url(""), "exp": unix_time() + HOUR });
+    endpoint
+        .push("x")
+        .header("authorization", Signer::new().header(&claims))
+        .accepted()
+        .await;
 }

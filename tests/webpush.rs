@@ -55,7 +55,7 @@ async fn a_put_with_a_ttl_is_web_push() {
             .body("version=1")
             .header("content-encoding", "AES128GCM")
     };
-    put().send().await.is_error(400, 111, "add a TTL header");
+    put().send().await.refused(400, 111, "add a TTL header");
     put().header("ttl", "60").accepted().await;
     assert_eq!(browser.take().await.text(), "version=1");
 }

@@ -2,6 +2,7 @@
 //! server.
 
 mod device;
+mod link;
 mod process;
 mod sender;
 mod server;
@@ -9,6 +10,7 @@ mod server;
 use std::time::Duration;
 
 pub(crate) use device::{Device, Notification};
+pub(crate) use link::{Fault, Link};
 pub(crate) use process::{Process, pushbell};
 pub(crate) use pushbell_testkit::{Backend, Port, eventually, on_both_databases};
 pub(crate) use sender::{Endpoint, Push, Signer, http_client, unix_time};

@@ -154,7 +154,7 @@ impl Reply {
 
     /// Checks for autopush's error shape, with `advice` in the message.
     #[track_caller]
-    pub(crate) fn is_error(self, status: u16, errno: u16, advice: &str) -> Self {
+    pub(crate) fn refused(self, status: u16, errno: u16, advice: &str) -> Self {
         let error = self.json();
         assert_eq!(
             (&error["code"], &error["errno"]),

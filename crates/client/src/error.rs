@@ -44,6 +44,9 @@ impl Error {
             if let Some(rustls::Error::InvalidCertificate(fault)) = error.downcast_ref() {
                 return Self::Untrusted(fault.to_string());
             }
+            if let Some(rustls::Error::InvalidMessage(_)) = error.downcast_ref() {
+                return Self::Invalid("that port does not speak TLS; use ws:// or http://".into());
+            }
             // `io::Error::source` would skip the error that it wraps.
             let wrapped = error
                 .downcast_ref::<std::io::Error>()

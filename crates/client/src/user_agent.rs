@@ -6,6 +6,7 @@ use pushbell_protocol::base64url;
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
+use tokio_tungstenite::tungstenite::error::ProtocolError;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{Error as SocketError, Message as Frame};
 use tokio_tungstenite::{
@@ -232,6 +233,9 @@ fn socket_error(error: SocketError) -> Error {
     match error {
         SocketError::Url(_) | SocketError::HttpFormat(_) => {
             Error::Invalid("the server's URL must look like wss://push.example.com/".into())
+        }
+        SocketError::Protocol(ProtocolError::HttparseError(_)) => {
+            Error::Invalid("that port does not speak plain HTTP; try wss://".into())
         }
         SocketError::Http(response) => Error::Refused {
             status: response.status().as_u16(),

@@ -1,4 +1,5 @@
 use pushbell_protocol::frames::FrameError;
+use pushbell_store::Notice;
 
 /// Why the server ends a session. The message is the Close frame's reason, so it has to stay within
 /// 123 bytes (RFC 6455, section 5.5).
@@ -33,6 +34,15 @@ pub(crate) enum Close {
 }
 
 impl Close {
+    /// The reason that a mailbox's last notice stands for.
+    pub(crate) fn for_notice(notice: &Notice) -> Self {
+        if *notice == Notice::Superseded {
+            Self::Superseded
+        } else {
+            Self::Stopping
+        }
+    }
+
     pub(crate) fn code(self) -> u16 {
         match self {
             Self::Stopping => 1001,

@@ -76,7 +76,7 @@ impl Driver {
                     Some(Ok(_)) => self.feed(Input::ControlFrame),
                     Some(Err(error)) => return blame(&error),
                 },
-                notice = notice(self.mailbox.as_ref()) => self.feed(Input::Notice(notice)),
+                notice = listen(self.mailbox.as_ref().map(Mailbox::notice)) => self.feed(Input::Notice(notice)),
                 () = &mut timer => self.feed(Input::Timeout),
             }
             while let Some(effect) = self.effects.pop_front() {
@@ -110,9 +110,11 @@ impl Driver {
     }
 
     async fn send(&mut self, frame: Frame) -> Result<(), Ending> {
-        match timeout(SEND_TIMEOUT, self.socket.send(frame)).await {
-            Ok(Ok(())) => Ok(()),
-            Ok(Err(_)) | Err(_) => Err(None),
+        tokio::select! {
+            biased;
+            sent = timeout(SEND_TIMEOUT, self.socket.send(frame)) => sent.ok().and_then(Result::ok).ok_or(None),
+            // A device that lost its signal comes back while this is stuck, with acks still unread.
+            notice = listen(self.mailbox.as_ref().map(Mailbox::ending)) => Err(Some(Close::for_notice(&notice))),
         }
     }
 
@@ -146,9 +148,19 @@ impl Driver {
                 let done = logged(mailbox.unregister(&channel).await).is_some();
                 Input::Unregistered { channel, done }
             }
-            Request::Read { after, limit } => {
-                let found = logged(mailbox.read(after, limit).await);
-                Input::Read { limit, found }
+            Request::Read(asked) => {
+                let found = match &asked.channel {
+                    Some(channel) => {
+                        mailbox
+                            .read_channel(channel, asked.after, asked.limit)
+                            .await
+                    }
+                    None => mailbox.read(asked.after, asked.limit).await,
+                };
+                Input::Read {
+                    asked,
+                    found: logged(found),
+                }
             }
             Request::Reread(wanted) => {
                 let found = logged(mailbox.reread(&wanted).await);
@@ -195,9 +207,10 @@ impl Driver {
     }
 }
 
-async fn notice(mailbox: Option<&Mailbox>) -> Notice {
-    match mailbox {
-        Some(mailbox) => mailbox.notice().await,
+/// Before the hello there is no mailbox, and so no news.
+async fn listen(news: Option<impl Future<Output = Notice>>) -> Notice {
+    match news {
+        Some(news) => news.await,
         None => pending().await,
     }
 }

@@ -72,11 +72,27 @@ fn authorize(context: &Context, head: &Parts, to: &Subscription) -> Result<(), V
         .unwrap_or_default()
         .as_secs()
         .cast_signed();
-    let sender = credentials.verify(context.links.base(), now)?;
+    let base = context.links.base();
+    let sender =
+        credentials
+            .verify(base, now)
+            .or_else(|fault| match (&fault, port_used(head)) {
+                // An endpoint issued before TLS was switched on names the other listener.
+                (VapidError::Audience(_), Some(port)) => credentials
+                    .verify(&base.at_port(port), now)
+                    .map_err(|_| fault),
+                _ => Err(fault),
+            })?;
     match to.key {
         Some(key) if key != sender => Err(VapidError::WrongKey),
         _ => Ok(()),
     }
+}
+
+fn port_used(head: &Parts) -> Option<u16> {
+    head.uri
+        .port_u16()
+        .or_else(|| header(head, "host")?.rsplit_once(':')?.1.parse().ok())
 }
 
 async fn read_body(body: Body, limit: usize) -> Result<Bytes, ApiError> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 /// The protocol that a device speaks, fixed when it first registers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Dialect {
     /// The WebSocket at `/`: one flat notification per message, with a payload.

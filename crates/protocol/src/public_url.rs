@@ -34,6 +34,13 @@ impl PublicUrl {
         self.0.scheme() == "https"
     }
 
+    /// The same server at another of its ports.
+    pub fn at_port(&self, port: u16) -> Self {
+        let mut url = self.0.clone();
+        let _ = url.set_port(Some(port));
+        Self(url)
+    }
+
     /// Whether a VAPID audience means this server. Libraries drop the port or the scheme and add
     /// paths, none of which lets a token for another host through.
     pub(crate) fn is_audience(&self, audience: &str) -> bool {

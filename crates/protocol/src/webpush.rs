@@ -36,6 +36,8 @@ pub enum HeaderError {
         "aes128gcm carries salt and dh in the body; drop them from the headers or label the body aesgcm"
     )]
     MixedEncodings,
+    #[error("the Encryption and Crypto-Key headers may have 512 bytes each")]
+    LongEncryptionHeader,
 }
 
 impl HeaderError {
@@ -46,7 +48,8 @@ impl HeaderError {
             | Self::UnknownEncoding
             | Self::MissingSalt
             | Self::MissingDh
-            | Self::MixedEncodings => 110,
+            | Self::MixedEncodings
+            | Self::LongEncryptionHeader => 110,
             Self::MissingTtl | Self::MalformedTtl => 111,
             Self::Topic => 113,
             Self::NegativeTtl => 114,
@@ -149,6 +152,14 @@ impl Payload {
     ) -> Result<Self, HeaderError> {
         let encoding = encoding.ok_or(HeaderError::MissingEncoding)?;
         let encoding = encoding.trim().to_ascii_lowercase();
+        // They are stored with the message, and would otherwise dwarf the limit on its body.
+        if encryption
+            .into_iter()
+            .chain(crypto_key)
+            .any(|header| header.len() > 512)
+        {
+            return Err(HeaderError::LongEncryptionHeader);
+        }
         let salts = encryption.map(Params::parse).unwrap_or_default();
         let keys = crypto_key.map(Params::parse).unwrap_or_default();
         let (salt, dh) = (salts.get("salt"), keys.get("dh"));

@@ -40,7 +40,7 @@ pub(crate) struct Args {
     vapid_key: Option<PathBuf>,
 
     /// The same, given the public key in base64url
-    #[arg(long, value_name = "KEY", conflicts_with = "vapid_key")]
+    #[arg(long, value_name = "KEY")]
     vapid_public_key: Option<String>,
 
     /// Trust this certificate authority instead of the system's
@@ -129,6 +129,12 @@ impl Listener {
         ensure!(
             state_file != args.subscription,
             "--state and --subscription must be different files"
+        );
+        // Not left to clap, which sees no conflict when one of them comes from the settings file.
+        let both = args.vapid_key.is_some() && args.vapid_public_key.is_some();
+        ensure!(
+            !both,
+            "both vapid-key and vapid-public-key are set; keep one"
         );
         let load = || files::load_json::<State>("saved state", &state_file);
         let state = state_file.exists().then(load).transpose()?;

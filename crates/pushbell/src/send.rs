@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use pushbell_client::{Message, Sender, Subscription, Topic, Urgency, VapidKey};
 use serde_json::json;
 
@@ -52,6 +52,12 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
+    let twice =
+        args.subscription.as_os_str() == "-" && args.file.as_ref() == Some(&args.subscription);
+    ensure!(
+        !twice,
+        "standard input can hold the subscription or the message, not both"
+    );
     let subscription: Subscription = files::load_json("subscription", &args.subscription)?;
     let text = match (args.message, &args.file) {
         (None, Some(path)) => {

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use clap::{Arg, Command, Parser};
+use clap::builder::BoolishValueParser;
+use clap::{Arg, ArgAction, Command, Parser};
 use toml::{Table, Value};
 
 use crate::files;
@@ -14,6 +15,12 @@ use crate::files;
 pub(crate) fn parse<Cli: Parser>() -> Result<Cli> {
     let mut command = map_flags(Cli::command(), &|flag, name| {
         let variable = format!("PUSHBELL_{}", name.to_uppercase().replace('-', "_"));
+        let is_switch = matches!(flag.get_action(), ArgAction::SetTrue);
+        let flag = if is_switch {
+            flag.value_parser(BoolishValueParser::new())
+        } else {
+            flag
+        };
         // Compose files and unit files leave a variable empty to mean that it is not set.
         let is_empty = std::env::var_os(&variable).is_some_and(|value| value.is_empty());
         if is_empty {

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use pushbell_protocol::{DeviceId, Position};
+use pushbell_protocol::{DeviceId, Dialect, Position};
 use tokio::sync::Notify;
 
 use crate::{Message, clock};
@@ -32,18 +32,21 @@ pub enum Notice {
     Closing,
 }
 
+/// With the dialect, so that a hello at the wrong path does not evict the real device.
+pub(crate) type Holder = (DeviceId, Dialect);
+
 #[derive(Default)]
 pub(crate) struct Hub(Mutex<Connected>);
 
 #[derive(Default)]
 struct Connected {
-    inboxes: HashMap<DeviceId, Arc<Inbox>>,
+    inboxes: HashMap<Holder, Arc<Inbox>>,
     closed: bool,
 }
 
 impl Hub {
     /// Returns the device's new inbox, and the one that it supersedes.
-    pub(crate) fn attach(&self, device: DeviceId) -> (Arc<Inbox>, Option<Arc<Inbox>>) {
+    pub(crate) fn attach(&self, device: Holder) -> (Arc<Inbox>, Option<Arc<Inbox>>) {
         let inbox = Arc::<Inbox>::default();
         let mut connected = self.0.lock();
         if connected.closed {
@@ -53,7 +56,7 @@ impl Hub {
         (inbox, older.inspect(|older| older.end(Ending::Superseded)))
     }
 
-    pub(crate) fn detach(&self, device: DeviceId, inbox: &Arc<Inbox>) {
+    pub(crate) fn detach(&self, device: Holder, inbox: &Arc<Inbox>) {
         let inboxes = &mut self.0.lock().inboxes;
         if inboxes
             .get(&device)
@@ -64,19 +67,21 @@ impl Hub {
         inbox.released.notify_one();
     }
 
-    pub(crate) fn is_connected(&self, device: DeviceId) -> bool {
+    pub(crate) fn is_connected(&self, device: Holder) -> bool {
         self.0.lock().inboxes.contains_key(&device)
     }
 
     pub(crate) fn devices(&self) -> Vec<DeviceId> {
-        self.0.lock().inboxes.keys().copied().collect()
+        self.0
+            .lock()
+            .inboxes
+            .keys()
+            .map(|&(device, _)| device)
+            .collect()
     }
 
-    pub(crate) fn deliver(&self, device: DeviceId, previous: Position, message: Message) {
-        let inbox = self.0.lock().inboxes.get(&device).cloned();
-        if let Some(inbox) = inbox {
-            inbox.deliver(previous, message);
-        }
+    pub(crate) fn inbox(&self, device: Holder) -> Option<Arc<Inbox>> {
+        self.0.lock().inboxes.get(&device).cloned()
     }
 
     /// Tells every device to leave, and returns their inboxes.
@@ -100,7 +105,7 @@ pub(crate) struct Inbox {
 #[derive(Default)]
 struct News {
     stored: VecDeque<(Position, Message)>,
-    /// The newest position that did not fit.
+    /// The newest position that `stored` does not tell of.
     overflow: Option<Position>,
     ending: Option<Ending>,
 }
@@ -122,18 +127,33 @@ impl Inbox {
         }
     }
 
+    /// Like [`Inbox::next`], but leaves all other news waiting.
+    pub(crate) async fn ending(&self) -> Notice {
+        loop {
+            if let Some(notice) = self.news.lock().ending() {
+                return notice;
+            }
+            self.changed.notified().await;
+        }
+    }
+
     /// Waits until the inbox's holder has queued its last acks and let go.
     pub(crate) async fn released(&self) {
         self.released.notified().await;
     }
 
-    fn deliver(&self, previous: Position, message: Message) {
+    pub(crate) fn deliver(&self, previous: Position, message: Message) {
         let mut news = self.news.lock();
         if news.stored.len() < INBOX_CAPACITY {
             news.stored.push_back((previous, message));
         } else {
             news.overflow = Some(message.position);
         }
+        self.changed.notify_one();
+    }
+
+    pub(crate) fn grow(&self, newest: Position) {
+        self.news.lock().overflow = Some(newest);
         self.changed.notify_one();
     }
 
@@ -144,11 +164,16 @@ impl Inbox {
 }
 
 impl News {
+    fn ending(&self) -> Option<Notice> {
+        self.ending.map(|ending| match ending {
+            Ending::Superseded => Notice::Superseded,
+            Ending::Closing => Notice::Closing,
+        })
+    }
+
     fn take(&mut self) -> Option<Notice> {
-        match self.ending {
-            Some(Ending::Superseded) => return Some(Notice::Superseded),
-            Some(Ending::Closing) => return Some(Notice::Closing),
-            None => {}
+        if self.ending.is_some() {
+            return self.ending();
         }
         let Some((previous, message)) = self.stored.pop_front() else {
             // An idle device keeps no buffer.

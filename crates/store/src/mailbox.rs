@@ -54,15 +54,39 @@ impl Mailbox {
         self.inbox.next().await
     }
 
+    /// Waits for [`Notice::Superseded`] or [`Notice::Closing`] alone. Cancel-safe.
+    pub async fn ending(&self) -> Notice {
+        self.inbox.ending().await
+    }
+
     /// Reads up to `limit` waiting messages after a position, in order. A device's positions commit
     /// in order, so no message can appear before one that has been read.
     pub async fn read(&self, after: Position, limit: usize) -> Result<Vec<Message>, Error> {
+        self.read_some(None, after, limit).await
+    }
+
+    /// Like [`Mailbox::read`], for one channel.
+    pub async fn read_channel(
+        &self,
+        channel: &ChannelId,
+        after: Position,
+        limit: usize,
+    ) -> Result<Vec<Message>, Error> {
+        self.read_some(Some(channel.clone()), after, limit).await
+    }
+
+    async fn read_some(
+        &self,
+        channel: Option<ChannelId>,
+        after: Position,
+        limit: usize,
+    ) -> Result<Vec<Message>, Error> {
         let (after, connected_at) = (self.reference(after), self.backlog.end);
         let limit = limit.try_into().unwrap_or(i64::MAX);
         let database = self.store.database();
         database
             .with_connection(async move |db| {
-                messages::read_after(db, after, connected_at, clock::now(), limit).await
+                messages::read_after(db, after, channel.as_ref(), connected_at, limit).await
             })
             .await
     }
@@ -130,6 +154,8 @@ impl Mailbox {
 
 impl Drop for Mailbox {
     fn drop(&mut self) {
-        self.store.hub().detach(self.device, &self.inbox);
+        self.store
+            .hub()
+            .detach((self.device, self.dialect), &self.inbox);
     }
 }

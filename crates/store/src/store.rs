@@ -8,7 +8,6 @@ use tokio::time::timeout;
 use crate::expiry::Expiry;
 use crate::hub::{Hub, Inbox};
 use crate::sql::Database;
-use crate::tables::settings;
 use crate::write::{Op, Resumption, Writer};
 use crate::{
     Accepted, Backlog, Error, Keys, Limits, Location, Mailbox, OpenError, Push, PushRefusal, keys,
@@ -107,12 +106,9 @@ impl Store {
         }))
     }
 
-    /// Checks that the database answers.
+    /// Checks that the writer reaches the database.
     pub async fn check(&self) -> Result<(), Error> {
-        self.database()
-            .with_connection(async |db| settings::get(db, "").await)
-            .await
-            .map(drop)
+        self.writer().ask(|reply| Op::See(Vec::new(), reply)).await
     }
 
     /// Sends every mailbox [`Notice::Closing`](crate::Notice::Closing), commits their last acks and
@@ -132,7 +128,7 @@ impl Store {
     }
 
     fn attach(&self, device: DeviceId, dialect: Dialect) -> (Mailbox, Option<Arc<Inbox>>) {
-        let (inbox, older) = self.hub().attach(device);
+        let (inbox, older) = self.hub().attach((device, dialect));
         let backlog = Backlog::default();
         (
             Mailbox {

@@ -15,7 +15,7 @@ use pushbell_protocol::{ChannelId, DeviceId, Dialect, Links, MessageRef, Positio
 use pushbell_store::{Backlog, Message, Notice, RegisterRefusal};
 
 use self::keepalive::Keepalive;
-use self::window::Window;
+use self::window::{Read, Window};
 use crate::Timers;
 use crate::close::Close;
 
@@ -39,7 +39,7 @@ pub(crate) enum Input<'a> {
         done: bool,
     },
     Read {
-        limit: usize,
+        asked: Read,
         found: Option<Vec<Message>>,
     },
     Reread {
@@ -73,10 +73,7 @@ pub(crate) enum Request {
         key: Option<KeyHash>,
     },
     Unregister(ChannelId),
-    Read {
-        after: Position,
-        limit: usize,
-    },
+    Read(Read),
     Reread(Vec<Position>),
     Ack(Vec<Position>),
 }
@@ -235,8 +232,7 @@ impl Open {
                 to_send.extend(self.window.offer(previous, message, now));
             }
             Input::Notice(Notice::Grown(newest)) => self.window.grow(newest),
-            Input::Notice(Notice::Superseded) => return Err(Close::Superseded),
-            Input::Notice(_) => return Err(Close::Stopping),
+            Input::Notice(last) => return Err(Close::for_notice(&last)),
             Input::Registered { channel, outcome } => {
                 out.push_back(Effect::Send(self.registered(&channel, outcome)))
             }
@@ -257,7 +253,7 @@ impl Open {
                     STORE_FAILED,
                 )));
             }
-            Input::Read { limit, found } => to_send = self.window.handle_read(limit, found, now),
+            Input::Read { asked, found } => to_send = self.window.handle_read(&asked, found, now),
             Input::Reread { wanted, found } => {
                 to_send = self.window.handle_reread(&wanted, found, now)
             }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use pushbell_protocol::{Keyring, SecretKey};
 
-use super::window::{CAPACITY, STORE_RETRY};
+use super::window::{CAPACITY, PER_CHANNEL, STORE_RETRY};
 use super::*;
 
 const RETRY: Duration = Duration::from_secs(60);
@@ -40,7 +40,7 @@ impl Harness {
         let effects = harness.feed(Input::Opened(Some((DeviceId::random(), backlog))));
         assert_eq!(
             effects[1..],
-            Vec::from_iter((end > 0).then(|| read(0, CAPACITY)))
+            Vec::from_iter((end > 0).then(|| read(page(0))))
         );
         harness
     }
@@ -100,11 +100,16 @@ fn sent(n: i64) -> Effect {
     Effect::Send(ServerFrame::update(&mail(), n as u64))
 }
 
-fn read(after: i64, limit: usize) -> Effect {
-    Effect::Mailbox(Request::Read {
+fn page(after: i64) -> Read {
+    Read {
+        channel: None,
         after: Position(after),
-        limit,
-    })
+        limit: PER_CHANNEL,
+    }
+}
+
+fn read(asked: Read) -> Effect {
+    Effect::Mailbox(Request::Read(asked))
 }
 
 fn reread(numbers: &[i64]) -> Effect {
@@ -147,11 +152,11 @@ fn a_live_message_needs_no_read() {
 fn a_live_message_never_overtakes_an_unread_one_nor_comes_twice() {
     let mut device = Harness::open(Dialect::SimplePush, 0);
     assert_eq!(device.arrive(message(2)), []);
-    assert_eq!(device.wait(TICK), [read(0, CAPACITY)]);
+    assert_eq!(device.wait(TICK), [read(page(0))]);
     let found = Some(vec![message(1), message(2), message(3)]);
     assert_eq!(
         device.feed(Input::Read {
-            limit: CAPACITY,
+            asked: page(0),
             found
         }),
         [sent(1), sent(2), sent(3)]
@@ -175,25 +180,55 @@ fn unacked_messages_come_again_every_sixty_seconds_until_they_are_gone() {
 }
 
 #[test]
-fn a_full_window_waits_for_acks_and_refills_with_one_read() {
-    let full = CAPACITY as i64;
-    let mut device = Harness::open(Dialect::SimplePush, full + 50);
-    let found = Some((1..=full).map(message).collect());
-    assert_eq!(
-        device
-            .feed(Input::Read {
-                limit: CAPACITY,
-                found
-            })
-            .len(),
-        CAPACITY
-    );
-    assert_eq!(device.arrive(message(full + 51)), []);
-    assert_eq!(device.wait(TICK), []);
-    for n in [7, 8, 9] {
-        device.ack(n);
+fn a_channel_that_has_used_its_share_waits_for_acks_and_holds_up_no_other() {
+    let mut device = Harness::open(Dialect::SimplePush, 0);
+    for n in 1..=105 {
+        assert_eq!(
+            device.arrive(message(n)),
+            Vec::from_iter((n <= 100).then(|| sent(n)))
+        );
     }
-    assert_eq!(device.wait(TICK), [read(full, 3)]);
+    let mut other = message(106);
+    other.channel = ChannelId::opaque("other").unwrap();
+    assert_eq!(device.arrive(other).len(), 1);
+    assert_eq!(device.wait(TICK), []);
+
+    let mut refill = |acked: [i64; 3], after, found: [i64; 3]| {
+        for n in acked {
+            device.ack(n);
+        }
+        let asked = Read {
+            channel: Some(mail()),
+            after: Position(after),
+            limit: 3,
+        };
+        assert_eq!(device.wait(TICK), [read(asked.clone())]);
+        device.feed(Input::Read {
+            asked,
+            found: Some(found.map(message).into()),
+        })
+    };
+    assert_eq!(
+        refill([7, 8, 9], 100, [101, 102, 103]),
+        [101, 102, 103].map(sent)
+    );
+    assert_eq!(
+        refill([1, 2, 3], 103, [104, 105, 107]),
+        [104, 105].map(sent)
+    );
+    assert_eq!(device.arrive(message(107)), [sent(107)]);
+}
+
+#[test]
+fn the_whole_window_is_bounded_too() {
+    let mut device = Harness::open(Dialect::SimplePush, 0);
+    let sent = (1..=1000).flat_map(|n| {
+        let mut message = message(n);
+        message.channel = ChannelId::opaque(&n.to_string()).unwrap();
+        device.arrive(message)
+    });
+    assert_eq!(sent.count(), CAPACITY);
+    assert_eq!(device.wait(TICK), []);
 }
 
 #[test]
@@ -213,16 +248,16 @@ fn a_failed_read_keeps_the_socket_and_is_tried_again() {
     let mut device = Harness::open(Dialect::SimplePush, 1);
     assert_eq!(
         device.feed(Input::Read {
-            limit: CAPACITY,
+            asked: page(0),
             found: None
         }),
         []
     );
     assert_eq!(device.wait(STORE_RETRY - TICK), []);
-    assert_eq!(device.wait(TICK), [read(0, CAPACITY)]);
+    assert_eq!(device.wait(TICK), [read(page(0))]);
     assert_eq!(
         device.feed(Input::Read {
-            limit: CAPACITY,
+            asked: page(0),
             found: Some(vec![message(1)])
         }),
         [sent(1)]

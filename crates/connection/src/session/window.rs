@@ -8,19 +8,30 @@ use pushbell_store::{Backlog, Message};
 use super::Request;
 
 /// Firefox remembers 100 messages per subscription, so it recognises every repeat.
-pub(super) const CAPACITY: usize = 100;
+pub(super) const PER_CHANNEL: usize = 100;
+/// Room for others beside a channel whose messages the device will not ack.
+pub(super) const CAPACITY: usize = 4 * PER_CHANNEL;
 /// The wait after the store has failed a read.
 pub(super) const STORE_RETRY: Duration = Duration::from_secs(2);
 
 pub(super) struct Window {
-    /// All that lay at or before this has been sent, or is gone.
+    /// All that lay at or before this has been sent, or is gone, or is held back.
     cursor: Position,
     /// The mailbox's last position, as far as we have heard.
     newest: Position,
-    /// In order of position.
     unacked: Vec<Unacked>,
+    /// Channels that had used up their share when the cursor passed, each with a cursor of its own.
+    held: Vec<(ChannelId, Position)>,
     read_due: Option<Instant>,
     retry: Duration,
+}
+
+/// Up to `limit` messages after a position, from one channel or from all.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Read {
+    pub(crate) channel: Option<ChannelId>,
+    pub(crate) after: Position,
+    pub(crate) limit: usize,
 }
 
 /// No payload: the store holds the only copy, and a retry reads it again.
@@ -38,6 +49,7 @@ impl Window {
             cursor: backlog.start,
             newest: backlog.end,
             unacked: Vec::new(),
+            held: Vec::new(),
             read_due: None,
             retry,
         }
@@ -68,22 +80,26 @@ impl Window {
     ) -> Option<Message> {
         self.grow(message.position);
         let is_next = previous <= self.cursor && self.cursor < message.position;
-        if is_next {
-            self.forget_replaced(&message);
-        }
-        (is_next && self.room() > 0).then(|| {
-            self.admit(&message, now);
-            message
-        })
+        (is_next && self.pass(&message, now)).then_some(message)
     }
 
     /// The read that would fill the window, if the store may hold more.
     pub(super) fn next_read(&self) -> Option<Request> {
-        let limit = self.room();
-        (self.cursor < self.newest && limit > 0).then_some(Request::Read {
-            after: self.cursor,
+        let held = self
+            .held
+            .iter()
+            .map(|(channel, after)| (Some(channel), *after, self.room_for(channel)));
+        let rest =
+            (self.cursor < self.newest).then(|| (None, self.cursor, self.room().min(PER_CHANNEL)));
+        let (channel, after, limit) = rest
+            .into_iter()
+            .chain(held)
+            .find(|&(.., limit)| limit > 0)?;
+        Some(Request::Read(Read {
+            channel: channel.cloned(),
+            after,
             limit,
-        })
+        }))
     }
 
     /// Reads on the timer's next tick rather than now, so that a run of acks costs one query.
@@ -104,21 +120,29 @@ impl Window {
 
     pub(super) fn handle_read(
         &mut self,
-        limit: usize,
+        asked: &Read,
         found: Option<Vec<Message>>,
         now: Instant,
     ) -> Vec<Message> {
-        let Some(found) = found else {
+        let Some(mut found) = found else {
             self.read_due = Some(now + STORE_RETRY);
             return Vec::new();
         };
-        for message in &found {
-            self.forget_replaced(message);
-            self.admit(message, now);
-        }
-        if found.len() < limit {
-            // `newest` was committed before the read began, so whatever was not found is gone.
-            self.cursor = self.cursor.max(self.newest);
+        if let Some(channel) = &asked.channel {
+            // What lies beyond the main cursor is for that cursor to pass.
+            found.retain(|message| message.position <= self.cursor);
+            self.held.retain(|(held, _)| held != channel);
+            let last = found.last().filter(|_| found.len() == asked.limit);
+            self.held
+                .extend(last.map(|last| (channel.clone(), last.position)));
+            found.iter().for_each(|message| self.admit(message, now));
+        } else {
+            let is_all = found.len() < asked.limit;
+            found.retain(|message| self.pass(message, now));
+            if is_all {
+                // `newest` was committed before the read began, so whatever was not found is gone.
+                self.cursor = self.cursor.max(self.newest);
+            }
         }
         found
     }
@@ -159,8 +183,9 @@ impl Window {
     pub(super) fn remove(&mut self, position: Position) -> bool {
         let index = self
             .unacked
-            .binary_search_by_key(&position, |sent| sent.position);
-        let removed = index.map(|index| self.unacked.remove(index)).is_ok();
+            .iter()
+            .position(|sent| sent.position == position);
+        let removed = index.map(|index| self.unacked.remove(index)).is_some();
         if self.is_empty() {
             self.unacked.shrink_to(4);
         }
@@ -179,8 +204,26 @@ impl Window {
         }
     }
 
+    /// Moves the cursor past the next message if there is any room, and returns whether to send it.
+    fn pass(&mut self, message: &Message, now: Instant) -> bool {
+        self.forget_replaced(message);
+        if self.room() == 0 {
+            return false;
+        }
+        let before = std::mem::replace(&mut self.cursor, message.position);
+        if self.held.iter().any(|(held, _)| *held == message.channel) {
+            return false;
+        }
+        let fits = self.room_for(&message.channel) > 0;
+        match fits {
+            true => self.admit(message, now),
+            false => self.held.push((message.channel.clone(), before)),
+        }
+        fits
+    }
+
     fn admit(&mut self, message: &Message, now: Instant) {
-        self.cursor = message.position;
+        self.forget_replaced(message);
         self.unacked.push(Unacked {
             position: message.position,
             channel: message.channel.clone(),
@@ -188,6 +231,15 @@ impl Window {
             version: message.version,
             due: now + self.retry,
         });
+    }
+
+    fn room_for(&self, channel: &ChannelId) -> usize {
+        let taken = self
+            .unacked
+            .iter()
+            .filter(|sent| sent.channel == *channel)
+            .count();
+        PER_CHANNEL.saturating_sub(taken).min(self.room())
     }
 
     fn room(&self) -> usize {

@@ -136,7 +136,8 @@ impl Args {
     pub(super) fn request_limits(&self) -> pushbell_endpoint::Limits {
         let mut limits = pushbell_endpoint::Limits::default();
         limits.body = self.max_body as usize;
-        limits.ttl = self.max_ttl;
+        // TTLs are whole seconds, and zero would keep nothing.
+        limits.ttl = self.max_ttl.max(Duration::from_secs(1));
         limits
     }
 

@@ -58,6 +58,10 @@ struct Shared {
 
 impl Listeners {
     pub(super) fn new(routes: Router, max_connections: u32, handshake_timeout: Duration) -> Self {
+        // Shells start programs with room for about a thousand sockets.
+        if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
+            tracing::warn!(%error, "cannot raise the limit on open files");
+        }
         let mut http = Builder::new(TokioExecutor::new());
         http.http1()
             .timer(TokioTimer::new())

@@ -8,7 +8,7 @@ mod stream;
 mod tls;
 
 use std::io::{self, IsTerminal};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -45,8 +45,6 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     };
     let store = Store::open(&location, args.store_limits()).await;
     let store = store.with_context(|| format!("cannot open the database ({storage})"))?;
-    let keys = store.keys(&given_keys, &data_dir.saved_keys()?).await?;
-    data_dir.save_keys(&keys.generated)?;
 
     let stop = stop_signal()?;
     let (plain, plain_address) = bind(args.listen, "--listen")?;
@@ -62,6 +60,20 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     };
     warn_of_exposure(&args, &public_url);
 
+    let ca = (secure.is_some() && given_certificate.is_none()).then(|| data_dir.ca_certificate());
+    let secure = secure.map(|(socket, address)| {
+        let issue = || Certificate::from_local_ca(&data_dir, public_url.host(), address.ip());
+        anyhow::Ok((
+            socket,
+            given_certificate.map_or_else(issue, Ok)?.into_acceptor()?,
+        ))
+    });
+    let secure = secure.transpose()?;
+
+    // Last, since a start that fails must not bind the database to a new key.
+    let keys = store.keys(&given_keys, &data_dir.saved_keys()?).await?;
+    data_dir.save_keys(&keys.generated)?;
+
     let links = Arc::new(Links::new(public_url.clone(), keys.keyring));
     let devices = pushbell_connection::router(store.clone(), links.clone(), args.timers());
     let senders = pushbell_endpoint::router(store.clone(), links, args.request_limits());
@@ -70,13 +82,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         args.max_connections,
         args.peer_timeout,
     );
-    let ca = (secure.is_some() && given_certificate.is_none()).then(|| data_dir.ca_certificate());
-    if let Some((socket, address)) = secure {
-        let issue = || Certificate::from_local_ca(&data_dir, public_url.host(), address.ip());
-        listeners.serve(
-            socket,
-            Some(given_certificate.map_or_else(issue, Ok)?.into_acceptor()?),
-        );
+    if let Some((socket, tls)) = secure {
+        listeners.serve(socket, Some(tls));
     }
     listeners.serve(plain, None);
     Banner {
@@ -132,6 +139,13 @@ fn warn_of_exposure(args: &Args, public_url: &PublicUrl) {
             "plain HTTP is exposed on {} with no TLS in front, so UAIDs and endpoint URLs travel in the clear; \
              keep --listen on loopback and use --tls-listen, or give a TLS proxy's address as --public-url",
             args.listen
+        );
+    }
+    let host = public_url.host();
+    let is_local = host == "localhost" || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback());
+    if !public_url.is_https() && !is_local && !is_exposed(args.listen) {
+        tracing::warn!(
+            "plain HTTP is exposed at {public_url}; have its proxy add TLS, and use an https URL"
         );
     }
     if args.public_url.is_none() && args.tls_listen.unwrap_or(args.listen).ip().is_unspecified() {

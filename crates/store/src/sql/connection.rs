@@ -25,8 +25,11 @@ pub(crate) enum Param<'a> {
 impl Connection {
     /// Starts a transaction that will write. If it fails, [`Connection::discard`] rolls it back.
     pub(crate) async fn begin(&mut self) -> Result<(), Error> {
-        self.run(self.either("BEGIN IMMEDIATE", "BEGIN ISOLATION LEVEL READ COMMITTED"))
-            .await
+        // Postgres has to give up too: after a lost connection it would keep the locks for hours.
+        let postgres = "BEGIN ISOLATION LEVEL READ COMMITTED;
+                        SET LOCAL statement_timeout = '4s';
+                        SET LOCAL idle_in_transaction_session_timeout = '4s'";
+        self.run(self.either("BEGIN IMMEDIATE", postgres)).await
     }
 
     /// Returns once the transaction is on disk.

@@ -1,10 +1,10 @@
 use pushbell_protocol::webpush::{Payload, Urgency};
-use pushbell_protocol::{DeviceId, MessageRef, Position};
+use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position};
 
 use super::{ChannelKey, channel_batch, channel_id, device_id};
-use crate::sql::Param::{Int, Uuid};
+use crate::sql::Param::{Int, Text, Uuid};
 use crate::sql::{Batch, Connection, Row};
-use crate::{Error, Message};
+use crate::{Error, Message, clock};
 
 /// A message on its way into the table.
 pub(crate) struct NewMessage {
@@ -100,13 +100,13 @@ pub(crate) async fn insert(db: &mut Connection, messages: &[&NewMessage]) -> Res
 pub(crate) async fn read_after(
     db: &mut Connection,
     after: MessageRef,
+    channel: Option<&ChannelId>,
     connected_at: Position,
-    now: i64,
     limit: i64,
 ) -> Result<Vec<Message>, Error> {
     let sql = "SELECT position, channel, slot, version, expires_at, encoding, encryption, crypto_key, data
                FROM messages
-               WHERE device = $1 AND position > $2
+               WHERE device = $1 AND position > $2 AND ($6 = '' OR channel = $6)
                  AND (transient = 0 OR position > $3) AND (expires_at IS NULL OR expires_at > $4)
                ORDER BY position LIMIT $5";
     let device = Uuid(after.device.into());
@@ -114,8 +114,9 @@ pub(crate) async fn read_after(
         device,
         Int(after.position.0),
         Int(connected_at.0),
-        Int(now),
+        Int(clock::now()),
         Int(limit),
+        Text(channel.map_or("", ChannelId::as_str)),
     ];
     db.query(sql, &params).await?.iter().map(message).collect()
 }

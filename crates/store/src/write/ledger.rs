@@ -8,7 +8,7 @@ use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Subs
 use uuid::Uuid;
 
 use super::op::{Registration, Resumption};
-use crate::hub::Hub;
+use crate::hub::{Holder, Hub};
 use crate::message::Kind;
 use crate::tables::ChannelKey;
 use crate::tables::channels::Channel;
@@ -27,12 +27,38 @@ pub(super) struct Ledger {
     slots: HashMap<Slot, Footprint>,
     taken_ids: HashSet<ChannelId>,
     replaced: HashSet<MessageRef>,
-    arrivals: Vec<Arrival>,
+    tidings: Tidings,
+}
+
+/// What connected devices are told after the commit.
+#[derive(Default)]
+pub(super) struct Tidings {
+    pub(super) arrivals: Vec<Arrival>,
+    positions: Vec<(Holder, Position)>,
+}
+
+impl Tidings {
+    pub(super) fn spread(self, hub: &Hub) {
+        for (holder, position) in self.positions {
+            hub.inbox(holder).inspect(|inbox| inbox.grow(position));
+        }
+        for Arrival {
+            dialect,
+            previous,
+            new,
+        } in self.arrivals
+        {
+            if let Some(inbox) = hub.inbox((new.device, dialect)) {
+                inbox.deliver(previous, new.message);
+            }
+        }
+    }
 }
 
 /// A new message, and the position that its mailbox was at.
 pub(super) struct Arrival {
-    pub(super) previous: Position,
+    dialect: Dialect,
+    previous: Position,
     pub(super) new: NewMessage,
 }
 
@@ -40,9 +66,9 @@ pub(super) struct Arrival {
 pub(super) struct Changes {
     pub(super) devices: Vec<(DeviceId, Device)>,
     pub(super) channels: Vec<(ChannelKey, Channel)>,
-    /// These may include some of `arrivals`.
+    /// These may include some of the arrivals.
     pub(super) replaced: HashSet<MessageRef>,
-    pub(super) arrivals: Vec<Arrival>,
+    pub(super) tidings: Tidings,
 }
 
 impl Ledger {
@@ -55,7 +81,7 @@ impl Ledger {
             slots: HashMap::new(),
             taken_ids: HashSet::new(),
             replaced: HashSet::new(),
-            arrivals: Vec::new(),
+            tidings: Tidings::default(),
         }
     }
 
@@ -76,7 +102,7 @@ impl Ledger {
             devices: self.devices.into_changed(),
             channels: self.channels.into_changed(),
             replaced: self.replaced,
-            arrivals: self.arrivals,
+            tidings: self.tidings,
         }
     }
 
@@ -116,7 +142,9 @@ impl Ledger {
                 message.version = Some(self.next_number(&mut channel, given));
                 true
             }
-            Kind::Message { .. } if transient && !hub.is_connected(key.device) => {
+            Kind::Message { .. }
+                if transient && !hub.is_connected((key.device, device.dialect)) =>
+            {
                 self.vacate(slot.as_ref(), &mut device, &mut channel);
                 false
             }
@@ -149,7 +177,11 @@ impl Ledger {
                 transient,
                 size,
             };
-            self.arrivals.push(Arrival { previous, new });
+            self.tidings.arrivals.push(Arrival {
+                dialect: device.dialect,
+                previous,
+                new,
+            });
         }
         self.devices.put(key.device, device);
         self.channels.put(key, channel);
@@ -292,10 +324,19 @@ impl Ledger {
         }
     }
 
-    pub(super) fn has_lapsed(&self, id: DeviceId) -> bool {
-        self.devices
+    pub(super) fn announce(&mut self, id: DeviceId) {
+        let standing = self
+            .devices
             .get(&id)
-            .is_some_and(|device| self.limits.has_lapsed(device.seen_at, self.now))
+            .map(|device| ((id, device.dialect), device.position));
+        self.tidings.positions.extend(standing);
+    }
+
+    pub(super) fn has_lapsed(&self, id: DeviceId, hub: &Hub) -> bool {
+        self.devices.get(&id).is_some_and(|device| {
+            self.limits.has_lapsed(device.seen_at, self.now)
+                && !hub.is_connected((id, device.dialect))
+        })
     }
 
     pub(super) fn forget(&mut self, id: DeviceId) {

@@ -10,6 +10,9 @@ pub(crate) enum Op {
     Push(Push, Reply<Result<Accepted, PushRefusal>>),
     /// Nobody waits for an ack, so the writer keeps it until it is committed.
     Ack(Vec<MessageRef>),
+    /// Tells these devices where their mailboxes stand. A commit that seemed to fail may have
+    /// succeeded, and the sender's retry of a version would then change nothing and tell nobody.
+    Announce(Vec<DeviceId>),
     Remove(Vec<MessageRef>, Reply<()>),
     Resume(Resumption, Reply<Option<Backlog>>),
     Register(Registration, Reply<Result<Subscription, RegisterRefusal>>),
@@ -43,51 +46,43 @@ impl Op {
             Self::Resume(resumption, _) => devices.push(resumption.device),
             Self::Register(registration, _) => devices.push(registration.channel.device),
             Self::Unregister(key, _) => devices.push(key.device),
-            Self::See(ids, _) | Self::Expire(ids, _) => devices.extend(ids),
+            Self::Announce(ids) | Self::See(ids, _) | Self::Expire(ids, _) => devices.extend(ids),
         }
     }
 
-    /// Whether the caller has given up. It has been told of a failure, so it will try again.
-    pub(super) fn is_abandoned(&self) -> bool {
-        match self {
-            Self::Push(_, reply) => reply.sender.is_closed(),
-            Self::Resume(_, reply) => reply.sender.is_closed(),
-            Self::Register(_, reply) => reply.sender.is_closed(),
-            Self::Ack(_)
-            | Self::Remove(..)
-            | Self::Unregister(..)
-            | Self::See(..)
-            | Self::Expire(..) => false,
-        }
-    }
-
-    /// Answers the caller, now that the transaction has ended.
-    pub(super) fn finish(self, committed: Result<(), Error>) {
-        match self {
-            Self::Push(_, reply) => reply.send(committed),
-            Self::Resume(_, reply) => reply.send(committed),
-            Self::Register(_, reply) => reply.send(committed),
+    /// Whoever waits for this op.
+    pub(super) fn caller(&mut self) -> Option<&mut dyn Caller> {
+        Some(match self {
+            Self::Push(_, reply) => reply,
+            Self::Resume(_, reply) => reply,
+            Self::Register(_, reply) => reply,
             Self::Remove(_, reply)
             | Self::Unregister(_, reply)
             | Self::See(_, reply)
-            | Self::Expire(_, reply) => {
-                let _ = reply.sender.send(committed);
-            }
-            Self::Ack(_) => {}
-        }
+            | Self::Expire(_, reply) => reply,
+            Self::Ack(_) | Self::Announce(_) => return None,
+        })
     }
+}
+
+/// A [`Reply`] of any type.
+pub(super) trait Caller {
+    /// One that has given up has been told of a failure, and will try again.
+    fn has_given_up(&self) -> bool;
+
+    fn answer(&mut self, committed: Result<(), Error>);
 }
 
 /// An answer that is decided inside the transaction, but leaves only after the commit.
 pub(crate) struct Reply<T> {
-    sender: oneshot::Sender<Result<T, Error>>,
+    sender: Option<oneshot::Sender<Result<T, Error>>>,
     decided: Option<T>,
 }
 
 impl<T> Reply<T> {
     pub(super) fn new(sender: oneshot::Sender<Result<T, Error>>) -> Self {
         Self {
-            sender,
+            sender: Some(sender),
             decided: None,
         }
     }
@@ -95,10 +90,17 @@ impl<T> Reply<T> {
     pub(super) fn decide(&mut self, answer: T) {
         self.decided = Some(answer);
     }
+}
 
-    fn send(self, committed: Result<(), Error>) {
-        if let Some(answer) = committed.map(|()| self.decided).transpose() {
-            let _ = self.sender.send(answer);
+impl<T> Caller for Reply<T> {
+    fn has_given_up(&self) -> bool {
+        self.sender.as_ref().is_none_or(oneshot::Sender::is_closed)
+    }
+
+    fn answer(&mut self, committed: Result<(), Error>) {
+        let answer = committed.map(|()| self.decided.take()).transpose();
+        if let Some((sender, answer)) = self.sender.take().zip(answer) {
+            let _ = sender.send(answer);
         }
     }
 }

@@ -4,8 +4,8 @@ use std::collections::{HashMap, HashSet};
 
 use pushbell_protocol::{ChannelId, DeviceId, MessageRef};
 
-pub(super) use super::ledger::Arrival;
 use super::ledger::Ledger;
+pub(super) use super::ledger::Tidings;
 use super::op::Op;
 use crate::hub::Hub;
 use crate::sql::Connection;
@@ -13,7 +13,7 @@ use crate::tables::messages::Footprint;
 use crate::tables::{ChannelKey, channels, devices, messages};
 use crate::{Error, Limits, clock};
 
-/// Applies `ops` inside an open transaction, and returns the messages to announce once it commits.
+/// Applies `ops` inside an open transaction, and returns what to tell devices once it commits.
 ///
 /// Deletions go first, and the rest follows in queue order. That is a valid order, since no caller
 /// waits for one op of a batch before it submits another.
@@ -22,7 +22,7 @@ pub(super) async fn apply(
     ops: &mut [Op],
     hub: &Hub,
     limits: Limits,
-) -> Result<Vec<Arrival>, Error> {
+) -> Result<Tidings, Error> {
     let mut touched = Vec::with_capacity(ops.len());
     ops.iter().for_each(|op| op.list_devices(&mut touched));
     let locked = devices::lock(db, touched).await?;
@@ -39,20 +39,27 @@ pub(super) async fn apply(
             Op::Push(push, reply) => reply.decide(ledger.push(push, hub)),
             Op::Resume(resumption, reply) => reply.decide(ledger.resume(resumption)),
             Op::Register(registration, reply) => reply.decide(ledger.register(registration)),
-            Op::See(devices, _) => devices.iter().for_each(|&device| ledger.see(device)),
-            Op::Ack(_) | Op::Remove(..) | Op::Unregister(..) | Op::Expire(..) => {}
+            Op::Announce(devices) => devices.iter().for_each(|&device| ledger.announce(device)),
+            Op::See(devices, reply) => {
+                devices.iter().for_each(|&device| ledger.see(device));
+                reply.decide(());
+            }
+            Op::Remove(_, reply) | Op::Unregister(_, reply) | Op::Expire(_, reply) => {
+                reply.decide(())
+            }
+            Op::Ack(_) => {}
         }
     }
 
     let changes = ledger.into_changes();
-    let inserts = changes.arrivals.iter().map(|arrival| &arrival.new);
+    let inserts = changes.tidings.arrivals.iter().map(|arrival| &arrival.new);
     let inserts = inserts.filter(|new| !changes.replaced.contains(&new.reference()));
     let inserts: Vec<_> = inserts.collect();
     messages::delete(db, &Vec::from_iter(changes.replaced.iter().copied())).await?;
     messages::insert(db, &inserts).await?;
     channels::save(db, &changes.channels).await?;
     devices::save(db, &changes.devices).await?;
-    Ok(changes.arrivals)
+    Ok(changes.tidings)
 }
 
 #[derive(Default)]
@@ -76,8 +83,7 @@ async fn delete(
             Op::Ack(messages) | Op::Remove(messages, _) => doomed.messages.extend(messages),
             Op::Unregister(key, _) => doomed.channels.push(key.clone()),
             Op::Expire(devices, _) => {
-                let absent =
-                    |&&device: &&DeviceId| ledger.has_lapsed(device) && !hub.is_connected(device);
+                let absent = |&&device: &&DeviceId| ledger.has_lapsed(device, hub);
                 doomed.devices.extend(devices.iter().filter(absent));
             }
             Op::Resume(resumption, _) if ledger.knows(resumption) => {
@@ -88,7 +94,7 @@ async fn delete(
                         .map(|list| (resumption.device, list)),
                 );
             }
-            Op::Resume(..) | Op::Push(..) | Op::Register(..) | Op::See(..) => {}
+            Op::Resume(..) | Op::Push(..) | Op::Register(..) | Op::See(..) | Op::Announce(_) => {}
         }
     }
     reconcile(db, lists, &mut doomed).await?;

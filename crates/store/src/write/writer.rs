@@ -8,7 +8,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::op::{Op, Reply};
-use super::transaction::{self, Arrival};
+use super::transaction::{self, Tidings};
 use crate::hub::Hub;
 use crate::sql::{Connection, Database};
 use crate::{Error, Limits};
@@ -21,7 +21,7 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
 const ACK_QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(4);
 /// Acks kept through an outage. Messages whose acks do not fit are delivered again.
-const UNSAVED_ACKS: usize = 16_384;
+const UNSAVED_OPS: usize = 16_384;
 const ACK_RETRY: Duration = Duration::from_secs(1);
 
 /// The queue of the task that makes every change.
@@ -46,7 +46,8 @@ impl Writer {
             hub,
             limits,
             connection: None,
-            unsaved_acks: Vec::new(),
+            committing: false,
+            unsaved: Vec::new(),
         };
         tokio::spawn(task.run(ops, signals.clone()));
         Self { queue, signals }
@@ -91,8 +92,10 @@ struct Task {
     hub: Arc<Hub>,
     limits: Limits,
     connection: Option<Connection>,
-    /// They join the next batch, so that no later hello finds their messages.
-    unsaved_acks: Vec<Op>,
+    /// Whether a COMMIT has been sent and not answered, so that its outcome is unknown.
+    committing: bool,
+    /// Ops that no caller will repeat. They join the next batch, so no hello gets ahead of an ack.
+    unsaved: Vec<Op>,
 }
 
 impl Task {
@@ -101,14 +104,14 @@ impl Task {
     async fn run(mut self, mut queue: mpsc::Receiver<Op>, signals: Arc<Signals>) {
         let mut open = true;
         while open {
-            let mut batch = mem::take(&mut self.unsaved_acks);
+            let mut batch = mem::take(&mut self.unsaved);
             let has_unsaved = !batch.is_empty();
             tokio::select! {
                 taken = queue.recv_many(&mut batch, BATCH_SIZE) => open = taken > 0,
                 () = signals.stop.notified() => queue.close(),
                 () = sleep(ACK_RETRY), if has_unsaved => {}
             }
-            batch.retain(|op| !op.is_abandoned());
+            batch.retain_mut(|op| op.caller().is_none_or(|caller| !caller.has_given_up()));
             if !batch.is_empty() {
                 self.write(batch).await;
             }
@@ -122,11 +125,11 @@ impl Task {
         let mut parts = vec![batch];
         while let Some(mut part) = parts.pop() {
             match self.commit(&mut part).await {
-                Ok(arrivals) => {
-                    for Arrival { previous, new } in arrivals {
-                        self.hub.deliver(new.device, previous, new.message);
-                    }
-                    part.into_iter().for_each(|op| op.finish(Ok(())));
+                Ok(tidings) => {
+                    tidings.spread(&self.hub);
+                    part.iter_mut()
+                        .filter_map(Op::caller)
+                        .for_each(|caller| caller.answer(Ok(())));
                 }
                 Err(error) if error.blames_a_row() && part.len() > 1 => {
                     let later = part.split_off(part.len() / 2);
@@ -139,21 +142,30 @@ impl Task {
 
     fn fail(&mut self, ops: Vec<Op>, error: &Error) {
         tracing::error!(%error, writes = ops.len(), "cannot write to the database");
-        for op in ops {
-            let worth_keeping = !error.blames_a_row() && self.unsaved_acks.len() < UNSAVED_ACKS;
-            match op {
-                Op::Ack(_) if worth_keeping => self.unsaved_acks.push(op),
-                _ => op.finish(Err(error.clone())),
+        let reached_commit = mem::take(&mut self.committing);
+        let is_passing = !error.blames_a_row();
+        let pushed_to = ops.iter().filter_map(|op| match op {
+            Op::Push(push, _) => Some(push.to.device),
+            _ => None,
+        });
+        let in_doubt = reached_commit.then(|| Op::Announce(pushed_to.collect()));
+        for mut op in ops.into_iter().chain(in_doubt) {
+            match op.caller() {
+                Some(caller) => caller.answer(Err(error.clone())),
+                None if is_passing && self.unsaved.len() < UNSAVED_OPS => self.unsaved.push(op),
+                None => {}
             }
         }
     }
 
-    async fn commit(&mut self, ops: &mut [Op]) -> Result<Vec<Arrival>, Error> {
+    async fn commit(&mut self, ops: &mut [Op]) -> Result<Tidings, Error> {
         let transaction = async {
             let db = begin(&self.database, &mut self.connection).await?;
-            let arrivals = transaction::apply(db, ops, &self.hub, self.limits).await?;
+            let tidings = transaction::apply(db, ops, &self.hub, self.limits).await?;
+            self.committing = true;
             db.commit().await?;
-            Ok(arrivals)
+            self.committing = false;
+            Ok(tidings)
         };
         let result = timeout(TRANSACTION_TIMEOUT, transaction)
             .await
