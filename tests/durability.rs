@@ -27,10 +27,7 @@ async fn an_accepted_message_survives_a_crash(backend: Backend) {
     browser.reconnect().await;
 
     assert_eq!(browser.take().await.text(), "train delayed");
-    Endpoint::new("", &endpoint.url)
-        .push("the URL still works")
-        .accepted()
-        .await;
+    endpoint.push("the URL still works").accepted().await;
     assert_eq!(browser.take().await.text(), "the URL still works");
 }
 

@@ -30,7 +30,7 @@ async fn hello(server: &Server, uaid: &str, channels: Value) -> Device {
 async fn a_version_arrives_as_an_update(backend: Backend) {
     let server = Server::on(backend).await;
     let mut phone = Device::connect(&server.socket_url("/v1/")).await;
-    let interface = json!({ "ip": "192.0.2.1", "port": "4000" });
+    let interface = json!({ "ip": "127.0.0.1", "port": "4000" });
     let reply = phone
         .hello(json!({ "uaid": "", "channelIDs": [], "interface": interface }))
         .await;
@@ -237,12 +237,12 @@ async fn what_simplepush_cannot_carry_is_refused_not_dropped() {
         .push("ciphertext")
         .send()
         .await
-        .refused(400, 122, "speaks SimplePush");
+        .refused(400, 122, "cannot carry");
     endpoint
         .put("version=1&data=text")
         .send()
         .await
-        .refused(400, 122, "only `version`");
+        .refused(400, 122, "send text as `body`");
     for version in ["abc", "-1", "1.5", "9223372036854775808", "%00"] {
         endpoint
             .put(&format!("version={version}"))

@@ -60,17 +60,16 @@ async fn the_key_is_private_and_stays_out_of_the_logs_with_all_other_secrets(bac
 async fn the_key_and_the_database_each_outlive_the_other() {
     let mut server = Server::start().await;
     let (_browser, endpoint) = server.subscriber().await;
-    let push = async || Endpoint::new("", &endpoint.url).push("x").send().await;
+    let push = async || endpoint.push("x").send().await;
 
     fs::remove_file(server.data_file("secret.key")).unwrap();
     server.kill_and_restart().await;
     push().await.is(201);
 
-    server.process.terminate().await;
-    fs::remove_file(server.data_file("pushbell.db")).unwrap();
+    server.lose_database().await;
     server.kill_and_restart().await;
     // Not 404: the token still opens.
-    push().await.is(410);
+    push().await.refused(503, 125, "lost data");
 }
 
 #[tokio::test]

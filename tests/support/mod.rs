@@ -3,6 +3,7 @@
 
 mod device;
 mod link;
+mod poller;
 mod process;
 mod sender;
 mod server;
@@ -11,6 +12,7 @@ use std::time::Duration;
 
 pub(crate) use device::{Device, Notification};
 pub(crate) use link::{Fault, Link};
+pub(crate) use poller::Poller;
 pub(crate) use process::{Process, pushbell};
 pub(crate) use pushbell_testkit::{Backend, Port, eventually, on_both_databases};
 pub(crate) use sender::{Endpoint, Push, Signer, http_client, unix_time};

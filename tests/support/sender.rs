@@ -11,6 +11,8 @@ use super::{Value, assert_contains, json};
 pub(crate) fn http_client() -> ClientBuilder {
     Client::builder()
         .no_proxy()
+        // A kept connection would break when a story restarts the server.
+        .pool_max_idle_per_host(0)
         .tls_certs_only([])
         .timeout(Duration::from_secs(60))
 }

@@ -10,7 +10,7 @@ use super::{Backend, Device, Endpoint, Port, Process, pushbell};
 pub(crate) struct Server {
     pub(crate) process: Process,
     pub(crate) backend: Backend,
-    command: Command,
+    flags: Vec<String>,
     port: Port,
     folder: TempDir,
 }
@@ -26,26 +26,42 @@ impl Server {
 
     pub(crate) async fn with(backend: Backend, flags: &[&str]) -> Self {
         let (folder, port) = (tempfile::tempdir().unwrap(), Port::reserve());
-        let mut command = pushbell(
-            folder.path(),
-            &["serve", "--listen", &port.address().to_string()],
-        );
-        if let Backend::Postgres(database) = &backend {
-            command.args(["--database", database.url().as_str()]);
-        }
-        let process = ready(command.args(flags)).await;
+        let process = serve(&backend, folder.path(), &port, flags).await;
+        let flags = flags.iter().map(|&flag| flag.to_owned()).collect();
         Self {
             process,
             backend,
-            command,
+            flags,
             port,
             folder,
         }
     }
 
     pub(crate) async fn kill_and_restart(&mut self) {
+        let flags = self.flags.clone();
+        self.restart_with(&Vec::from_iter(flags.iter().map(String::as_str)))
+            .await;
+    }
+
+    pub(crate) async fn restart_with(&mut self, flags: &[&str]) {
         self.process.kill();
-        self.process = ready(&mut self.command).await;
+        self.process = serve(&self.backend, self.folder(), &self.port, flags).await;
+    }
+
+    /// Stops the server and deletes its database, but not its key.
+    pub(crate) async fn lose_database(&mut self) {
+        self.process.kill();
+        match &self.backend {
+            Backend::Sqlite => ["", "-wal", "-shm"].iter().for_each(|suffix| {
+                std::fs::remove_file(self.data_file(&format!("pushbell.db{suffix}"))).unwrap();
+            }),
+            Backend::Postgres(database) => database.wipe().await,
+        }
+    }
+
+    /// An operator's command on this server's state.
+    pub(crate) fn command(&self, arguments: &[&str]) -> Command {
+        on_state(&self.backend, self.folder(), arguments)
     }
 
     pub(crate) fn address(&self) -> SocketAddr {
@@ -87,6 +103,26 @@ impl Server {
         let endpoint = browser.subscribe().await;
         (browser, endpoint)
     }
+}
+
+fn on_state(backend: &Backend, folder: &Path, arguments: &[&str]) -> Command {
+    let mut command = pushbell(folder, arguments);
+    if let Backend::Postgres(database) = backend {
+        command.args(["--database", database.url().as_str()]);
+    }
+    command
+}
+
+async fn serve(backend: &Backend, folder: &Path, port: &Port, flags: &[&str]) -> Process {
+    ready(
+        on_state(
+            backend,
+            folder,
+            &["serve", "--listen", &port.address().to_string()],
+        )
+        .args(flags),
+    )
+    .await
 }
 
 pub(crate) async fn ready(command: &mut Command) -> Process {

@@ -31,6 +31,8 @@ pub(crate) enum Close {
     Stopping,
     #[error("a newer connection has taken over this UAID")]
     Superseded,
+    #[error("go to sleep; you will be woken")]
+    Asleep,
 }
 
 impl Close {
@@ -57,6 +59,7 @@ impl Close {
             | Self::PongTimeout => 1008,
             Self::TooLarge(_) => 1009,
             Self::StoreUnavailable => 1011,
+            Self::Asleep => 4774,
             Self::Superseded => pushbell_protocol::frames::CLOSE_SUPERSEDED,
         }
     }

@@ -19,7 +19,7 @@ use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Message as Frame};
 
 use crate::Context;
 use crate::close::Close;
-use crate::session::{Claim, Effect, Input, Request, Session};
+use crate::session::{Claim, Effect, Input, Request, Session, Sleep};
 
 /// A device that takes no byte for this long is gone. Its messages wait in the store.
 const SEND_TIMEOUT: Duration = Duration::from_secs(30);
@@ -45,7 +45,7 @@ pub(crate) async fn run(socket: Socket, context: Arc<Context>, dialect: Dialect)
     let session = Session::new(
         dialect,
         context.links.clone(),
-        context.timers,
+        context.settings.timers,
         Instant::now(),
     );
     let mut driver = Driver {
@@ -165,6 +165,18 @@ impl Driver {
             Request::Reread(wanted) => {
                 let found = logged(mailbox.reread(&wanted).await);
                 Input::Reread { wanted, found }
+            }
+            Request::Sleep(address) => {
+                Input::Sleep(match self.context.settings.carriers.covering(&address) {
+                    None => Sleep::Never,
+                    Some(carrier)
+                        if carrier.answers()
+                            && logged(mailbox.sleep(&address).await) == Some(true) =>
+                    {
+                        Sleep::Granted
+                    }
+                    Some(_) => Sleep::NotNow,
+                })
             }
             Request::Ack(positions) => {
                 logged(mailbox.ack(&positions).await);

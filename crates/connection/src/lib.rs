@@ -1,13 +1,16 @@
-//! The device side of Pushbell: Web Push's WebSocket at `/` and SimplePush's at `/v1/`.
+//! The device side of Pushbell: Web Push's WebSocket at `/`, SimplePush's at `/v1/`, and
+//! SimplePush's REST API beside it.
 //!
-//! `session` is the protocol, as a state machine with no socket, clock or database. `driver` runs
+//! `session` is the WebSocket protocol, as a state machine with no socket, clock or database. `driver` runs
 //! it against real ones.
 
 mod close;
 mod driver;
+mod rest;
 mod session;
 mod upgrade;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +19,7 @@ use axum::extract::State;
 use axum::routing::get;
 use pushbell_protocol::{Dialect, Links};
 use pushbell_store::Store;
+use pushbell_wakeup::Carriers;
 
 /// The timers of a session.
 #[derive(Clone, Copy, Debug)]
@@ -27,6 +31,8 @@ pub struct Timers {
     pub ping: Duration,
     /// How long a device may take to say hello, or to answer a Ping frame.
     pub patience: Duration,
+    /// How long a device that can be woken may be idle before it is sent to sleep.
+    pub idle: Duration,
 }
 
 impl Default for Timers {
@@ -35,19 +41,32 @@ impl Default for Timers {
             retry: Duration::from_secs(60),
             ping: Duration::from_secs(5 * 60),
             patience: Duration::from_secs(10),
+            idle: Duration::from_secs(10),
         }
     }
+}
+
+/// How devices are served.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The timers of each session.
+    pub timers: Timers,
+    /// Through whom devices can be woken.
+    pub carriers: Carriers,
+    /// Further path prefixes for the REST API. Each is one plain segment that no other route uses.
+    pub networks: BTreeSet<String>,
 }
 
 /// What all sessions share.
 struct Context {
     store: Store,
     links: Arc<Links>,
-    timers: Timers,
+    settings: Settings,
 }
 
 /// The routes at which devices connect.
-pub fn router(store: Store, links: Arc<Links>, timers: Timers) -> Router {
+pub fn router(store: Store, links: Arc<Links>, settings: Settings) -> Router {
     let speak = |dialect| {
         get(async move |State(context), request| upgrade::accept(context, dialect, request))
     };
@@ -55,9 +74,10 @@ pub fn router(store: Store, links: Arc<Links>, timers: Timers) -> Router {
         .route("/", speak(Dialect::WebPush))
         .route("/v1", speak(Dialect::SimplePush))
         .route("/v1/", speak(Dialect::SimplePush))
+        .merge(rest::routes(&settings.networks))
         .with_state(Arc::new(Context {
             store,
             links,
-            timers,
+            settings,
         }))
 }

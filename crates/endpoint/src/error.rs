@@ -2,10 +2,10 @@ use axum::Json;
 use axum::http::header::{CACHE_CONTROL, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderName, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
+use pushbell_protocol::error_body;
 use pushbell_protocol::vapid::VapidError;
 use pushbell_protocol::webpush::HeaderError;
-use pushbell_store::{Error as StoreError, PushRefusal};
-use serde_json::json;
+use pushbell_store::{Error as StoreError, GroupRefusal, PushRefusal};
 
 /// Why a request failed, worded as what to do about it.
 ///
@@ -14,9 +14,7 @@ use serde_json::json;
 pub(crate) enum ApiError {
     #[error("this server never issued that URL; check that it was copied whole")]
     NotFound,
-    #[error(
-        "send to an endpoint with POST or PUT, and withdraw a message with DELETE on its Location"
-    )]
+    #[error("this URL does not take that method; the Allow header lists those that it does")]
     MethodNotAllowed,
     #[error("this subscription has ended; stop sending to it")]
     Gone,
@@ -33,17 +31,43 @@ pub(crate) enum ApiError {
     #[error("the body took too long to arrive; send it again")]
     SlowBody,
     #[error(
-        "a PUT's body must be a form with `version=N`, or empty; for Web Push, add a TTL header"
+        "a PUT's body must be a form with `version=N` or `body=TEXT`, or empty; for Web Push, add a TTL header"
     )]
     BrokenForm,
     #[error("version must be a whole number from 0 to 9223372036854775807")]
     Version,
-    #[error("a SimplePush PUT carries only `version`; send data as Web Push, with POST")]
-    FormPayload,
+    #[error("a version may have 255 bytes")]
+    VersionText,
+    #[error("ttl must be a whole number of seconds")]
+    FormTtl,
+    #[error("the form's fields must be UTF-8")]
+    NotUtf8,
+    #[error("a SimplePush PUT has no `data`; send text as `body`, or encrypted data as Web Push")]
+    DataField,
     #[error(
-        "this device speaks SimplePush, which carries no data; send no body, or PUT `version=N`"
+        "this device's protocol cannot carry that: Web Push devices take an encrypted POST, SimplePush sockets take `body=TEXT`, and all take `version=N`"
     )]
     CannotCarryPayload,
+    #[error("this endpoint has been blocked; ask the push server's administrator")]
+    Blocked,
+    #[error(
+        "the server has lost data and is waiting for this device to restore it; keep the endpoint and retry later"
+    )]
+    Recovering,
+    #[error("this group has been deleted; create another with POST /groups")]
+    NoSuchGroup,
+    #[error("to edit a group, send one `url` and `op=ADD` or `op=DELETE`, and nothing to deliver")]
+    GroupEdit,
+    #[error("a member must be an endpoint URL that this server issued, URL-encoded in the form")]
+    ForeignMember,
+    #[error("a group cannot be a member of a group")]
+    NestedGroup,
+    #[error("an endpoint that is restricted to a VAPID key cannot be a member of a group")]
+    RestrictedMember,
+    #[error("that endpoint is gone, so it cannot be a member")]
+    DeadMember,
+    #[error("this group is full; start another, or notify it so that its dead members drop out")]
+    GroupFull,
     #[error(
         "too many messages are waiting on this channel; retry later, or use a Topic to replace one"
     )]
@@ -63,14 +87,25 @@ impl ApiError {
             Self::NotFound => (StatusCode::NOT_FOUND, Some(102)),
             Self::MethodNotAllowed => (StatusCode::METHOD_NOT_ALLOWED, None),
             Self::Gone => (StatusCode::GONE, Some(106)),
-            Self::Unregistered => (StatusCode::NOT_FOUND, Some(106)),
+            Self::Unregistered | Self::NoSuchGroup => (StatusCode::NOT_FOUND, Some(106)),
             Self::Vapid(_) => (StatusCode::UNAUTHORIZED, Some(109)),
             Self::Header(fault) => (StatusCode::BAD_REQUEST, Some(fault.errno())),
             Self::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, Some(104)),
             Self::BrokenBody => (StatusCode::BAD_REQUEST, None),
             Self::SlowBody => (StatusCode::REQUEST_TIMEOUT, None),
-            Self::BrokenForm | Self::Version => (StatusCode::BAD_REQUEST, Some(121)),
-            Self::FormPayload | Self::CannotCarryPayload => (StatusCode::BAD_REQUEST, Some(122)),
+            Self::BrokenForm
+            | Self::Version
+            | Self::VersionText
+            | Self::FormTtl
+            | Self::NotUtf8
+            | Self::GroupEdit => (StatusCode::BAD_REQUEST, Some(121)),
+            Self::Blocked => (StatusCode::FORBIDDEN, Some(124)),
+            Self::Recovering => (StatusCode::SERVICE_UNAVAILABLE, Some(125)),
+            Self::ForeignMember | Self::NestedGroup | Self::RestrictedMember | Self::DeadMember => {
+                (StatusCode::BAD_REQUEST, Some(126))
+            }
+            Self::GroupFull => (StatusCode::CONFLICT, Some(127)),
+            Self::DataField | Self::CannotCarryPayload => (StatusCode::BAD_REQUEST, Some(122)),
             Self::ChannelFull | Self::DeviceFull => (StatusCode::TOO_MANY_REQUESTS, Some(123)),
             Self::Overloaded => (StatusCode::TOO_MANY_REQUESTS, Some(201)),
             Self::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, Some(201)),
@@ -81,7 +116,7 @@ impl ApiError {
         match self {
             Self::Vapid(_) => Some((WWW_AUTHENTICATE, "vapid")),
             Self::Gone => Some((CACHE_CONTROL, "max-age=86400")),
-            Self::ChannelFull | Self::DeviceFull => Some((RETRY_AFTER, "60")),
+            Self::ChannelFull | Self::DeviceFull | Self::Recovering => Some((RETRY_AFTER, "60")),
             Self::Overloaded | Self::Unavailable => Some((RETRY_AFTER, "5")),
             _ => None,
         }
@@ -102,7 +137,22 @@ impl From<PushRefusal> for ApiError {
             PushRefusal::ChannelFull => Self::ChannelFull,
             PushRefusal::DeviceFull => Self::DeviceFull,
             PushRefusal::CannotCarryPayload => Self::CannotCarryPayload,
+            PushRefusal::VersionNotANumber => Self::Version,
+            PushRefusal::Blocked => Self::Blocked,
+            PushRefusal::Recovering => Self::Recovering,
             // The enum may grow, and what we do not understand must not look like "gone".
+            _ => Self::Unavailable,
+        }
+    }
+}
+
+impl From<GroupRefusal> for ApiError {
+    fn from(refusal: GroupRefusal) -> Self {
+        match refusal {
+            GroupRefusal::NoSuchGroup => Self::NoSuchGroup,
+            GroupRefusal::Full => Self::GroupFull,
+            GroupRefusal::DeadMember => Self::DeadMember,
+            GroupRefusal::RestrictedMember => Self::RestrictedMember,
             _ => Self::Unavailable,
         }
     }
@@ -122,13 +172,7 @@ impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let (status, errno) = self.status_and_errno();
         tracing::debug!(status = status.as_u16(), reason = %self, "refused a request");
-        let body = json!({
-            "code": status.as_u16(),
-            "errno": errno,
-            "error": status.canonical_reason(),
-            "message": self.to_string(),
-            "more_info": self.more_info(),
-        });
+        let body = error_body(status, errno, &self, self.more_info());
         (status, AppendHeaders(self.header()), Json(body)).into_response()
     }
 }

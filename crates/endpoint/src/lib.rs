@@ -1,6 +1,8 @@
 //! The sender side of Pushbell: one endpoint URL that takes both Web Push and SimplePush.
 
 mod error;
+mod form;
+mod groups;
 mod health;
 mod request;
 mod simplepush;
@@ -11,13 +13,11 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::{Request, State};
-use axum::http::header::{LOCATION, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{Method, StatusCode, Uri};
 use axum::response::Response;
 use axum::routing::{delete, post};
 use pushbell_protocol::Links;
 use pushbell_store::Store;
-use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 
 use crate::error::ApiError;
 use crate::request::PushRequest;
@@ -54,10 +54,10 @@ pub fn router(store: Store, links: Arc<Links>, limits: Limits) -> Router {
     Router::new()
         .route(Links::ENDPOINT_ROUTE, post(push).put(push))
         .route(Links::MESSAGE_ROUTE, delete(withdraw))
+        .merge(groups::routes())
         .merge(health::routes())
         .fallback(async || ApiError::NotFound)
         .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
-        .layer(cors())
         .with_state(Arc::new(Context {
             store,
             links,
@@ -78,19 +78,8 @@ async fn push(State(context): State<Arc<Context>>, request: Request) -> Result<R
 async fn withdraw(State(context): State<Arc<Context>>, uri: Uri) -> Result<StatusCode, ApiError> {
     let message = context
         .links
-        .open_message(request::token(&uri))
+        .open_message(Links::token(uri.path()))
         .ok_or(ApiError::NotFound)?;
     context.store.withdraw(message).await?;
     Ok(StatusCode::NO_CONTENT)
-}
-
-/// Any page may send: requests are authorised by their URL and headers, never by cookies.
-fn cors() -> CorsLayer {
-    CorsLayer::new()
-        .allow_origin(Any)
-        .allow_methods([Method::GET, Method::POST, Method::PUT, Method::DELETE])
-        // A wildcard would not cover Authorization.
-        .allow_headers(AllowHeaders::mirror_request())
-        .expose_headers([LOCATION, TTL, RETRY_AFTER, WWW_AUTHENTICATE])
-        .max_age(Duration::from_secs(3600))
 }

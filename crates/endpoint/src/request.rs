@@ -5,13 +5,12 @@ use std::time::{Duration, SystemTime};
 
 use axum::body::Body;
 use axum::extract::Request;
-use axum::http::Uri;
 use axum::http::header::AsHeaderName;
 use axum::http::request::Parts;
 use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
-use pushbell_protocol::Subscription;
 use pushbell_protocol::vapid::{Credentials, VapidError};
+use pushbell_protocol::{Links, Subscription};
 use tokio::time::timeout;
 
 use crate::Context;
@@ -33,7 +32,7 @@ impl PushRequest {
         let body = read_body(body, context.limits.body).await;
         let to = context
             .links
-            .open_endpoint(token(&head.uri))
+            .open_endpoint(Links::token(head.uri.path()))
             .ok_or(ApiError::NotFound)?;
         authorize(context, &head, &to)?;
         Ok(Self {
@@ -48,13 +47,8 @@ impl PushRequest {
     }
 }
 
-/// The last segment of a path.
-pub(crate) fn token(uri: &Uri) -> &str {
-    uri.path().rsplit('/').next().unwrap_or_default()
-}
-
 /// Joins repeated lines, as RFC 9110 does in section 5.3.
-fn header(head: &Parts, name: impl AsHeaderName) -> Option<Cow<'_, str>> {
+pub(crate) fn header(head: &Parts, name: impl AsHeaderName) -> Option<Cow<'_, str>> {
     let lines = head.headers.get_all(name).into_iter();
     let lines = lines.map(|line| String::from_utf8_lossy(line.as_bytes()));
     lines.reduce(|joined, line| Cow::Owned(joined.into_owned() + "," + &line))
@@ -95,7 +89,7 @@ fn port_used(head: &Parts) -> Option<u16> {
         .or_else(|| header(head, "host")?.rsplit_once(':')?.1.parse().ok())
 }
 
-async fn read_body(body: Body, limit: usize) -> Result<Bytes, ApiError> {
+pub(crate) async fn read_body(body: Body, limit: usize) -> Result<Bytes, ApiError> {
     match timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await {
         Ok(Ok(body)) => Ok(body.to_bytes()),
         Ok(Err(error)) if error.is::<LengthLimitError>() => Err(ApiError::TooLarge(limit)),

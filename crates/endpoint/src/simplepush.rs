@@ -1,29 +1,24 @@
-//! SimplePush's `PUT version=N`, in each form that senders give it.
+//! SimplePush's `PUT version=N` and `PUT body=TEXT`.
 
-use std::convert::Infallible;
+use std::time::Duration;
 
+use axum::Json;
 use axum::http::StatusCode;
-use axum::http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
-use bytes::Bytes;
-use futures_util::stream;
-use multer::Multipart;
-use pushbell_protocol::webpush::HeaderError;
+use pushbell_protocol::webpush::parse_ttl;
+use pushbell_protocol::{Dialect, Form, Subscription};
 use pushbell_store::{Push, PushRefusal};
+use serde_json::json;
 
-use crate::Context;
 use crate::error::ApiError;
 use crate::request::PushRequest;
-
-type Fields = Vec<(String, String)>;
+use crate::{Context, Limits, form};
 
 pub(crate) async fn push(context: &Context, request: PushRequest) -> Result<Response, ApiError> {
-    let version = version(&request).await?;
-    match context
-        .store
-        .push(Push::version(request.to, version))
-        .await?
-    {
+    let form = form::read(&request.head, request.body, Update::FIELDS).await?;
+    let update = Update::parse(&form, context.limits)?;
+    match context.store.push(update.addressed(request.to)).await? {
+        Ok(accepted) if accepted.dialect == Dialect::Rest => Ok(Json(json!({})).into_response()),
         Ok(_) => Ok(StatusCode::OK.into_response()),
         // SimplePush has no 410.
         Err(PushRefusal::Gone) => Err(ApiError::Unregistered),
@@ -31,62 +26,52 @@ pub(crate) async fn push(context: &Context, request: PushRequest) -> Result<Resp
     }
 }
 
-/// The body's version, or else the query string's. An empty one counts as none.
-async fn version(request: &PushRequest) -> Result<Option<i64>, ApiError> {
-    if request.head.headers.contains_key(CONTENT_ENCODING) && !request.body.is_empty() {
-        return Err(HeaderError::MissingTtl.into());
-    }
-    let content_type = request.header(CONTENT_TYPE).unwrap_or_default();
-    let body = match content_type.to_ascii_lowercase().starts_with("multipart/") {
-        true => multipart(&content_type, request.body.clone())
-            .await
-            .map_err(|_| ApiError::BrokenForm)?,
-        false => form(request.body.trim_ascii()),
-    };
-    let query = form(request.head.uri.query().unwrap_or_default().as_bytes());
-    let field = |wanted| {
-        body.iter()
-            .chain(&query)
-            .find(|(name, _)| name == wanted)
-            .map(|(_, value)| value.trim())
-    };
+/// What a form asks to deliver.
+pub(crate) enum Update {
+    Version(Option<String>),
+    Desktop {
+        body: String,
+        ttl: Duration,
+        version: Option<i64>,
+    },
+}
 
-    if ["data", "body"]
-        .into_iter()
-        .filter_map(field)
-        .any(|text| !text.is_empty())
-    {
-        return Err(ApiError::FormPayload);
+impl Update {
+    pub(crate) const FIELDS: &[&str] = &["version", "body", "data"];
+
+    /// An empty field counts as none.
+    pub(crate) fn parse(form: &Form, limits: Limits) -> Result<Self, ApiError> {
+        let field = |name| form.get(name).filter(|value| !value.is_empty());
+        if field("data").is_some() {
+            return Err(ApiError::DataField);
+        }
+        let version = field("version");
+        if version.is_some_and(|version| !pushbell_protocol::is_opaque_version(version)) {
+            return Err(ApiError::VersionText);
+        }
+        let Some(body) = field("body") else {
+            return Ok(Self::Version(version.map(str::to_owned)));
+        };
+        let ttl = field("ttl")
+            .map(|ttl| parse_ttl(Some(ttl)).map_err(|_| ApiError::FormTtl))
+            .transpose()?;
+        Ok(Self::Desktop {
+            body: body.to_owned(),
+            ttl: ttl.map_or(limits.ttl, |seconds| {
+                Duration::from_secs(seconds).min(limits.ttl)
+            }),
+            version: version.map(number).transpose()?,
+        })
     }
-    match field("version") {
-        None if !body.is_empty() => Err(ApiError::BrokenForm),
-        None | Some("") => Ok(None),
-        Some(digits) => digits
-            .parse()
-            .ok()
-            .filter(|&version| version >= 0)
-            .map(Some)
-            .ok_or(ApiError::Version),
+
+    pub(crate) fn addressed(&self, to: Subscription) -> Push {
+        match self {
+            Self::Version(version) => Push::version(to, version.as_ref()),
+            Self::Desktop { body, ttl, version } => Push::desktop(to, body.clone(), *ttl, *version),
+        }
     }
 }
 
-fn form(encoded: &[u8]) -> Fields {
-    form_urlencoded::parse(encoded).into_owned().collect()
-}
-
-async fn multipart(content_type: &str, body: Bytes) -> Result<Fields, multer::Error> {
-    let mut fields = Vec::new();
-    if body.is_empty() {
-        return Ok(fields);
-    }
-    let boundary = multer::parse_boundary(content_type)?;
-    let mut parts = Multipart::new(stream::iter([Ok::<_, Infallible>(body)]), boundary);
-    while let Some(part) = parts.next_field().await? {
-        let name = part.name().unwrap_or_default().to_owned();
-        fields.push((
-            name,
-            String::from_utf8_lossy(&part.bytes().await?).into_owned(),
-        ));
-    }
-    Ok(fields)
+pub(crate) fn number(version: &str) -> Result<i64, ApiError> {
+    pushbell_protocol::parse_version(version).ok_or(ApiError::Version)
 }

@@ -9,8 +9,10 @@ use uuid::Uuid;
 pub enum Dialect {
     /// The WebSocket at `/`: one flat notification per message, with a payload.
     WebPush,
-    /// The WebSocket at `/v1/`: integer versions and no payload.
+    /// The WebSocket at `/v1/`: integer versions, and text for desktop notifications.
     SimplePush,
+    /// SimplePush's REST API: opaque versions, polled for.
+    Rest,
 }
 
 impl Dialect {
@@ -19,12 +21,13 @@ impl Dialect {
         match self {
             Self::WebPush => "webpush",
             Self::SimplePush => "simplepush",
+            Self::Rest => "rest",
         }
     }
 
     /// The reverse of [`Dialect::name`].
     pub fn named(name: &str) -> Option<Self> {
-        [Self::WebPush, Self::SimplePush]
+        [Self::WebPush, Self::SimplePush, Self::Rest]
             .into_iter()
             .find(|dialect| dialect.name() == name)
     }
@@ -68,6 +71,29 @@ impl From<DeviceId> for Uuid {
 impl fmt::Debug for DeviceId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("DeviceId(..)")
+    }
+}
+
+/// A group's ID, which only the server sees.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct GroupId(Uuid);
+
+impl GroupId {
+    /// Draws a new one.
+    pub fn random() -> Self {
+        Self(Uuid::new_v4())
+    }
+}
+
+impl From<Uuid> for GroupId {
+    fn from(uuid: Uuid) -> Self {
+        Self(uuid)
+    }
+}
+
+impl From<GroupId> for Uuid {
+    fn from(group: GroupId) -> Self {
+        group.0
     }
 }
 

@@ -59,8 +59,31 @@ impl fmt::Debug for SecretKey {
 
 /// One key that seals new tokens, and older ones that still open theirs.
 pub struct Keyring {
-    current: LessSafeKey,
-    older: Vec<LessSafeKey>,
+    current: Cipher,
+    older: Vec<Cipher>,
+}
+
+struct Cipher {
+    id: i64,
+    key: LessSafeKey,
+}
+
+impl Cipher {
+    fn new(secret: &SecretKey) -> Self {
+        let key = UnboundKey::new(&AES_256_GCM_SIV, secret.derive("tokens").as_ref());
+        let id = secret.derive("id").as_ref().first_chunk().copied();
+        Self {
+            id: i64::from_be_bytes(id.expect("SHA-256 yields more than 8 bytes")),
+            key: LessSafeKey::new(key.expect("SHA-256 yields an AES-256 key")),
+        }
+    }
+}
+
+/// A token's insides.
+pub(crate) struct Opened {
+    pub(crate) salt: Salt,
+    pub(crate) contents: Vec<u8>,
+    pub(crate) key_id: i64,
 }
 
 /// A token's first byte: what it is for and which layout it has. Never reuse a value.
@@ -68,6 +91,7 @@ pub struct Keyring {
 pub(crate) enum Format {
     Endpoint = 1,
     Message = 2,
+    Group = 3,
 }
 
 /// Stored in the clear and authenticated. It spreads tokens over nonces.
@@ -76,14 +100,24 @@ pub(crate) type Salt = [u8; 8];
 impl Keyring {
     /// Seals with `current`, and opens with it or any of `older`.
     pub fn new(current: &SecretKey, older: &[SecretKey]) -> Self {
-        let cipher = |key: &SecretKey| {
-            let key = UnboundKey::new(&AES_256_GCM_SIV, key.derive("tokens").as_ref());
-            LessSafeKey::new(key.expect("SHA-256 yields an AES-256 key"))
-        };
         Self {
-            current: cipher(current),
-            older: older.iter().map(cipher).collect(),
+            current: Cipher::new(current),
+            older: older.iter().map(Cipher::new).collect(),
         }
+    }
+
+    /// Names the key that seals, without revealing it.
+    pub fn sealing_id(&self) -> i64 {
+        self.current.id
+    }
+
+    /// Whether what was sealed under this [`Keyring::sealing_id`] still opens.
+    pub fn holds(&self, id: i64) -> bool {
+        self.ciphers().any(|cipher| cipher.id == id)
+    }
+
+    fn ciphers(&self) -> impl Iterator<Item = &Cipher> {
+        std::iter::once(&self.current).chain(&self.older)
     }
 
     /// Returns `format ‖ salt ‖ ciphertext ‖ tag`. The same input gives the same token, which
@@ -91,22 +125,26 @@ impl Keyring {
     pub(crate) fn seal(&self, format: Format, salt: Salt, mut contents: Vec<u8>) -> String {
         let header = [format as u8];
         self.current
+            .key
             .seal_in_place_append_tag(nonce(salt), Aad::from(header), &mut contents)
             .expect("a token is far below the cipher's size limit");
         base64url::encode([&header[..], &salt, &contents].concat())
     }
 
-    pub(crate) fn open(&self, format: Format, token: &str) -> Option<(Salt, Vec<u8>)> {
+    pub(crate) fn open(&self, format: Format, token: &str) -> Option<Opened> {
         let header = [format as u8];
         let bytes = base64url::decode_canonical(token)?;
         let (salt, sealed) = bytes.strip_prefix(&header)?.split_first_chunk()?;
-        let mut keys = std::iter::once(&self.current).chain(&self.older);
-        keys.find_map(|key| {
+        self.ciphers().find_map(|Cipher { id, key }| {
             let mut contents = sealed.to_vec();
             let opened = key.open_in_place(nonce(*salt), Aad::from(header), &mut contents);
             let length = opened.ok()?.len();
             contents.truncate(length);
-            Some((*salt, contents))
+            Some(Opened {
+                salt: *salt,
+                contents,
+                key_id: *id,
+            })
         })
     }
 }

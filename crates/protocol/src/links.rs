@@ -1,11 +1,11 @@
 use uuid::Uuid;
 
-use crate::keyring::Format;
+use crate::keyring::{Format, Opened};
 use crate::vapid::KeyHash;
-use crate::{ChannelId, DeviceId, Keyring, Position, PublicUrl};
+use crate::{ChannelId, DeviceId, GroupId, Keyring, Position, PublicUrl};
 
 /// What an endpoint URL stands for.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Subscription {
     /// The device that registered it.
@@ -55,6 +55,8 @@ impl Links {
     pub const ENDPOINT_ROUTE: &str = "/push/{token}";
     /// The route of message URLs.
     pub const MESSAGE_ROUTE: &str = "/m/{token}";
+    /// The route of group URLs.
+    pub const GROUP_ROUTE: &str = "/groups/{token}";
 
     /// Issues URLs under `base`.
     pub fn new(base: PublicUrl, keyring: Keyring) -> Self {
@@ -64,6 +66,11 @@ impl Links {
     /// Where senders reach this server.
     pub fn base(&self) -> &PublicUrl {
         &self.base
+    }
+
+    /// The keys behind the tokens.
+    pub fn keyring(&self) -> &Keyring {
+        &self.keyring
     }
 
     /// The URL that senders push to. It seals `device ‖ 0 ‖ channel`, or
@@ -80,7 +87,7 @@ impl Links {
 
     /// Resolves an endpoint URL's last segment, if this server issued it.
     pub fn open_endpoint(&self, token: &str) -> Option<Subscription> {
-        let (salt, contents) = self.keyring.open(Format::Endpoint, token)?;
+        let Opened { salt, contents, .. } = self.keyring.open(Format::Endpoint, token)?;
         let (device, rest) = contents.split_first_chunk()?;
         let (key, channel) = match rest.split_first()? {
             (0, channel) => (None, channel),
@@ -94,6 +101,33 @@ impl Links {
             generation: i64::from_be_bytes(salt),
             key,
         })
+    }
+
+    /// The [`Keyring::sealing_id`] under which an endpoint token was issued.
+    pub fn endpoint_key_id(&self, token: &str) -> Option<i64> {
+        Some(self.keyring.open(Format::Endpoint, token)?.key_id)
+    }
+
+    /// The token in a URL: its last segment.
+    pub fn token(url: &str) -> &str {
+        url.trim().rsplit('/').next().unwrap_or_default()
+    }
+
+    /// The URL at which a group is edited and notified. It seals the ID, under its first half as salt.
+    pub fn group_url(&self, group: GroupId) -> String {
+        let id = Uuid::from(group);
+        let token = self.keyring.seal(
+            Format::Group,
+            id.as_u64_pair().0.to_be_bytes(),
+            id.as_bytes().to_vec(),
+        );
+        format!("{}/groups/{token}", self.base)
+    }
+
+    /// Resolves a group URL's last segment, if this server issued it.
+    pub fn open_group(&self, token: &str) -> Option<GroupId> {
+        let id = Uuid::from_slice(&self.keyring.open(Format::Group, token)?.contents);
+        id.ok().map(GroupId::from)
     }
 
     /// Names a message to its sender and its device alike. It seals the device under the position
@@ -111,7 +145,7 @@ impl Links {
 
     /// Resolves a message ID, if this server issued it.
     pub fn open_message(&self, id: &str) -> Option<MessageRef> {
-        let (salt, contents) = self.keyring.open(Format::Message, id)?;
+        let Opened { salt, contents, .. } = self.keyring.open(Format::Message, id)?;
         Some(MessageRef {
             device: Uuid::from_slice(&contents).ok()?.into(),
             position: Position(i64::from_be_bytes(salt)),

@@ -134,7 +134,7 @@ impl FromStr for Urgency {
 pub struct Payload {
     /// The body as it was sent.
     pub data: Bytes,
-    /// The `Content-Encoding` header, in lower case.
+    /// The `Content-Encoding` header, in lower case, or `text` for what SimplePush sends in the clear.
     pub encoding: String,
     /// The `Encryption` header, without quotes or padding.
     pub encryption: Option<String>,
@@ -179,6 +179,22 @@ impl Payload {
             // RFC 8292, section 4.2: the sender's identity is not for the device.
             crypto_key: relay(keys.without("p256ecdsa")),
         })
+    }
+
+    /// Unencrypted text: a desktop notification, or a REST channel's version.
+    pub fn text(text: String) -> Self {
+        Self {
+            data: text.into(),
+            encoding: "text".to_owned(),
+            ..Self::default()
+        }
+    }
+
+    /// The reverse of [`Payload::text`].
+    pub fn as_text(&self) -> Option<&str> {
+        str::from_utf8(&self.data)
+            .ok()
+            .filter(|_| self.encoding == "text")
     }
 
     /// The `salt` and `dh` of an `aesgcm` payload.

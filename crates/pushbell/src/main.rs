@@ -1,10 +1,18 @@
 //! The `pushbell` command.
 
+mod block;
+mod data_dir;
 mod files;
 mod listen;
+mod net;
+mod network;
+mod recovery;
+mod relay;
 mod send;
 mod serve;
+mod service;
 mod settings;
+mod storage;
 mod terminal;
 
 use std::path::PathBuf;
@@ -32,6 +40,14 @@ enum Command {
     Listen(listen::Args),
     /// Encrypt, sign and send a message to any Web Push subscription
     Send(send::Args),
+    /// Control recovery mode, in which devices restore what the database has lost
+    Recovery(recovery::Args),
+    /// Refuse every push to an endpoint
+    Block(block::Args),
+    /// Undo a block
+    Unblock(block::Args),
+    /// Wake sleeping devices from inside a carrier's network, for push servers that call
+    WakeupRelay(relay::Args),
 }
 
 #[tokio::main]
@@ -50,5 +66,9 @@ async fn run() -> anyhow::Result<()> {
         Command::Serve(args) => serve::run(*args).await,
         Command::Listen(args) => listen::run(args).await,
         Command::Send(args) => send::run(args).await,
+        Command::Recovery(args) => recovery::run(args).await,
+        Command::Block(args) => block::run(args, true).await,
+        Command::Unblock(args) => block::run(args, false).await,
+        Command::WakeupRelay(args) => relay::run(args).await,
     }
 }

@@ -1,10 +1,11 @@
 //! Makes every flag a `PUSHBELL_*` variable and a key of the `--config` file too.
 
 use std::collections::BTreeSet;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, Command, Parser};
 use toml::{Table, Value};
@@ -61,6 +62,14 @@ pub(crate) fn interval(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "it must be more than zero".into())
 }
 
+pub(crate) fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let first = text
+        .to_socket_addrs()
+        .ok()
+        .and_then(|mut addresses| addresses.next());
+    first.ok_or("expected a host and a port, like 127.0.0.1:8080, 0.0.0.0:8080 or [::]:8080")
+}
+
 fn map_flags(command: Command, change: &impl Fn(Arg, &str) -> Arg) -> Command {
     let command = command.mut_args(|arg| match arg.get_long().map(str::to_owned) {
         Some(name) => change(arg, &name),
@@ -101,10 +110,11 @@ fn with_file(command: Command, path: &Path) -> Result<Command> {
                 nearest.unwrap_or(&"")
             );
         }
-        settings.push((
-            name,
-            values(value).with_context(|| format!("`{key}` cannot be a table"))?,
-        ));
+        ensure!(
+            name == "network" || !has_table(value),
+            "`{key}` cannot be a table"
+        );
+        settings.push((name, values(value)));
     }
     Ok(map_flags(
         command,
@@ -115,17 +125,26 @@ fn with_file(command: Command, path: &Path) -> Result<Command> {
     ))
 }
 
-fn values(value: &Value) -> Option<Vec<String>> {
+fn has_table(value: &Value) -> bool {
+    value.is_table()
+        || value
+            .as_array()
+            .is_some_and(|items| items.iter().any(has_table))
+}
+
+/// A value as it would be typed after a flag. A table becomes `key=value,key=value`.
+fn values(value: &Value) -> Vec<String> {
     match value {
-        Value::Table(_) => None,
-        Value::Array(items) => Some(
-            items
-                .iter()
-                .map(values)
-                .collect::<Option<Vec<_>>>()?
-                .concat(),
-        ),
-        Value::String(text) => Some(vec![text.trim().to_owned()]),
-        scalar => Some(vec![scalar.to_string()]),
+        Value::Table(table) => {
+            let pairs = table.iter().flat_map(|(key, value)| {
+                values(value)
+                    .into_iter()
+                    .map(move |value| format!("{key}={value}"))
+            });
+            vec![Vec::from_iter(pairs).join(",")]
+        }
+        Value::Array(items) => items.iter().flat_map(values).collect(),
+        Value::String(text) => vec![text.trim().to_owned()],
+        scalar => vec![scalar.to_string()],
     }
 }

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use pushbell_protocol::DeviceId;
 use tokio::time::sleep;
 use uuid::Uuid;
 
 use crate::hub::Hub;
 use crate::sql::Database;
-use crate::tables::{devices, messages};
-use crate::write::{Op, Writer};
+use crate::tables::{devices, groups, messages};
+use crate::write::{GroupEdit, Op, Writer};
 use crate::{Error, Limits, clock};
 
 /// Reads never return an expired message, so this only sets how soon its room is free again.
@@ -37,6 +38,7 @@ impl Expiry {
         let devices = async {
             loop {
                 report(self.expire_devices().await);
+                report(self.expire_groups().await);
                 sleep(self.limits.seen_resolution()).await;
             }
         };
@@ -51,6 +53,23 @@ impl Expiry {
                 return Ok(());
             }
             self.writer.ask(|reply| Op::Remove(expired, reply)).await?;
+        }
+    }
+
+    /// Anyone may create a group, so empty ones must not pile up.
+    async fn expire_groups(&self) -> Result<(), Error> {
+        let cutoff = clock::now().saturating_sub(clock::millis(self.limits.device_expiry));
+        loop {
+            let find = async move |db: &mut _| groups::empty_since(db, cutoff, SLICE.into()).await;
+            let empty = self.database.with_connection(find).await?;
+            if empty.is_empty() {
+                return Ok(());
+            }
+            let delete = |group| {
+                self.writer
+                    .ask(move |reply| Op::Group(group, GroupEdit::DeleteIfEmpty, reply))
+            };
+            try_join_all(empty.into_iter().map(delete)).await?;
         }
     }
 

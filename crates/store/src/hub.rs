@@ -36,7 +36,11 @@ pub enum Notice {
 pub(crate) type Holder = (DeviceId, Dialect);
 
 #[derive(Default)]
-pub(crate) struct Hub(Mutex<Connected>);
+pub(crate) struct Hub {
+    connected: Mutex<Connected>,
+    /// A sleeping device has been sent a message.
+    pub(crate) wakeups_due: Notify,
+}
 
 #[derive(Default)]
 struct Connected {
@@ -48,7 +52,7 @@ impl Hub {
     /// Returns the device's new inbox, and the one that it supersedes.
     pub(crate) fn attach(&self, device: Holder) -> (Arc<Inbox>, Option<Arc<Inbox>>) {
         let inbox = Arc::<Inbox>::default();
-        let mut connected = self.0.lock();
+        let mut connected = self.connected.lock();
         if connected.closed {
             inbox.end(Ending::Closing);
         }
@@ -57,7 +61,7 @@ impl Hub {
     }
 
     pub(crate) fn detach(&self, device: Holder, inbox: &Arc<Inbox>) {
-        let inboxes = &mut self.0.lock().inboxes;
+        let inboxes = &mut self.connected.lock().inboxes;
         if inboxes
             .get(&device)
             .is_some_and(|current| Arc::ptr_eq(current, inbox))
@@ -68,11 +72,11 @@ impl Hub {
     }
 
     pub(crate) fn is_connected(&self, device: Holder) -> bool {
-        self.0.lock().inboxes.contains_key(&device)
+        self.connected.lock().inboxes.contains_key(&device)
     }
 
     pub(crate) fn devices(&self) -> Vec<DeviceId> {
-        self.0
+        self.connected
             .lock()
             .inboxes
             .keys()
@@ -81,12 +85,12 @@ impl Hub {
     }
 
     pub(crate) fn inbox(&self, device: Holder) -> Option<Arc<Inbox>> {
-        self.0.lock().inboxes.get(&device).cloned()
+        self.connected.lock().inboxes.get(&device).cloned()
     }
 
     /// Tells every device to leave, and returns their inboxes.
     pub(crate) fn close(&self) -> Vec<Arc<Inbox>> {
-        let mut connected = self.0.lock();
+        let mut connected = self.connected.lock();
         connected.closed = true;
         let inboxes = connected.inboxes.drain().map(|(_, inbox)| inbox);
         inboxes

@@ -1,13 +1,27 @@
+use std::time::Duration;
+
 use pushbell_protocol::{Keyring, SecretKey};
 
 use crate::sql::{Connection, corrupt};
 use crate::tables::settings;
-use crate::{Error, OpenError};
+use crate::{Error, OpenError, Store, recovery};
 
 /// The key that was generated for want of a given one. Nodes share it through the database.
 const GENERATED: &str = "generated_key";
 /// The fingerprint of the key that has been sealing this database's endpoints.
 const SEALING: &str = "sealing_key_fingerprint";
+
+/// What a node knows of keys before it asks the database.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct LocalKeys {
+    /// The operator's, newest first.
+    pub given: Vec<SecretKey>,
+    /// What [`Keys::generated`] was last time.
+    pub saved: Vec<SecretKey>,
+    /// What [`Keys::sealing`] was last time. It tells an old given key from a new one.
+    pub last_sealing: Option<String>,
+}
 
 /// The keys that a node runs with.
 #[non_exhaustive]
@@ -16,35 +30,72 @@ pub struct Keys {
     pub keyring: Keyring,
     /// The keys that no operator gave. Keep a copy, so that they outlive the database.
     pub generated: Vec<SecretKey>,
+    /// The fingerprint of the key that seals.
+    pub sealing: String,
 }
 
-pub(crate) async fn settle(
-    db: &mut Connection,
-    given: &[SecretKey],
-    saved: &[SecretKey],
-) -> Result<Result<Keys, OpenError>, Error> {
-    let sealing = settings::get(db, SEALING).await?;
-    if given.is_empty() && sealing.is_none() {
-        let candidate = saved.first().cloned().unwrap_or_else(SecretKey::generate);
-        settings::set_once(db, GENERATED, &candidate.expose()).await?;
+impl Store {
+    /// Settles which keys seal and open URLs, generating one if there is none.
+    ///
+    /// An old key with an empty database means that data has been lost, and starts recovery mode
+    /// for `recovery_window`.
+    pub async fn settle_keys(
+        &self,
+        local: &LocalKeys,
+        recovery_window: Duration,
+    ) -> Result<Keys, OpenError> {
+        let settle = async |db: &mut Connection| {
+            if settings::get(db, SEALING).await?.is_none() {
+                let was_sealing = |key: &SecretKey| Some(key.fingerprint()) == local.last_sealing;
+                if !local.saved.is_empty() || local.given.iter().any(was_sealing) {
+                    recovery::start(db, recovery_window).await?;
+                }
+                if local.given.is_empty() {
+                    let candidate = local
+                        .saved
+                        .first()
+                        .cloned()
+                        .unwrap_or_else(SecretKey::generate);
+                    settings::set_once(db, GENERATED, &candidate.expose()).await?;
+                }
+            }
+            let keys = gather(db, local).await?;
+            if let Ok(keys) = &keys {
+                settings::set(db, SEALING, &keys.sealing).await?;
+            }
+            Ok(keys)
+        };
+        self.database().with_connection(settle).await?
     }
+
+    /// The keys that a server has settled on. This changes nothing.
+    pub async fn read_keys(&self, local: &LocalKeys) -> Result<Keys, OpenError> {
+        self.database()
+            .with_connection(async |db| gather(db, local).await)
+            .await?
+    }
+}
+
+async fn gather(db: &mut Connection, local: &LocalKeys) -> Result<Result<Keys, OpenError>, Error> {
+    let sealing = settings::get(db, SEALING).await?;
     let shared = settings::get(db, GENERATED)
         .await?
         .map(|key| key.parse::<SecretKey>());
     let shared = shared.transpose().map_err(|_| corrupt("secret key"))?;
-    let others = saved.iter().filter(|&key| Some(key) != shared.as_ref());
+    let others = local
+        .saved
+        .iter()
+        .filter(|&key| Some(key) != shared.as_ref());
     let generated: Vec<_> = shared.iter().chain(others).cloned().collect();
 
-    let all = [given, &generated].concat();
-    if let Some(sealing) =
-        sealing.filter(|sealing| all.iter().all(|key| key.fingerprint() != *sealing))
-    {
-        return Ok(Err(OpenError::MissingKey(sealing)));
-    }
-    let (current, older) = all.split_first().ok_or_else(|| corrupt("secret key"))?;
-    settings::set(db, SEALING, &current.fingerprint()).await?;
-    Ok(Ok(Keys {
-        keyring: Keyring::new(current, older),
-        generated,
-    }))
+    let all = [&local.given[..], &generated].concat();
+    let is_at_hand = |sealing: &String| all.iter().any(|key| key.fingerprint() == *sealing);
+    Ok(match all.split_first() {
+        Some((current, older)) if sealing.as_ref().is_none_or(is_at_hand) => Ok(Keys {
+            keyring: Keyring::new(current, older),
+            generated,
+            sealing: current.fingerprint(),
+        }),
+        _ => Err(OpenError::MissingKey(sealing.unwrap_or_default())),
+    })
 }

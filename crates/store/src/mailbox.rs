@@ -121,6 +121,7 @@ impl Mailbox {
             channel,
             dialect: self.dialect,
             key,
+            sealed_with: None,
         };
         self.store
             .writer()

@@ -1,42 +1,56 @@
 use std::time::Duration;
 
 use pushbell_protocol::webpush::{Payload, Topic, Urgency};
-use pushbell_protocol::{ChannelId, MessageRef, Position, Subscription};
+use pushbell_protocol::{ChannelId, Dialect, MessageRef, Position, Subscription};
+
+pub(crate) const VERSION_SLOT: &str = "version";
 
 /// What a sender wants delivered.
 #[derive(Clone, Debug)]
 pub struct Push {
     pub(crate) to: Subscription,
     pub(crate) kind: Kind,
-    pub(crate) slot: Option<String>,
+    pub(crate) topic: Option<String>,
     pub(crate) urgency: Urgency,
     pub(crate) payload: Option<Payload>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Kind {
     Message { ttl: Duration },
-    Version { given: Option<i64> },
+    Version { given: Option<String> },
+    Desktop { ttl: Duration, version: Option<i64> },
 }
 
 impl Push {
     /// A message that waits for at most `ttl`. With a zero `ttl` it reaches only a device that is
     /// connected now.
     pub fn message(to: Subscription, ttl: Duration) -> Self {
-        Self::new(to, Kind::Message { ttl }, None)
+        Self::new(to, Kind::Message { ttl })
     }
 
-    /// A channel's new version, which replaces the last and never expires. One that is not above
-    /// the highest given so far changes nothing; `None` stands for the time, and always notifies.
-    pub fn version(to: Subscription, given: Option<i64>) -> Self {
-        Self::new(to, Kind::Version { given }, Some("version".to_owned()))
+    /// A channel's new version, which replaces the last and never expires. `None` stands for the
+    /// time. For a WebSocket device it has to be a number, and one that is not above the highest so
+    /// far changes nothing; for a REST device it is any text, and the last one wins.
+    pub fn version(to: Subscription, given: Option<impl ToString>) -> Self {
+        Self::new(
+            to,
+            Kind::Version {
+                given: given.map(|given| given.to_string()),
+            },
+        )
     }
 
-    fn new(to: Subscription, kind: Kind, slot: Option<String>) -> Self {
+    /// A SimplePush desktop notification, which waits like a [`Push::message`].
+    pub fn desktop(to: Subscription, body: String, ttl: Duration, version: Option<i64>) -> Self {
+        Self::new(to, Kind::Desktop { ttl, version }).with_payload(Payload::text(body))
+    }
+
+    fn new(to: Subscription, kind: Kind) -> Self {
         Self {
             to,
             kind,
-            slot,
+            topic: None,
             urgency: Urgency::default(),
             payload: None,
         }
@@ -44,7 +58,7 @@ impl Push {
 
     /// Replaces the channel's waiting message with the same topic, if there is one.
     pub fn with_topic(mut self, topic: &Topic) -> Self {
-        self.slot = Some(format!("topic:{}", topic.as_str()));
+        self.topic = Some(format!("topic:{}", topic.as_str()));
         self
     }
 
@@ -59,22 +73,22 @@ impl Push {
         self.payload = Some(payload);
         self
     }
+}
 
-    /// What the message counts for against its device's byte quota.
-    pub(crate) fn size(&self) -> i64 {
-        // Even an empty message takes a row.
-        const ROW: usize = 128;
-        let payload = self.payload.as_ref().map_or(0, |payload| {
-            let headers = [&payload.encryption, &payload.crypto_key];
-            payload.data.len()
-                + headers
-                    .into_iter()
-                    .flatten()
-                    .map(String::len)
-                    .sum::<usize>()
-        });
-        (ROW + payload) as i64
-    }
+/// What a message with this payload counts for against its device's byte quota.
+pub(crate) fn size_with(payload: Option<&Payload>) -> i64 {
+    // Even an empty message takes a row.
+    const ROW: usize = 128;
+    let payload = payload.map_or(0, |payload| {
+        let headers = [&payload.encryption, &payload.crypto_key];
+        payload.data.len()
+            + headers
+                .into_iter()
+                .flatten()
+                .map(String::len)
+                .sum::<usize>()
+    });
+    (ROW + payload) as i64
 }
 
 /// A push that has been committed.
@@ -83,6 +97,8 @@ impl Push {
 pub struct Accepted {
     /// Names the message. It is never another message's name, even if nothing had to be stored.
     pub message: MessageRef,
+    /// What its device speaks.
+    pub dialect: Dialect,
 }
 
 /// Why a push was turned down. Nothing has changed.
@@ -95,8 +111,14 @@ pub enum PushRefusal {
     ChannelFull,
     /// The device holds as many waiting bytes as it may.
     DeviceFull,
-    /// The device's protocol has no place for a payload.
+    /// The device's protocol has no place for this kind of payload.
     CannotCarryPayload,
+    /// The device's protocol needs a whole number, from 0 to `i64::MAX`, as the version.
+    VersionNotANumber,
+    /// The operator has blocked the endpoint.
+    Blocked,
+    /// The device is unknown, but recovery mode is on and it may yet be restored.
+    Recovering,
 }
 
 /// A message that waits for its device's ack.

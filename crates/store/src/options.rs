@@ -23,6 +23,8 @@ pub struct Limits {
     pub channels_per_device: u32,
     /// Bytes of waiting messages per device.
     pub bytes_per_device: u64,
+    /// Members per group.
+    pub members_per_group: u32,
     /// How long a device may stay away before it is forgotten.
     pub device_expiry: Duration,
 }
@@ -33,6 +35,7 @@ impl Default for Limits {
             messages_per_channel: 1_000,
             channels_per_device: 10_000,
             bytes_per_device: 64_000_000,
+            members_per_group: 100_000,
             device_expiry: Duration::from_secs(60 * 24 * 60 * 60),
         }
     }

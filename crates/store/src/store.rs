@@ -1,17 +1,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, SecretKey};
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Subscription};
+use tokio::sync::Mutex;
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 
 use crate::expiry::Expiry;
 use crate::hub::{Hub, Inbox};
 use crate::sql::Database;
+use crate::tables::channels::Ending;
 use crate::write::{Op, Resumption, Writer};
-use crate::{
-    Accepted, Backlog, Error, Keys, Limits, Location, Mailbox, OpenError, Push, PushRefusal, keys,
-};
+use crate::{Accepted, Backlog, Error, Limits, Location, Mailbox, OpenError, Push, PushRefusal};
 
 /// How long a new connection waits for the old one's last acks.
 const HANDOVER_TIMEOUT: Duration = Duration::from_millis(500);
@@ -26,36 +26,45 @@ struct Shared {
     database: Database,
     hub: Arc<Hub>,
     writer: Writer,
-    expiry: AbortHandle,
+    expiry: Option<AbortHandle>,
+    bulk_turn: Mutex<()>,
+}
+
+impl Shared {
+    async fn open(location: &Location, limits: Limits) -> Result<Self, OpenError> {
+        let database = Database::open(location).await?;
+        let hub = Arc::<Hub>::default();
+        let writer = Writer::spawn(database.clone(), hub.clone(), limits);
+        Ok(Self {
+            database,
+            hub,
+            writer,
+            expiry: None,
+            bulk_turn: Mutex::default(),
+        })
+    }
 }
 
 impl Store {
     /// Connects, migrates the schema, and starts writing and expiring in the background.
     pub async fn open(location: &Location, limits: Limits) -> Result<Self, OpenError> {
-        let database = Database::open(location).await?;
-        let hub = Arc::<Hub>::default();
-        let writer = Writer::spawn(database.clone(), hub.clone(), limits);
+        let mut shared = Shared::open(location, limits).await?;
         let expiry = Expiry {
-            database: database.clone(),
-            hub: hub.clone(),
-            writer: writer.clone(),
+            database: shared.database.clone(),
+            hub: shared.hub.clone(),
+            writer: shared.writer.clone(),
             limits,
         };
-        let expiry = tokio::spawn(expiry.run()).abort_handle();
-        Ok(Self(Arc::new(Shared {
-            database,
-            hub,
-            writer,
-            expiry,
-        })))
+        shared.expiry = Some(tokio::spawn(expiry.run()).abort_handle());
+        Ok(Self(shared.into()))
     }
 
-    /// Settles which keys seal and open URLs. `given` are the operator's, newest first; `saved` are
-    /// those that [`Keys::generated`] listed last time.
-    pub async fn keys(&self, given: &[SecretKey], saved: &[SecretKey]) -> Result<Keys, OpenError> {
-        self.database()
-            .with_connection(async |db| keys::settle(db, given, saved).await)
-            .await?
+    /// Opens the store for an operator's command, beside a server or not. It expires nothing, since
+    /// it knows neither the server's limits nor its devices.
+    pub async fn administer(location: &Location) -> Result<Self, OpenError> {
+        Ok(Self(
+            Shared::open(location, Limits::default()).await?.into(),
+        ))
     }
 
     /// Stores a message and tells its device. Success means that the commit is on disk.
@@ -67,6 +76,14 @@ impl Store {
     pub async fn withdraw(&self, message: MessageRef) -> Result<(), Error> {
         self.writer()
             .ask(|reply| Op::Remove(vec![message], reply))
+            .await
+    }
+
+    /// Blocks an endpoint, or lifts the block. Returns whether the endpoint exists.
+    pub async fn set_blocked(&self, endpoint: Subscription, blocked: bool) -> Result<bool, Error> {
+        let ending = blocked.then_some(Ending::Blocked);
+        self.writer()
+            .ask(|reply| Op::End(vec![endpoint], ending, reply))
             .await
     }
 
@@ -114,7 +131,7 @@ impl Store {
     /// Sends every mailbox [`Notice::Closing`](crate::Notice::Closing), commits their last acks and
     /// disconnects.
     pub async fn close(&self) {
-        self.0.expiry.abort();
+        self.0.expiry.iter().for_each(AbortHandle::abort);
         let holders_gone = async {
             for inbox in self.hub().close() {
                 inbox.released().await;
@@ -146,6 +163,10 @@ impl Store {
         &self.0.database
     }
 
+    pub(crate) fn bulk_turn(&self) -> &Mutex<()> {
+        &self.0.bulk_turn
+    }
+
     pub(crate) fn hub(&self) -> &Hub {
         &self.0.hub
     }
@@ -157,6 +178,6 @@ impl Store {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.expiry.abort();
+        self.expiry.iter().for_each(AbortHandle::abort);
     }
 }

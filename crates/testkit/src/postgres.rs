@@ -51,6 +51,16 @@ impl Postgres {
         url
     }
 
+    /// Replaces it with an empty one.
+    pub async fn wipe(&self) {
+        self.server
+            .run(format!("DROP DATABASE {} WITH (FORCE)", self.name))
+            .await;
+        self.server
+            .run(format!("CREATE DATABASE {}", self.name))
+            .await;
+    }
+
     /// Ends every connection to it and refuses new ones, as a crashed server would.
     pub async fn go_down(&self) {
         let name = &self.name;

@@ -1,6 +1,8 @@
 //! One device's conversation, in either dialect. Time is an argument and effects are values.
 
+mod drowse;
 mod keepalive;
+mod open;
 #[cfg(test)]
 mod tests;
 mod window;
@@ -9,17 +11,19 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Instant;
 
-use pushbell_protocol::frames::{Ack, ClientFrame, FrameError, Hello, ServerFrame};
-use pushbell_protocol::vapid::{KeyHash, PublicKey};
-use pushbell_protocol::{ChannelId, DeviceId, Dialect, Links, MessageRef, Position, Subscription};
+use pushbell_protocol::frames::{ClientFrame, FrameError, Hello, ServerFrame};
+use pushbell_protocol::vapid::KeyHash;
+use pushbell_protocol::wakeup::Address;
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, Links, Position, Subscription};
 use pushbell_store::{Backlog, Message, Notice, RegisterRefusal};
 
+use self::drowse::Drowse;
+pub(crate) use self::drowse::Sleep;
 use self::keepalive::Keepalive;
+use self::open::Open;
 use self::window::{Read, Window};
 use crate::Timers;
 use crate::close::Close;
-
-const STORE_FAILED: &str = "the database is unavailable; try again later";
 
 /// Something that has happened. Where an answer is `None`, the store failed.
 pub(crate) enum Input<'a> {
@@ -29,6 +33,7 @@ pub(crate) enum Input<'a> {
     /// [`Session::deadline`] may have passed.
     Timeout,
     Notice(Notice),
+    Sleep(Sleep),
     Opened(Option<(DeviceId, Backlog)>),
     Registered {
         channel: ChannelId,
@@ -76,6 +81,7 @@ pub(crate) enum Request {
     Read(Read),
     Reread(Vec<Position>),
     Ack(Vec<Position>),
+    Sleep(Address),
 }
 
 type Effects = VecDeque<Effect>;
@@ -88,23 +94,9 @@ pub(crate) struct Session {
 }
 
 enum State {
-    AwaitingHello {
-        until: Instant,
-    },
-    Opening {
-        until: Instant,
-        uaid: Option<String>,
-    },
-    Open(Open),
-}
-
-/// A session after its hello.
-struct Open {
-    dialect: Dialect,
-    links: Arc<Links>,
-    device: DeviceId,
-    window: Window,
-    keepalive: Keepalive,
+    AwaitingHello { until: Instant },
+    Opening { until: Instant, hello: Box<Hello> },
+    Open(Box<Open>),
 }
 
 impl Session {
@@ -132,10 +124,12 @@ impl Session {
         match &self.state {
             State::AwaitingHello { until } | State::Opening { until, .. } => *until,
             State::Open(open) => {
-                let keepalive = open.keepalive.deadline();
-                open.window
+                let others = open
+                    .window
                     .deadline()
-                    .map_or(keepalive, |window| window.min(keepalive))
+                    .into_iter()
+                    .chain(open.drowse.as_deref().map(Drowse::deadline));
+                others.fold(open.keepalive.deadline(), Instant::min)
             }
         }
     }
@@ -166,13 +160,14 @@ impl Session {
                 out.push_back(Effect::Open(self.claim(&hello)?));
                 self.state = State::Opening {
                     until,
-                    uaid: hello.uaid,
+                    hello: hello.into(),
                 };
             }
-            (Input::Opened(opened), State::Opening { uaid, .. }) => {
+            (Input::Opened(opened), State::Opening { hello, .. }) => {
                 // A new UAID would make Firefox drop every subscription, so a failure must not give one.
                 let (device, backlog) = opened.ok_or(Close::StoreUnavailable)?;
-                let as_spelt = uaid
+                let as_spelt = hello
+                    .uaid
                     .take()
                     .filter(|uaid| DeviceId::parse(uaid) == Some(device));
                 let uaid = as_spelt.unwrap_or_else(|| device.to_uaid());
@@ -180,13 +175,18 @@ impl Session {
                 let window = Window::new(backlog, self.timers.retry);
                 out.extend(window.next_read().map(Effect::Mailbox));
                 let keepalive = Keepalive::new(self.timers, now);
-                self.state = State::Open(Open {
+                let drowse = hello
+                    .wakeup
+                    .take()
+                    .map(|address| Drowse::new(address, self.timers.idle, now).into());
+                self.state = State::Open(Box::new(Open {
                     dialect: self.dialect,
                     links: self.links.clone(),
                     device,
                     window,
                     keepalive,
-                });
+                    drowse,
+                }));
             }
             (Input::Timeout, State::AwaitingHello { until }) if now >= *until => {
                 return Err(Close::HelloTimeout);
@@ -212,153 +212,5 @@ impl Session {
             device,
             channels: channels.transpose().map_err(malformed)?,
         }))
-    }
-}
-
-impl Open {
-    fn handle(&mut self, input: Input<'_>, now: Instant, out: &mut Effects) -> Result<(), Close> {
-        let mut to_send = Vec::new();
-        match input {
-            Input::Text(text) => {
-                self.keepalive.heard();
-                out.extend(self.handle_frame(ClientFrame::parse(text)?, now)?);
-            }
-            Input::ControlFrame => self.keepalive.heard(),
-            Input::Timeout => {
-                out.extend(self.keepalive.handle_timeout(now)?);
-                out.extend(self.window.handle_timeout(now).map(Effect::Mailbox));
-            }
-            Input::Notice(Notice::Stored { previous, message }) => {
-                to_send.extend(self.window.offer(previous, message, now));
-            }
-            Input::Notice(Notice::Grown(newest)) => self.window.grow(newest),
-            Input::Notice(last) => return Err(Close::for_notice(&last)),
-            Input::Registered { channel, outcome } => {
-                out.push_back(Effect::Send(self.registered(&channel, outcome)))
-            }
-            Input::Unregistered {
-                channel,
-                done: true,
-            } => {
-                self.window.forget_channel(&channel);
-                out.push_back(Effect::Send(ServerFrame::unregistered(channel.as_str())));
-            }
-            Input::Unregistered {
-                channel,
-                done: false,
-            } => {
-                out.push_back(Effect::Send(ServerFrame::not_unregistered(
-                    channel.as_str(),
-                    500,
-                    STORE_FAILED,
-                )));
-            }
-            Input::Read { asked, found } => to_send = self.window.handle_read(&asked, found, now),
-            Input::Reread { wanted, found } => {
-                to_send = self.window.handle_reread(&wanted, found, now)
-            }
-            Input::Opened(_) => {}
-        }
-        out.extend(
-            to_send
-                .iter()
-                .map(|message| Effect::Send(self.notification(message))),
-        );
-        self.window.plan_read(now);
-        Ok(())
-    }
-
-    fn handle_frame(&mut self, frame: ClientFrame, now: Instant) -> Result<Option<Effect>, Close> {
-        Ok(match frame {
-            ClientFrame::Hello(_) => return Err(Close::RepeatedHello),
-            ClientFrame::Register { channel, key, .. } => {
-                Some(match self.registration(&channel, key.as_deref()) {
-                    Ok(request) => Effect::Mailbox(request),
-                    Err(fault) => Effect::Send(ServerFrame::not_registered(&channel, 400, &fault)),
-                })
-            }
-            ClientFrame::Unregister { channel, .. } => {
-                Some(match ChannelId::parse(&channel, self.dialect) {
-                    Ok(channel) => Effect::Mailbox(Request::Unregister(channel)),
-                    Err(fault) => Effect::Send(ServerFrame::not_unregistered(
-                        &channel,
-                        400,
-                        &fault.to_string(),
-                    )),
-                })
-            }
-            ClientFrame::Ack(acks) => {
-                let settled = self.settle(&acks);
-                (!settled.is_empty()).then_some(Effect::Mailbox(Request::Ack(settled)))
-            }
-            ClientFrame::Ping => {
-                if self.dialect == Dialect::WebPush {
-                    self.keepalive.limit_pings(now)?;
-                }
-                Some(Effect::Send(ServerFrame::pong()))
-            }
-            // Neither has a reply: an ack comes beside a nack, and this server has no broadcasts.
-            ClientFrame::Nack | ClientFrame::BroadcastSubscribe { .. } => None,
-            _ => return Err(FrameError::UnknownType.into()),
-        })
-    }
-
-    fn registration(&self, channel: &str, key: Option<&str>) -> Result<Request, String> {
-        let channel = ChannelId::parse(channel, self.dialect).map_err(|fault| fault.to_string())?;
-        let key = key
-            .map(str::parse::<PublicKey>)
-            .transpose()
-            .map_err(|fault| fault.to_string())?;
-        Ok(Request::Register {
-            channel,
-            key: key.map(|key| key.hash()),
-        })
-    }
-
-    fn registered(
-        &self,
-        channel: &ChannelId,
-        outcome: Option<Result<Subscription, RegisterRefusal>>,
-    ) -> ServerFrame {
-        let refuse = |status, why: &str| ServerFrame::not_registered(channel.as_str(), status, why);
-        match outcome {
-            Some(Ok(subscription)) => {
-                ServerFrame::registered(channel.as_str(), &self.links.endpoint_url(&subscription))
-            }
-            Some(Err(refusal @ RegisterRefusal::Taken)) => refuse(409, &refusal.to_string()),
-            Some(Err(refusal)) => refuse(429, &refusal.to_string()),
-            None => refuse(500, STORE_FAILED),
-        }
-    }
-
-    /// Takes acked messages out of the window. Clients repeat acks, so unknown ones are harmless.
-    fn settle(&mut self, acks: &[Ack]) -> Vec<Position> {
-        let settle = |ack: &Ack| {
-            let position = match ack.version.parse() {
-                Ok(number) => self.window.position_of(&ack.channel, number)?,
-                Err(_) => {
-                    self.links
-                        .open_message(&ack.version)
-                        .filter(|id| id.device == self.device)?
-                        .position
-                }
-            };
-            self.window.remove(position).then_some(position)
-        };
-        acks.iter().filter_map(settle).collect()
-    }
-
-    fn notification(&self, message: &Message) -> ServerFrame {
-        let version = match (self.dialect, message.version) {
-            (Dialect::SimplePush, Some(number)) => {
-                return ServerFrame::update(&message.channel, number);
-            }
-            (_, Some(number)) => number.to_string(),
-            (_, None) => self.links.message_id(MessageRef {
-                device: self.device,
-                position: message.position,
-            }),
-        };
-        ServerFrame::notification(&message.channel, &version, message.payload.as_ref())
     }
 }

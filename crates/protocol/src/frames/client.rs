@@ -1,5 +1,7 @@
 use serde_json::{Map, Value};
 
+use crate::wakeup::Address;
+
 /// A frame from a device. Unknown fields are ignored, and `null` counts as absent.
 #[derive(Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -39,6 +41,8 @@ pub struct Hello {
     pub uaid: Option<String>,
     /// Its `channelIDs`, if that is a list of strings; `Err` if it is something else.
     pub channels: Result<Option<Vec<String>>, FrameError>,
+    /// Where it can be woken, if it gave a whole and well-formed address.
+    pub wakeup: Option<Address>,
 }
 
 /// One entry of an ack.
@@ -83,6 +87,7 @@ impl ClientFrame {
         };
         Ok(match kind.to_ascii_lowercase().as_str() {
             "hello" => Self::Hello(Hello {
+                wakeup: frame.wakeup_address(),
                 // A malformed UAID is no error: the device is given a new one.
                 uaid: frame.optional_text("uaid").unwrap_or(None),
                 channels: frame.list("channelIDs", "a list of strings", |id| match id {
@@ -153,7 +158,44 @@ impl Object {
         }
     }
 
+    fn wakeup_address(&mut self) -> Option<Address> {
+        // The protocol's document says `interface`; Firefox OS sends `wakeup_hostport`.
+        let host = self
+            .take("interface")
+            .or_else(|| self.take("wakeup_hostport"))?;
+        let (network, protocol) = (
+            self.take("mobilenetwork")?,
+            self.take("protocol").unwrap_or_default(),
+        );
+        let fields = [
+            ("ip", &host["ip"]),
+            ("port", &host["port"]),
+            ("mcc", &network["mcc"]),
+            ("mnc", &network["mnc"]),
+            ("protocol", &protocol),
+        ];
+        let given = fields.into_iter().filter(|(_, value)| !value.is_null());
+        let as_text = |value: &Value| {
+            value
+                .as_str()
+                .map_or_else(|| value.to_string(), str::to_owned)
+        };
+        Address::from_form(
+            &given
+                .map(|(name, value)| (name.to_owned(), as_text(value)))
+                .collect(),
+        )
+        .ok()
+    }
+
     fn into_ack(mut self) -> Result<Ack, FrameError> {
+        // A desktop notification's ID names it by itself.
+        if let Some(Value::String(version)) = self.take("_internal_id") {
+            return Ok(Ack {
+                channel: self.channel().unwrap_or_default(),
+                version,
+            });
+        }
         let channel = self.channel()?;
         let version = match self.take("version") {
             Some(Value::String(version)) => version,

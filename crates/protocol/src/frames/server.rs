@@ -71,6 +71,12 @@ impl ServerFrame {
         Self(json!({ "messageType": "notification", "updates": updates }).to_string())
     }
 
+    /// Delivers a text on `/v1/`.
+    pub fn desktop_notification(channel: &ChannelId, version: u64, id: &str, body: &str) -> Self {
+        let updates = json!([{ "channelID": channel.as_str(), "version": version, "_internal_id": id, "body": body }]);
+        Self(json!({ "messageType": "desktopNotification", "updates": updates }).to_string())
+    }
+
     /// The frame's JSON.
     pub fn into_text(self) -> String {
         self.0

@@ -1,13 +1,17 @@
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::value_parser;
-use pushbell_connection::Timers;
-use pushbell_protocol::{PublicUrl, SecretKey};
+use pushbell_connection::{Settings, Timers};
+use pushbell_protocol::PublicUrl;
 
-use crate::settings::interval;
+use crate::network::Network;
+use crate::recovery;
+use crate::service::Logging;
+use crate::settings::{address, interval};
+use crate::storage::StorageArgs;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -23,22 +27,8 @@ pub(crate) struct Args {
     #[arg(long, value_name = "URL")]
     pub(super) public_url: Option<PublicUrl>,
 
-    /// The folder for the SQLite database, the secret key and the local CA
-    #[arg(long, value_name = "DIR", default_value = "pushbell-data")]
-    pub(super) data_dir: PathBuf,
-
-    /// A postgres:// URL [default: SQLite, in the data folder]
-    #[arg(long, value_name = "URL")]
-    database: Option<String>,
-
-    /// The keys that seal endpoint URLs, newest first, each 32 bytes in base64 [default: generated once]
-    #[arg(
-        long,
-        value_name = "KEY,...",
-        value_delimiter = ',',
-        allow_hyphen_values = true
-    )]
-    secret_key: Vec<String>,
+    #[command(flatten)]
+    pub(super) storage: StorageArgs,
 
     /// The certificate chain, in PEM [default: one signed by a local CA]
     #[arg(long, value_name = "FILE")]
@@ -48,9 +38,16 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     pub(super) tls_key: Option<PathBuf>,
 
-    /// What to log: error, warn, info or debug, or a filter like pushbell_store=debug
-    #[arg(long, value_name = "LEVEL", default_value = "info")]
-    pub(super) log: String,
+    /// A network, like name=foonet,mcc=214,mnc=07,range=10.0.0.0/8,relay=URL,cert=FILE,key=FILE,ca=FILE;
+    /// the name is a prefix for the REST API, and the rest turns on wake-up; may be repeated
+    #[arg(long, value_name = "KEY=VALUE,...", value_delimiter = ';')]
+    network: Vec<Network>,
+
+    #[command(flatten)]
+    pub(super) recovery: recovery::Window,
+
+    #[command(flatten)]
+    pub(super) logging: Logging,
 
     /// The largest body of a push, in bytes; RFC 8030 guarantees senders 4096
     #[arg(long, help_heading = "Limits", value_name = "BYTES", value_parser = value_parser!(u32).range(4096..=65536),
@@ -77,6 +74,16 @@ pub(crate) struct Args {
           default_value_t = pushbell_store::Limits::default().bytes_per_device)]
     max_device_bytes: u64,
 
+    /// Members per group
+    #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(1..),
+          default_value_t = pushbell_store::Limits::default().members_per_group)]
+    max_group_members: u32,
+
+    /// Calls to a relay per wake-up: at once, then after 1, 2, 4... seconds
+    #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u8).range(1..=20),
+          default_value_t = 8)]
+    pub(super) wakeup_attempts: u8,
+
     /// Open connections in all; further ones wait to be accepted
     #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(1..=100_000_000),
           default_value_t = 100_000)]
@@ -101,34 +108,20 @@ pub(crate) struct Args {
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
           default_value = shown(Timers::default().patience))]
     pub(super) peer_timeout: Duration,
+
+    /// How long a device that can be woken may be idle before it is sent to sleep
+    #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
+          default_value = shown(Timers::default().idle))]
+    wakeup_idle: Duration,
 }
 
 impl Args {
-    /// Checked here rather than by clap, whose errors would print the password.
-    pub(super) fn postgres_url(&self) -> Result<Option<&str>> {
-        let url = self.database.as_deref();
-        let is_postgres =
-            |url: &str| url.starts_with("postgres://") || url.starts_with("postgresql://");
-        ensure!(
-            url.is_none_or(is_postgres),
-            "--database takes a postgres:// URL; leave it out to use SQLite in --data-dir"
-        );
-        Ok(url)
-    }
-
-    /// Likewise.
-    pub(super) fn secret_keys(&self) -> Result<Vec<SecretKey>> {
-        self.secret_key
-            .iter()
-            .map(|key| key.parse().context("--secret-key is not valid"))
-            .collect()
-    }
-
     pub(super) fn store_limits(&self) -> pushbell_store::Limits {
         let mut limits = pushbell_store::Limits::default();
         limits.messages_per_channel = self.max_channel_messages;
         limits.channels_per_device = self.max_device_channels;
         limits.bytes_per_device = self.max_device_bytes;
+        limits.members_per_group = self.max_group_members;
         limits.device_expiry = self.device_expiry;
         limits
     }
@@ -141,21 +134,27 @@ impl Args {
         limits
     }
 
-    pub(super) fn timers(&self) -> Timers {
-        let mut timers = Timers::default();
-        timers.retry = self.retry_interval;
-        timers.ping = self.ping_interval;
-        timers.patience = self.peer_timeout;
-        timers
+    pub(super) fn device_settings(&self) -> Result<Settings> {
+        let mut settings = Settings::default();
+        settings.timers.retry = self.retry_interval;
+        settings.timers.ping = self.ping_interval;
+        settings.timers.patience = self.peer_timeout;
+        settings.timers.idle = self.wakeup_idle;
+        settings.networks = self
+            .network
+            .iter()
+            .filter_map(Network::name)
+            .map(str::to_owned)
+            .collect();
+        let carriers = self
+            .network
+            .iter()
+            .filter_map(|network| network.carrier().transpose());
+        settings.carriers = carriers
+            .collect::<Result<_>>()
+            .context("cannot use a --network")?;
+        Ok(settings)
     }
-}
-
-fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let first = text
-        .to_socket_addrs()
-        .ok()
-        .and_then(|mut addresses| addresses.next());
-    first.ok_or("expected a host and a port, like 127.0.0.1:8080, 0.0.0.0:8080 or [::]:8080")
 }
 
 /// A default as a person would type it.

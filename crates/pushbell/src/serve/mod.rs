@@ -2,51 +2,43 @@
 
 mod args;
 mod banner;
-mod data_dir;
-mod listener;
-mod stream;
-mod tls;
 
-use std::io::{self, IsTerminal};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
+use axum::http::header::{DATE, LOCATION, RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::http::{HeaderName, Method};
 use pushbell_protocol::{Links, PublicUrl};
 use pushbell_store::{Location, Store};
-use tokio::net::TcpListener;
-use tracing_subscriber::EnvFilter;
+use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 
 pub(crate) use self::args::Args;
 use self::banner::Banner;
-use self::data_dir::DataDir;
-use self::listener::Listeners;
-use self::tls::Certificate;
+use crate::net::{Certificate, Listeners, bind};
+use crate::{recovery, service};
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    start_logging(&args.log)?;
+    args.logging.start()?;
     let given_certificate = match (args.tls_listen, &args.tls_cert, &args.tls_key) {
         (_, None, None) => None,
         (Some(_), Some(chain), Some(key)) => Some(Certificate::load(chain, key)?),
         _ => bail!("--tls-cert and --tls-key go together, and need --tls-listen"),
     };
-    let (postgres_url, given_keys) = (args.postgres_url()?, args.secret_keys()?);
+    let device_settings = args.device_settings()?;
+    let (location, storage) = args.storage.location()?;
+    let data_dir = args.storage.data_dir();
+    let local_keys = data_dir.local_keys(args.storage.secret_keys()?)?;
 
-    let mut data_dir = DataDir::create(&args.data_dir)?;
-    let (location, storage) = match postgres_url {
-        Some(url) => (Location::Postgres(url.to_owned()), "Postgres".to_owned()),
-        None => {
-            let file = data_dir.claim_database()?;
-            (
-                Location::Sqlite(file.clone()),
-                format!("SQLite, {}", file.display()),
-            )
-        }
-    };
+    data_dir.create()?;
+    let _claim = matches!(location, Location::Sqlite(_))
+        .then(|| data_dir.claim_database())
+        .transpose()?;
     let store = Store::open(&location, args.store_limits()).await;
     let store = store.with_context(|| format!("cannot open the database ({storage})"))?;
 
-    let stop = stop_signal()?;
+    let stop = service::stop_signal()?;
     let (plain, plain_address) = bind(args.listen, "--listen")?;
     let secure = args
         .tls_listen
@@ -65,20 +57,36 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         let issue = || Certificate::from_local_ca(&data_dir, public_url.host(), address.ip());
         anyhow::Ok((
             socket,
-            given_certificate.map_or_else(issue, Ok)?.into_acceptor()?,
+            given_certificate
+                .map_or_else(issue, Ok)?
+                .into_acceptor(None)?,
         ))
     });
     let secure = secure.transpose()?;
 
     // Last, since a start that fails must not bind the database to a new key.
-    let keys = store.keys(&given_keys, &data_dir.saved_keys()?).await?;
-    data_dir.save_keys(&keys.generated)?;
+    let keys = store
+        .settle_keys(&local_keys, args.recovery.recovery_window)
+        .await?;
+    data_dir.save_keys(&keys, &local_keys)?;
+    if let Some(until) = store.recovery().await? {
+        tracing::warn!(
+            "{} Data has been lost, so unknown devices are asked to restore theirs; `pushbell recovery stop` ends it.",
+            recovery::describe(Some(until))
+        );
+    }
 
+    let carriers = device_settings.carriers.clone();
+    let waker = tokio::spawn(pushbell_wakeup::keep_waking(
+        store.clone(),
+        carriers,
+        args.wakeup_attempts,
+    ));
     let links = Arc::new(Links::new(public_url.clone(), keys.keyring));
-    let devices = pushbell_connection::router(store.clone(), links.clone(), args.timers());
+    let devices = pushbell_connection::router(store.clone(), links.clone(), device_settings);
     let senders = pushbell_endpoint::router(store.clone(), links, args.request_limits());
     let listeners = Listeners::new(
-        senders.merge(devices),
+        senders.merge(devices).layer(cors()),
         args.max_connections,
         args.peer_timeout,
     );
@@ -98,32 +106,9 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     stop.await;
     tracing::info!("stopping");
     listeners.stop().await;
+    waker.abort();
     store.close().await;
     Ok(())
-}
-
-fn start_logging(filter: &str) -> Result<()> {
-    // Libraries log frames and URLs at their lower levels, so a bare level speaks only for us.
-    let filter = match filter.parse::<tracing::Level>() {
-        Ok(level) => format!("error,pushbell={level}"),
-        Err(_) if filter.contains('=') => filter.to_owned(),
-        Err(_) => {
-            bail!("--log must be error, warn, info or debug, or a filter like pushbell_store=debug")
-        }
-    };
-    let filter = EnvFilter::try_new(filter).context("--log is not a valid filter")?;
-    let logs = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(io::stderr);
-    logs.with_ansi(io::stderr().is_terminal())
-        .try_init()
-        .map_err(|error| anyhow!(error))
-}
-
-fn bind(address: SocketAddr, flag: &str) -> Result<(TcpListener, SocketAddr)> {
-    let bound = listener::bind(address)
-        .and_then(|socket| socket.local_addr().map(|address| (socket, address)));
-    bound.with_context(|| format!("cannot listen on {address}; choose another address with {flag}"))
 }
 
 fn local_url(scheme: &str, address: SocketAddr) -> Result<PublicUrl> {
@@ -155,24 +140,19 @@ fn warn_of_exposure(args: &Args, public_url: &PublicUrl) {
     }
 }
 
-/// Registers at once, so that a signal right after the banner still stops the server cleanly.
-#[cfg(unix)]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let (mut interrupt, mut terminate) = (
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-    );
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
-}
-
-#[cfg(windows)]
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    let mut interrupt = tokio::signal::windows::ctrl_c()?;
-    Ok(async move { _ = interrupt.recv().await })
+/// Any page may call: requests are authorised by their URL and headers, never by cookies.
+fn cors() -> CorsLayer {
+    CorsLayer::new()
+        .allow_origin(Any)
+        .allow_methods([Method::GET, Method::POST, Method::PUT, Method::DELETE])
+        // A wildcard would not cover Authorization.
+        .allow_headers(AllowHeaders::mirror_request())
+        .expose_headers([
+            DATE,
+            LOCATION,
+            HeaderName::from_static("ttl"),
+            RETRY_AFTER,
+            WWW_AUTHENTICATE,
+        ])
+        .max_age(Duration::from_secs(3600))
 }

@@ -1,9 +1,11 @@
-use pushbell_protocol::vapid::KeyHash;
-use pushbell_protocol::{ChannelId, DeviceId};
+use std::collections::HashMap;
 
-use super::{ChannelKey, channel_batch, device_batch, device_id};
+use pushbell_protocol::vapid::KeyHash;
+use pushbell_protocol::{ChannelId, DeviceId, Position, Subscription};
+
+use super::{ChannelKey, channel_batch, channel_id, device_batch, device_id, subscription};
 use crate::Error;
-use crate::sql::{Batch, Connection, Row, corrupt};
+use crate::sql::{Batch, Connection, Param, Row, corrupt};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Channel {
@@ -14,12 +16,49 @@ pub(crate) struct Channel {
     pub(crate) highest_given: Option<i64>,
     /// The last number for the device. Unsigned, so that it can rise above any given version.
     pub(crate) last_told: Option<u64>,
+    /// For a REST channel, the ID of the key that sealed its URL.
+    pub(crate) sealed_with: Option<i64>,
+    /// Why the server has ended it, and at which of its device's positions.
+    pub(crate) ended: Option<(Ending, Position)>,
+}
+
+impl Channel {
+    /// Whether the subscription's URL still stands for this channel.
+    pub(crate) fn answers_to(&self, subscription: &Subscription) -> bool {
+        self.generation == subscription.generation
+            && !matches!(self.ended, Some((Ending::Retired, _)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Blocked,
+    /// The key that sealed its URL is gone.
+    Retired,
+}
+
+impl Ending {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Blocked => "blocked",
+            Self::Retired => "retired",
+        }
+    }
 }
 
 fn from_row(row: &Row) -> Result<(ChannelKey, Channel), Error> {
     let key = row
         .get::<Option<&[u8]>>("key_hash")?
         .map(<[u8; 32]>::try_from);
+    let ended = row.get::<Option<&str>>("ended")?.map(|name| {
+        let ending = [Ending::Blocked, Ending::Retired]
+            .into_iter()
+            .find(|ending| ending.name() == name);
+        Ok::<_, Error>((
+            ending.ok_or_else(|| corrupt("ending"))?,
+            Position(row.get("ended_at")?),
+        ))
+    });
     let channel = Channel {
         generation: row.get("generation")?,
         key: key
@@ -29,6 +68,8 @@ fn from_row(row: &Row) -> Result<(ChannelKey, Channel), Error> {
         waiting: row.get("waiting")?,
         highest_given: row.get("highest_given")?,
         last_told: row.get::<Option<i64>>("last_told")?.map(i64::cast_unsigned),
+        sealed_with: row.get("sealed_with")?,
+        ended: ended.transpose()?,
     };
     Ok((ChannelKey::from_row(row)?, channel))
 }
@@ -37,7 +78,8 @@ pub(crate) async fn find(
     db: &mut Connection,
     keys: &[ChannelKey],
 ) -> Result<Vec<(ChannelKey, Channel)>, Error> {
-    let sql = "SELECT batch.device, channel, generation, key_hash, waiting, highest_given, last_told
+    let sql = "SELECT batch.device, channel, generation, key_hash, waiting, highest_given, last_told,
+                      sealed_with, ended, ended_at
                FROM batch CROSS JOIN channels WHERE channels.device = batch.device AND id = channel";
     db.query_batch(sql, channel_batch(keys))
         .await?
@@ -60,17 +102,59 @@ pub(crate) async fn of_devices(
         .collect()
 }
 
-/// Every channel with one of these IDs, whichever device holds it.
-pub(crate) async fn with_ids(
-    db: &mut Connection,
-    ids: &[ChannelId],
-) -> Result<Vec<ChannelKey>, Error> {
+/// Those of these IDs that some device holds.
+pub(crate) async fn taken(db: &mut Connection, ids: &[ChannelId]) -> Result<Vec<ChannelId>, Error> {
     let batch = Batch::of(ids).text("channel", |id| Some(id.as_str()));
-    let sql = "SELECT device, channel FROM batch CROSS JOIN channels WHERE id = channel";
+    let sql = "SELECT channel FROM batch WHERE EXISTS (SELECT 1 FROM channels WHERE id = channel)";
     db.query_batch(sql, batch)
         .await?
         .iter()
-        .map(ChannelKey::from_row)
+        .map(channel_id)
+        .collect()
+}
+
+/// Those of these subscriptions that are not gone for good.
+pub(crate) async fn alive(
+    db: &mut Connection,
+    subscriptions: &[Subscription],
+) -> Result<Vec<Subscription>, Error> {
+    let keys: Vec<_> = subscriptions.iter().map(ChannelKey::of).collect();
+    let found: HashMap<_, _> = find(db, &keys).await?.into_iter().collect();
+    let is_alive = |to: &&Subscription| {
+        found
+            .get(&ChannelKey::of(to))
+            .is_some_and(|channel| channel.answers_to(to))
+    };
+    Ok(subscriptions.iter().filter(is_alive).cloned().collect())
+}
+
+/// A device's channels that the server has ended, and when.
+pub(crate) async fn ended(
+    db: &mut Connection,
+    device: DeviceId,
+) -> Result<Vec<(ChannelId, Position)>, Error> {
+    let sql = "SELECT id AS channel, ended_at FROM channels WHERE device = $1 AND ended IS NOT NULL ORDER BY ended_at";
+    let ended = |row: &Row| Ok((channel_id(row)?, Position(row.get("ended_at")?)));
+    db.query(sql, &[Param::Uuid(device.into())])
+        .await?
+        .iter()
+        .map(ended)
+        .collect()
+}
+
+/// A device's live channels whose URLs some other key sealed, each with that key's ID.
+pub(crate) async fn sealed_otherwise(
+    db: &mut Connection,
+    device: DeviceId,
+    key_id: i64,
+) -> Result<Vec<(Subscription, i64)>, Error> {
+    let sql = "SELECT device, id AS channel, generation, sealed_with FROM channels
+               WHERE device = $1 AND sealed_with <> $2 AND ended IS NULL";
+    let sealed = |row: &Row| Ok((subscription(row)?, row.get("sealed_with")?));
+    db.query(sql, &[Param::Uuid(device.into()), Param::Int(key_id)])
+        .await?
+        .iter()
+        .map(sealed)
         .collect()
 }
 
@@ -89,14 +173,19 @@ pub(crate) async fn save(
         .int("highest_given", |(_, channel)| channel.highest_given)
         .int("last_told", |(_, channel)| {
             channel.last_told.map(u64::cast_signed)
-        });
+        })
+        .int("sealed_with", |(_, channel)| channel.sealed_with)
+        .text("ended", |(_, channel)| Some(channel.ended?.0.name()))
+        .int("ended_at", |(_, channel)| Some(channel.ended?.1.0));
     let sql =
-        "INSERT INTO channels (device, id, generation, key_hash, waiting, highest_given, last_told)
+        "INSERT INTO channels (device, id, generation, key_hash, waiting, highest_given, last_told,
+                                     sealed_with, ended, ended_at)
                SELECT * FROM batch WHERE true
                ON CONFLICT (device, id) DO UPDATE SET
                    generation = excluded.generation, key_hash = excluded.key_hash,
                    waiting = excluded.waiting, highest_given = excluded.highest_given,
-                   last_told = excluded.last_told";
+                   last_told = excluded.last_told, sealed_with = excluded.sealed_with,
+                   ended = excluded.ended, ended_at = excluded.ended_at";
     db.query_batch(sql, batch).await.map(drop)
 }
 

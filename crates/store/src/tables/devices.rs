@@ -12,6 +12,21 @@ pub(crate) struct Device {
     pub(crate) channels: i64,
     pub(crate) waiting_bytes: i64,
     pub(crate) seen_at: i64,
+    /// Whether it has a row in `sleepers`.
+    pub(crate) asleep: bool,
+}
+
+impl Device {
+    pub(crate) fn new(dialect: Dialect, now: i64) -> Self {
+        Self {
+            dialect,
+            position: Position::default(),
+            channels: 0,
+            waiting_bytes: 0,
+            seen_at: now,
+            asleep: false,
+        }
+    }
 }
 
 fn from_row(row: &Row) -> Result<(DeviceId, Device), Error> {
@@ -21,6 +36,7 @@ fn from_row(row: &Row) -> Result<(DeviceId, Device), Error> {
         channels: row.get("channels")?,
         waiting_bytes: row.get("waiting_bytes")?,
         seen_at: row.get("seen_at")?,
+        asleep: row.get::<i64>("asleep")? != 0,
     };
     Ok((device_id(row)?, device))
 }
@@ -35,9 +51,9 @@ pub(crate) async fn lock(
     ids.dedup();
     let sql = db.either(
         // SQLite's one writer has locked everything already.
-        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at
+        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep
          FROM batch CROSS JOIN devices WHERE id = device",
-        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at
+        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep
          FROM devices WHERE id IN (SELECT device FROM batch) ORDER BY id FOR UPDATE",
     );
     db.query_batch(sql, device_batch(&ids))
@@ -53,7 +69,7 @@ pub(crate) async fn scan(
     after: DeviceId,
     limit: i64,
 ) -> Result<Vec<(DeviceId, Device)>, Error> {
-    let sql = "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at
+    let sql = "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep
                FROM devices WHERE id > $1 ORDER BY id LIMIT $2";
     let rows = db
         .query(sql, &[Param::Uuid(after.into()), Param::Int(limit)])
@@ -68,13 +84,16 @@ pub(crate) async fn save(db: &mut Connection, devices: &[(DeviceId, Device)]) ->
         .int("position", |(_, device)| Some(device.position.0))
         .int("channels", |(_, device)| Some(device.channels))
         .int("waiting_bytes", |(_, device)| Some(device.waiting_bytes))
-        .int("seen_at", |(_, device)| Some(device.seen_at));
+        .int("seen_at", |(_, device)| Some(device.seen_at))
+        .int("asleep", |(_, device)| Some(device.asleep.into()));
     // Without a WHERE, SQLite would read ON as the start of a join condition.
-    let sql = "INSERT INTO devices (id, dialect, position, channels, waiting_bytes, seen_at)
+    let sql =
+        "INSERT INTO devices (id, dialect, position, channels, waiting_bytes, seen_at, asleep)
                SELECT * FROM batch WHERE true
                ON CONFLICT (id) DO UPDATE SET
                    position = excluded.position, channels = excluded.channels,
-                   waiting_bytes = excluded.waiting_bytes, seen_at = excluded.seen_at";
+                   waiting_bytes = excluded.waiting_bytes, seen_at = excluded.seen_at,
+                   asleep = excluded.asleep";
     db.query_batch(sql, batch).await.map(drop)
 }
 
@@ -83,6 +102,7 @@ pub(crate) async fn forget(db: &mut Connection, ids: &[DeviceId]) -> Result<(), 
     for sql in [
         "DELETE FROM messages WHERE device IN (SELECT device FROM batch)",
         "DELETE FROM channels WHERE device IN (SELECT device FROM batch)",
+        "DELETE FROM sleepers WHERE device IN (SELECT device FROM batch)",
         "DELETE FROM devices WHERE id IN (SELECT device FROM batch)",
     ] {
         db.query_batch(sql, device_batch(ids)).await?;

@@ -4,10 +4,12 @@
 
 pub(crate) mod channels;
 pub(crate) mod devices;
+pub(crate) mod groups;
 pub(crate) mod messages;
 pub(crate) mod settings;
+pub(crate) mod sleepers;
 
-use pushbell_protocol::{ChannelId, DeviceId};
+use pushbell_protocol::{ChannelId, DeviceId, Subscription};
 use uuid::Uuid;
 
 use crate::Error;
@@ -28,6 +30,10 @@ impl ChannelKey {
         }
     }
 
+    pub(crate) fn of(subscription: &Subscription) -> Self {
+        Self::new(subscription.device, &subscription.channel)
+    }
+
     fn from_row(row: &Row) -> Result<Self, Error> {
         Ok(Self {
             device: device_id(row)?,
@@ -42,6 +48,16 @@ fn device_id(row: &Row) -> Result<DeviceId, Error> {
 
 fn channel_id(row: &Row) -> Result<ChannelId, Error> {
     ChannelId::opaque(row.get("channel")?).map_err(|_| corrupt("channel ID"))
+}
+
+/// Of a channel with no VAPID key.
+fn subscription(row: &Row) -> Result<Subscription, Error> {
+    Ok(Subscription::new(
+        device_id(row)?,
+        channel_id(row)?,
+        row.get("generation")?,
+        None,
+    ))
 }
 
 fn device_batch(devices: &[DeviceId]) -> Batch<'_, DeviceId> {

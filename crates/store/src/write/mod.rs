@@ -4,10 +4,14 @@
 //! `transaction`, which reads the rows they touch, lets the `ledger` decide each outcome in memory,
 //! and writes the result back with one statement per table.
 
+mod groups;
 mod ledger;
 mod op;
+mod rows;
+mod tidings;
 mod transaction;
 mod writer;
 
+pub(crate) use groups::GroupEdit;
 pub(crate) use op::{Op, Registration, Resumption};
 pub(crate) use writer::Writer;

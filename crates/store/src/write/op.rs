@@ -1,9 +1,16 @@
 use pushbell_protocol::vapid::KeyHash;
-use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Subscription};
+use pushbell_protocol::{
+    ChannelId, DeviceId, Dialect, GroupId, MessageRef, Position, Subscription,
+};
 use tokio::sync::oneshot;
 
+use super::GroupEdit;
 use crate::tables::ChannelKey;
-use crate::{Accepted, Backlog, Error, Push, PushRefusal, RegisterRefusal};
+use crate::tables::channels::Ending;
+use crate::{
+    Accepted, Backlog, Error, GroupRefusal, Push, PushRefusal, RegisterRefusal, Remembered,
+    RestoreRefusal, Stranger,
+};
 
 /// One change to the store.
 pub(crate) enum Op {
@@ -21,6 +28,18 @@ pub(crate) enum Op {
     See(Vec<DeviceId>, Reply<()>),
     /// Forget these devices, unless they have come back meanwhile.
     Expire(Vec<DeviceId>, Reply<()>),
+    /// A REST device has made a request.
+    Visit(DeviceId, Reply<Result<Position, Stranger>>),
+    /// A REST device is about to read its updates.
+    Fence(DeviceId, Reply<Position>),
+    Restore(DeviceId, Vec<Remembered>, Reply<Result<(), RestoreRefusal>>),
+    /// Ends channels, or lifts their block. Answers whether any of them exists.
+    End(Vec<Subscription>, Option<Ending>, Reply<bool>),
+    /// A device leaves, to be woken at this address.
+    Sleep(DeviceId, String, Reply<bool>),
+    /// Claims a wake-up attempt, of at most so many, for each of these devices.
+    Rouse(Vec<DeviceId>, u8, Reply<Vec<String>>),
+    Group(GroupId, GroupEdit, Reply<Result<(), GroupRefusal>>),
 }
 
 pub(crate) struct Resumption {
@@ -33,6 +52,7 @@ pub(crate) struct Registration {
     pub(crate) channel: ChannelKey,
     pub(crate) dialect: Dialect,
     pub(crate) key: Option<KeyHash>,
+    pub(crate) sealed_with: Option<i64>,
 }
 
 impl Op {
@@ -46,7 +66,16 @@ impl Op {
             Self::Resume(resumption, _) => devices.push(resumption.device),
             Self::Register(registration, _) => devices.push(registration.channel.device),
             Self::Unregister(key, _) => devices.push(key.device),
-            Self::Announce(ids) | Self::See(ids, _) | Self::Expire(ids, _) => devices.extend(ids),
+            Self::Visit(id, _)
+            | Self::Fence(id, _)
+            | Self::Restore(id, ..)
+            | Self::Sleep(id, ..) => devices.push(*id),
+            Self::End(channels, ..) => devices.extend(channels.iter().map(|to| to.device)),
+            Self::Group(..) => {}
+            Self::Rouse(ids, ..)
+            | Self::Announce(ids)
+            | Self::See(ids, _)
+            | Self::Expire(ids, _) => devices.extend(ids),
         }
     }
 
@@ -60,6 +89,12 @@ impl Op {
             | Self::Unregister(_, reply)
             | Self::See(_, reply)
             | Self::Expire(_, reply) => reply,
+            Self::Visit(_, reply) => reply,
+            Self::Fence(_, reply) => reply,
+            Self::Restore(.., reply) => reply,
+            Self::End(.., reply) | Self::Sleep(.., reply) => reply,
+            Self::Rouse(.., reply) => reply,
+            Self::Group(.., reply) => reply,
             Self::Ack(_) | Self::Announce(_) => return None,
         })
     }

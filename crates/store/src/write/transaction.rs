@@ -4,14 +4,16 @@ use std::collections::{HashMap, HashSet};
 
 use pushbell_protocol::{ChannelId, DeviceId, MessageRef};
 
+use super::groups;
 use super::ledger::Ledger;
-pub(super) use super::ledger::Tidings;
 use super::op::Op;
+use super::rows::Rows;
+use super::tidings::Tidings;
 use crate::hub::Hub;
 use crate::sql::Connection;
 use crate::tables::messages::Footprint;
-use crate::tables::{ChannelKey, channels, devices, messages};
-use crate::{Error, Limits, clock};
+use crate::tables::{ChannelKey, channels, devices, messages, sleepers};
+use crate::{Error, Limits, clock, recovery};
 
 /// Applies `ops` inside an open transaction, and returns what to tell devices once it commits.
 ///
@@ -25,20 +27,40 @@ pub(super) async fn apply(
 ) -> Result<Tidings, Error> {
     let mut touched = Vec::with_capacity(ops.len());
     ops.iter().for_each(|op| op.list_devices(&mut touched));
-    let locked = devices::lock(db, touched).await?;
-    let mut ledger = Ledger::new(locked, limits, clock::now());
+    let locked = devices::lock(db, touched.clone()).await?;
+    let now = clock::now();
+    let mut ledger = Ledger::new(locked, limits, now);
 
     let removed = delete(db, ops, hub, &mut ledger).await?;
     load(db, ops, &removed, &mut ledger).await?;
+    if touched
+        .iter()
+        .any(|device| ledger.devices.get(device).is_none())
+    {
+        ledger.recovering = recovery::until(db).await?.is_some();
+    }
     removed
         .iter()
         .for_each(|footprint| ledger.release(footprint));
 
-    for op in ops {
+    for op in &mut *ops {
         match op {
             Op::Push(push, reply) => reply.decide(ledger.push(push, hub)),
-            Op::Resume(resumption, reply) => reply.decide(ledger.resume(resumption)),
+            Op::Resume(hello, reply) => reply.decide(ledger.resume(hello.device, hello.dialect)),
             Op::Register(registration, reply) => reply.decide(ledger.register(registration)),
+            Op::Visit(device, reply) => reply.decide(ledger.visit(*device)),
+            Op::Fence(device, reply) => reply.decide(ledger.fence(*device)),
+            Op::Restore(device, channels, reply) => {
+                reply.decide(ledger.restore(*device, channels, hub))
+            }
+            Op::Sleep(device, address, reply) => reply.decide(ledger.sleep(*device, address)),
+            Op::Rouse(devices, attempts, reply) => {
+                reply.decide(sleepers::claim(db, devices, now, *attempts).await?)
+            }
+            Op::End(channels, ending, reply) => {
+                let existing = channels.iter().filter(|to| ledger.set_ending(to, *ending));
+                reply.decide(existing.count() > 0);
+            }
             Op::Announce(devices) => devices.iter().for_each(|&device| ledger.announce(device)),
             Op::See(devices, reply) => {
                 devices.iter().for_each(|&device| ledger.see(device));
@@ -47,19 +69,27 @@ pub(super) async fn apply(
             Op::Remove(_, reply) | Op::Unregister(_, reply) | Op::Expire(_, reply) => {
                 reply.decide(())
             }
-            Op::Ack(_) => {}
+            Op::Ack(_) | Op::Group(..) => {}
         }
     }
+    groups::apply(db, ops, limits, now).await?;
+    save(db, ledger).await
+}
 
-    let changes = ledger.into_changes();
-    let inserts = changes.tidings.arrivals.iter().map(|arrival| &arrival.new);
-    let inserts = inserts.filter(|new| !changes.replaced.contains(&new.reference()));
-    let inserts: Vec<_> = inserts.collect();
-    messages::delete(db, &Vec::from_iter(changes.replaced.iter().copied())).await?;
+async fn save(db: &mut Connection, mut ledger: Ledger) -> Result<Tidings, Error> {
+    let inserts = ledger.tidings.arrivals.iter().map(|arrival| &arrival.new);
+    let inserts: Vec<_> = inserts
+        .filter(|new| !ledger.replaced.contains(&new.reference()))
+        .collect();
+    messages::delete(db, &Vec::from_iter(ledger.replaced)).await?;
     messages::insert(db, &inserts).await?;
-    channels::save(db, &changes.channels).await?;
-    devices::save(db, &changes.devices).await?;
-    Ok(changes.tidings)
+    channels::save(db, &ledger.channels.into_changed()).await?;
+    devices::save(db, &ledger.devices.into_changed()).await?;
+    sleepers::delete(db, &ledger.awoke).await?;
+    sleepers::save(db, &Vec::from_iter(ledger.fell_asleep)).await?;
+    sleepers::start_waking(db, &ledger.to_wake).await?;
+    ledger.tidings.wakeups_due = !ledger.to_wake.is_empty();
+    Ok(ledger.tidings)
 }
 
 #[derive(Default)]
@@ -86,7 +116,11 @@ async fn delete(
                 let absent = |&&device: &&DeviceId| ledger.has_lapsed(device, hub);
                 doomed.devices.extend(devices.iter().filter(absent));
             }
-            Op::Resume(resumption, _) if ledger.knows(resumption) => {
+            Op::Resume(resumption, _)
+                if ledger
+                    .known(resumption.device, resumption.dialect)
+                    .is_some() =>
+            {
                 lists.extend(
                     resumption
                         .channels
@@ -94,7 +128,7 @@ async fn delete(
                         .map(|list| (resumption.device, list)),
                 );
             }
-            Op::Resume(..) | Op::Push(..) | Op::Register(..) | Op::See(..) | Op::Announce(_) => {}
+            _ => {}
         }
     }
     reconcile(db, lists, &mut doomed).await?;
@@ -103,7 +137,7 @@ async fn delete(
     doomed
         .devices
         .iter()
-        .for_each(|&device| ledger.forget(device));
+        .for_each(|device| ledger.devices.remove(device));
     for device in channels::delete(db, &doomed.channels).await? {
         ledger.count_off_channel(device);
     }
@@ -151,19 +185,23 @@ async fn load(
         .collect();
     let (mut slots, mut wanted_ids) = (Vec::new(), Vec::new());
     for op in ops {
-        if let Op::Push(push, _) = op {
-            let key = ChannelKey::new(push.to.device, &push.to.channel);
-            slots.extend(push.slot.clone().map(|slot| (key.clone(), slot)));
-            keys.insert(key);
-        } else if let Op::Register(registration, _) = op {
-            wanted_ids.push(registration.channel.channel.clone());
-            keys.insert(registration.channel.clone());
+        match op {
+            Op::Push(push, _) => {
+                slots.extend(ledger.slot_of(push));
+                keys.insert(ChannelKey::of(&push.to));
+            }
+            Op::Register(registration, _) => {
+                wanted_ids.push(registration.channel.channel.clone());
+                keys.insert(registration.channel.clone());
+            }
+            Op::End(channels, ..) => keys.extend(channels.iter().map(ChannelKey::of)),
+            _ => {}
         }
     }
-    ledger.load(
-        channels::find(db, &Vec::from_iter(keys)).await?,
-        messages::in_slots(db, &slots).await?,
-        channels::with_ids(db, &wanted_ids).await?,
-    );
+    ledger.channels = Rows::new(channels::find(db, &Vec::from_iter(keys)).await?);
+    ledger.slots.extend(messages::in_slots(db, &slots).await?);
+    ledger
+        .taken_ids
+        .extend(channels::taken(db, &wanted_ids).await?);
     Ok(())
 }

@@ -8,7 +8,8 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::op::{Op, Reply};
-use super::transaction::{self, Tidings};
+use super::tidings::Tidings;
+use super::transaction;
 use crate::hub::Hub;
 use crate::sql::{Connection, Database};
 use crate::{Error, Limits};

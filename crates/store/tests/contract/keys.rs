@@ -1,7 +1,7 @@
 use std::slice;
 
 use pushbell_protocol::{DeviceId, Links, MessageRef, Position, SecretKey};
-use pushbell_store::{Limits, OpenError, Store};
+use pushbell_store::{Keys, Limits, LocalKeys, OpenError, Store};
 use pushbell_testkit::{Backend, on_both_databases};
 
 use crate::fixture::*;
@@ -14,14 +14,24 @@ on_both_databases!(
     a_newer_schema_is_refused,
 );
 
+async fn settle(
+    fixture: &Fixture,
+    given: &[SecretKey],
+    saved: &[SecretKey],
+) -> Result<Keys, OpenError> {
+    let mut local = LocalKeys::default();
+    (local.given, local.saved) = (given.into(), saved.into());
+    fixture.store.settle_keys(&local, HOUR).await
+}
+
 async fn links(fixture: &Fixture, given: &[SecretKey], saved: &[SecretKey]) -> Links {
-    let keys = fixture.store.keys(given, saved).await.unwrap();
+    let keys = settle(fixture, given, saved).await.unwrap();
     Links::new("https://push.example.com".parse().unwrap(), keys.keyring)
 }
 
 async fn nodes_that_start_together_share_one_generated_key(backend: Backend) {
     let fixture = Fixture::open(backend).await;
-    let (first, second) = tokio::join!(fixture.store.keys(&[], &[]), fixture.store.keys(&[], &[]));
+    let (first, second) = tokio::join!(settle(&fixture, &[], &[]), settle(&fixture, &[], &[]));
     let (first, second) = (first.unwrap().generated, second.unwrap().generated);
     assert_eq!((first.len(), first), (1, second));
 }
@@ -30,10 +40,10 @@ async fn a_saved_key_outlives_the_database(backend: Backend) {
     let fixture = Fixture::open(backend).await;
     let saved = [SecretKey::generate()];
     assert_eq!(
-        fixture.store.keys(&[], &saved).await.unwrap().generated,
+        settle(&fixture, &[], &saved).await.unwrap().generated,
         saved
     );
-    assert_eq!(fixture.store.keys(&[], &[]).await.unwrap().generated, saved);
+    assert_eq!(settle(&fixture, &[], &[]).await.unwrap().generated, saved);
 }
 
 async fn giving_a_key_keeps_what_the_generated_one_sealed(backend: Backend) {
@@ -52,19 +62,17 @@ async fn starting_without_the_sealing_key_is_refused(backend: Backend) {
     let fixture = Fixture::open(backend).await;
     let (old, new) = (SecretKey::generate(), SecretKey::generate());
     assert_eq!(
-        fixture
-            .store
-            .keys(slice::from_ref(&old), &[])
+        settle(&fixture, slice::from_ref(&old), &[])
             .await
             .unwrap()
             .generated,
         []
     );
     for given in [&[][..], slice::from_ref(&new)] {
-        let refusal = fixture.store.keys(given, &[]).await.err();
+        let refusal = settle(&fixture, given, &[]).await.err();
         assert!(matches!(refusal, Some(OpenError::MissingKey(key)) if key == old.fingerprint()));
     }
-    fixture.store.keys(&[new, old], &[]).await.unwrap();
+    settle(&fixture, &[new, old], &[]).await.unwrap();
 }
 
 async fn a_newer_schema_is_refused(backend: Backend) {

@@ -3,6 +3,8 @@
 mod batches;
 mod channels;
 mod fixture;
+mod groups;
 mod keys;
 mod messages;
 mod versions;
+mod wakeups;

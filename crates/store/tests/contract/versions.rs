@@ -12,6 +12,7 @@ on_both_databases!(
     the_highest_version_is_remembered_after_its_ack,
     an_ack_clears_only_the_version_that_it_names,
     no_quota_keeps_a_version_out,
+    an_empty_message_for_a_simplepush_device_is_a_version,
     a_payload_for_a_simplepush_device_is_refused,
 );
 
@@ -40,7 +41,7 @@ async fn a_missing_version_is_the_time_and_the_number_told_always_rises(backend:
     let fixture = Fixture::open(backend).await;
     let (mailbox, to) = fixture.device(SimplePush, "mail").await;
     let clock = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
-    let told = async |given| {
+    let told = async |given: Option<i64>| {
         fixture
             .push(Push::version(to.clone(), given))
             .await
@@ -89,10 +90,12 @@ async fn an_ack_clears_only_the_version_that_it_names(backend: Backend) {
 async fn no_quota_keeps_a_version_out(backend: Backend) {
     let fixture = Fixture::with_limits(backend, |limits| limits.messages_per_channel = 1).await;
     let (mailbox, to) = fixture.device(SimplePush, "mail").await;
-    fixture.push(Push::message(to.clone(), HOUR)).await.unwrap();
+    fixture
+        .push(Push::desktop(to.clone(), "text".into(), HOUR, None))
+        .await
+        .unwrap();
     fixture.push(Push::version(to, Some(1))).await.unwrap();
-    let numbers = numbers(&mailbox).await;
-    assert_eq!(numbers, [numbers[0], numbers[0] + 1]);
+    assert_eq!(numbers(&mailbox).await, [1, 2]);
 }
 
 async fn a_payload_for_a_simplepush_device_is_refused(backend: Backend) {
@@ -103,4 +106,19 @@ async fn a_payload_for_a_simplepush_device_is_refused(backend: Backend) {
         Some(PushRefusal::CannotCarryPayload)
     );
     assert_eq!(fixture.count("messages").await, 0);
+}
+
+async fn an_empty_message_for_a_simplepush_device_is_a_version(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let (mailbox, to) = fixture.device(SimplePush, "mail").await;
+    let large = 1_u64 << 62;
+    fixture
+        .push(Push::version(to.clone(), Some(large)))
+        .await
+        .unwrap();
+    for _ in 0..2 {
+        fixture.push(Push::message(to.clone(), HOUR)).await.unwrap();
+    }
+    assert_eq!(numbers(&mailbox).await, [large + 2]);
+    assert_eq!(fixture.count("messages WHERE expires_at IS NULL").await, 1);
 }

@@ -11,35 +11,29 @@ use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
     Issuer, KeyPair, KeyUsagePurpose,
 };
-use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{RootCertStore, ServerConfig};
 use time::{Duration, OffsetDateTime};
 use tokio_rustls::TlsAcceptor;
 
-use super::data_dir::DataDir;
+use crate::data_dir::DataDir;
 use crate::files;
 
 const CA_DAYS: i64 = 20 * 365;
 /// Apple's systems refuse a server certificate that lasts over 825 days. Each start issues a new one.
 const SERVER_DAYS: i64 = 820;
 
-pub(super) struct Certificate {
+pub(crate) struct Certificate {
     chain: Vec<CertificateDer<'static>>,
     key: PrivateKeyDer<'static>,
 }
 
 impl Certificate {
-    pub(super) fn load(chain: &Path, key: &Path) -> Result<Self> {
-        let chain = files::load("certificate", chain, |pem| {
-            let chain =
-                CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
-            chain
-                .ok()
-                .filter(|chain| !chain.is_empty())
-                .context("there is no whole PEM certificate in it")
-        })?;
+    pub(crate) fn load(chain: &Path, key: &Path) -> Result<Self> {
+        let chain = load_certificates("certificate", chain)?;
         let key = files::load("certificate's key", key, |pem| {
             PrivateKeyDer::from_pem_slice(pem.as_bytes())
                 .ok()
@@ -48,7 +42,7 @@ impl Certificate {
         Ok(Self { chain, key })
     }
 
-    pub(super) fn from_local_ca(
+    pub(crate) fn from_local_ca(
         data_dir: &DataDir,
         public_host: &str,
         bound: IpAddr,
@@ -69,15 +63,36 @@ impl Certificate {
         })
     }
 
-    pub(super) fn into_acceptor(self) -> Result<TlsAcceptor> {
-        let mut config = ServerConfig::builder_with_provider(default_provider().into())
+    /// With `client_ca`, only peers with a certificate that it signed get past the handshake.
+    pub(crate) fn into_acceptor(self, client_ca: Option<&Path>) -> Result<TlsAcceptor> {
+        let provider = Arc::new(default_provider());
+        let clients = match client_ca {
+            None => WebPkiClientVerifier::no_client_auth(),
+            Some(path) => {
+                let mut roots = RootCertStore::empty();
+                roots.add_parsable_certificates(load_certificates("client CA", path)?);
+                WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone())
+                    .build()?
+            }
+        };
+        let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()?
-            .with_no_client_auth()
+            .with_client_cert_verifier(clients)
             .with_single_cert(self.chain, self.key)
             .context("--tls-key must be the key of the first certificate in --tls-cert")?;
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         Ok(Arc::new(config).into())
     }
+}
+
+fn load_certificates(what: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    files::load(what, path, |pem| {
+        let chain = CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>();
+        chain
+            .ok()
+            .filter(|chain| !chain.is_empty())
+            .context("there is no whole PEM certificate in it")
+    })
 }
 
 /// The CA is determined by its key, so a lost `ca.pem` is made again and old copies stay good.

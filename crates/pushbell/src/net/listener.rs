@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use anyhow::Context;
 use axum::Router;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -30,7 +31,14 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
 
-pub(super) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+/// Returns the socket and its address, which tells the port if `address` left that open.
+pub(crate) fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<(TcpListener, SocketAddr)> {
+    let bound =
+        listen(address).and_then(|socket| socket.local_addr().map(|address| (socket, address)));
+    bound.with_context(|| format!("cannot listen on {address}; choose another address with {flag}"))
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() {
         TcpSocket::new_v4()?
     } else {
@@ -45,7 +53,7 @@ pub(super) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
 
 /// Serves one set of routes on any number of sockets.
 #[derive(Clone)]
-pub(super) struct Listeners(Arc<Shared>);
+pub(crate) struct Listeners(Arc<Shared>);
 
 struct Shared {
     routes: TowerToHyperService<Router>,
@@ -57,7 +65,7 @@ struct Shared {
 }
 
 impl Listeners {
-    pub(super) fn new(routes: Router, max_connections: u32, handshake_timeout: Duration) -> Self {
+    pub(crate) fn new(routes: Router, max_connections: u32, handshake_timeout: Duration) -> Self {
         // Shells start programs with room for about a thousand sockets.
         if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
             tracing::warn!(%error, "cannot raise the limit on open files");
@@ -80,7 +88,7 @@ impl Listeners {
         }))
     }
 
-    pub(super) fn serve(&self, socket: TcpListener, tls: Option<TlsAcceptor>) {
+    pub(crate) fn serve(&self, socket: TcpListener, tls: Option<TlsAcceptor>) {
         let accepting = self.clone().accept(socket, tls);
         self.0
             .tasks
@@ -88,7 +96,7 @@ impl Listeners {
     }
 
     /// Stops accepting, and lets the requests that have begun finish. WebSockets are not ours to end.
-    pub(super) async fn stop(&self) {
+    pub(crate) async fn stop(&self) {
         self.0.stopping.cancel();
         self.0.tasks.close();
         let _ = timeout(STOP_TIMEOUT, self.0.tasks.wait()).await;

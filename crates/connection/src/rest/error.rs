@@ -1,0 +1,80 @@
+use axum::Json;
+use axum::http::StatusCode;
+use axum::http::header::RETRY_AFTER;
+use axum::response::{AppendHeaders, IntoResponse, Response};
+use pushbell_protocol::{InvalidChannelId, error_body};
+use pushbell_store::{Error as StoreError, RegisterRefusal, RestoreRefusal};
+
+const SPECIFICATION: &str = "https://wiki.mozilla.org/WebAPI/SimplePush/ServerAPI";
+
+/// Why a device's request failed. On 403 it starts over, so passing trouble must never be that.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum RestError {
+    #[error("add an X-UserAgent-ID header with the uaid that register gave")]
+    MissingUaid,
+    #[error("this X-UserAgent-ID is not known; register every channel again")]
+    UnknownUaid,
+    #[error("the server has lost data and is in recovery mode; POST your channels to /v1/update/")]
+    Recovering,
+    #[error("this channel belongs to another X-UserAgent-ID")]
+    NotYourChannel,
+    #[error("there is no such channel")]
+    NoSuchChannel,
+    #[error(transparent)]
+    Channel(#[from] InvalidChannelId),
+    #[error("channelID must be percent-encoded UTF-8")]
+    ChannelEncoding,
+    #[error(transparent)]
+    Register(#[from] RegisterRefusal),
+    #[error("{0}")]
+    Restore(#[from] RestoreRefusal),
+    #[error(r#"the body must look like {{"channels": [{{"channelID": …, "pushEndpoint": …, "version": …}}]}}; see line {}, column {}"#, .0.line(), .0.column())]
+    Json(#[from] serde_json::Error),
+    #[error("a version may have 255 bytes")]
+    Version,
+    #[error("the body was cut short, or is over {0} bytes")]
+    TooLarge(usize),
+    #[error("the body took too long to arrive; send it again")]
+    SlowBody,
+    #[error("use GET on /v1/register/ID, DELETE on /v1/ID, and GET or POST on /v1/update/")]
+    Method,
+    #[error("the database is busy or unavailable; retry later")]
+    Store(#[from] StoreError),
+}
+
+impl RestError {
+    fn status_and_errno(&self) -> (StatusCode, Option<u16>) {
+        match self {
+            Self::MissingUaid | Self::UnknownUaid | Self::NotYourChannel => {
+                (StatusCode::FORBIDDEN, Some(103))
+            }
+            Self::Recovering => (StatusCode::GONE, Some(125)),
+            Self::NoSuchChannel => (StatusCode::NOT_FOUND, Some(106)),
+            Self::Channel(_) | Self::ChannelEncoding | Self::Json(_) | Self::Version => {
+                (StatusCode::BAD_REQUEST, Some(121))
+            }
+            Self::Register(RegisterRefusal::Taken) => (StatusCode::CONFLICT, Some(128)),
+            Self::Register(_) => (StatusCode::TOO_MANY_REQUESTS, Some(123)),
+            Self::Restore(_) => (StatusCode::FORBIDDEN, Some(129)),
+            Self::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, Some(104)),
+            Self::SlowBody => (StatusCode::REQUEST_TIMEOUT, None),
+            Self::Method => (StatusCode::METHOD_NOT_ALLOWED, None),
+            Self::Store(StoreError::Overloaded) => (StatusCode::TOO_MANY_REQUESTS, Some(201)),
+            Self::Store(_) => (StatusCode::SERVICE_UNAVAILABLE, Some(201)),
+        }
+    }
+}
+
+impl IntoResponse for RestError {
+    fn into_response(self) -> Response {
+        let (status, errno) = self.status_and_errno();
+        tracing::debug!(status = status.as_u16(), reason = %self, "refused a device's request");
+        let retry = matches!(self, Self::Store(_)).then_some((RETRY_AFTER, "5"));
+        (
+            status,
+            AppendHeaders(retry),
+            Json(error_body(status, errno, &self, SPECIFICATION)),
+        )
+            .into_response()
+    }
+}

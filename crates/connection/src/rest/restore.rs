@@ -1,0 +1,92 @@
+//! The registration sync: a device tells a server in recovery mode what it has lost.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::{Body, to_bytes};
+use axum::extract::State;
+use axum::http::HeaderMap;
+use pushbell_protocol::{DeviceId, Links, is_opaque_version};
+use pushbell_store::{Remembered, RestoreRefusal};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::time::timeout;
+
+use super::error::RestError;
+use super::{Shared, uaid};
+
+/// Room for 10,000 channels.
+const LARGEST_BODY: usize = 4 * 1024 * 1024;
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Deserialize)]
+struct Sync {
+    channels: Vec<Claim>,
+}
+
+#[derive(Deserialize)]
+struct Claim {
+    #[serde(rename = "channelID")]
+    channel: String,
+    #[serde(rename = "pushEndpoint")]
+    endpoint: String,
+    version: Option<Version>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "a version must be a string or a number")]
+enum Version {
+    Text(String),
+    Number(serde_json::Number),
+}
+
+pub(super) async fn restore(
+    State(context): Shared,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Json<Value>, RestError> {
+    let device = DeviceId::parse(uaid(&headers).ok_or(RestError::MissingUaid)?)
+        .ok_or(RestError::UnknownUaid)?;
+    // Spares a large body's memory at all other times. The store checks again as it writes.
+    context
+        .store
+        .recovery()
+        .await?
+        .ok_or(RestoreRefusal::NotRecovering)?;
+    let body = timeout(BODY_TIMEOUT, to_bytes(body, LARGEST_BODY))
+        .await
+        .map_err(|_| RestError::SlowBody)?;
+    let sync: Sync = serde_json::from_slice(&body.map_err(|_| RestError::TooLarge(LARGEST_BODY))?)?;
+    let channels = sync
+        .channels
+        .into_iter()
+        .map(|claim| verify(&context.links, claim));
+    context
+        .store
+        .restore(device, channels.collect::<Result<_, _>>()?)
+        .await??;
+    Ok(Json(json!({})))
+}
+
+/// Everything but the version is taken from the sealed token, not from the device's word.
+fn verify(links: &Links, claim: Claim) -> Result<Remembered, RestError> {
+    let token = Links::token(&claim.endpoint);
+    let subscription = links
+        .open_endpoint(token)
+        .filter(|to| to.channel.as_str() == claim.channel);
+    let (subscription, key_id) = subscription
+        .zip(links.endpoint_key_id(token))
+        .ok_or(RestoreRefusal::NotYours)?;
+    let version = match claim.version {
+        Some(Version::Text(text)) => Some(text).filter(|text| !text.is_empty()),
+        Some(Version::Number(number)) => Some(number.to_string()),
+        None => None,
+    };
+    if version
+        .as_deref()
+        .is_some_and(|version| !is_opaque_version(version))
+    {
+        return Err(RestError::Version);
+    }
+    Ok(Remembered::new(subscription, key_id, version))
+}

@@ -1,0 +1,45 @@
+use std::time::{Duration, Instant};
+
+use pushbell_protocol::wakeup::Address;
+
+/// Times how long a device that can be woken has been idle.
+pub(super) struct Drowse {
+    address: Address,
+    idle: Duration,
+    due: Instant,
+}
+
+/// The answer to a device's request for sleep.
+pub(crate) enum Sleep {
+    Granted,
+    /// A message is waiting, or the store or the relay is down.
+    NotNow,
+    /// No carrier covers the address.
+    Never,
+}
+
+impl Drowse {
+    pub(super) fn new(address: Address, idle: Duration, now: Instant) -> Self {
+        Self {
+            address,
+            idle,
+            due: now + idle,
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Instant {
+        self.due
+    }
+
+    pub(super) fn stir(&mut self, now: Instant) {
+        self.due = now + self.idle;
+    }
+
+    /// Returns the address to sleep at, once per idle period.
+    pub(super) fn handle_timeout(&mut self, now: Instant) -> Option<Address> {
+        (now >= self.due).then(|| {
+            self.stir(now);
+            self.address.clone()
+        })
+    }
+}

@@ -1,0 +1,206 @@
+use std::sync::Arc;
+use std::time::Instant;
+
+use pushbell_protocol::frames::{Ack, ClientFrame, FrameError, ServerFrame};
+use pushbell_protocol::vapid::PublicKey;
+use pushbell_protocol::webpush::Payload;
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, Links, MessageRef, Position, Subscription};
+use pushbell_store::{Message, Notice, RegisterRefusal};
+
+use super::drowse::{Drowse, Sleep};
+use super::keepalive::Keepalive;
+use super::window::Window;
+use super::{Effect, Effects, Input, Request};
+use crate::close::Close;
+
+const STORE_FAILED: &str = "the database is unavailable; try again later";
+
+/// A session after its hello.
+pub(super) struct Open {
+    pub(super) dialect: Dialect,
+    pub(super) links: Arc<Links>,
+    pub(super) device: DeviceId,
+    pub(super) window: Window,
+    pub(super) keepalive: Keepalive,
+    /// Boxed, since few devices can be woken.
+    pub(super) drowse: Option<Box<Drowse>>,
+}
+
+impl Open {
+    pub(super) fn handle(
+        &mut self,
+        input: Input<'_>,
+        now: Instant,
+        out: &mut Effects,
+    ) -> Result<(), Close> {
+        let mut to_send = Vec::new();
+        match input {
+            Input::Text(text) => {
+                self.keepalive.heard();
+                self.drowse.iter_mut().for_each(|drowse| drowse.stir(now));
+                out.extend(self.handle_frame(ClientFrame::parse(text)?, now)?);
+            }
+            Input::ControlFrame => self.keepalive.heard(),
+            Input::Timeout => {
+                out.extend(self.keepalive.handle_timeout(now)?);
+                out.extend(self.window.handle_timeout(now).map(Effect::Mailbox));
+                let address = self
+                    .drowse
+                    .as_mut()
+                    .and_then(|drowse| drowse.handle_timeout(now));
+                out.extend(
+                    address
+                        .filter(|_| self.window.is_empty())
+                        .map(Request::Sleep)
+                        .map(Effect::Mailbox),
+                );
+            }
+            Input::Notice(Notice::Stored { previous, message }) => {
+                to_send.extend(self.window.offer(previous, message, now));
+            }
+            Input::Notice(Notice::Grown(newest)) => self.window.grow(newest),
+            Input::Notice(last) => return Err(Close::for_notice(&last)),
+            Input::Registered { channel, outcome } => {
+                out.push_back(Effect::Send(self.registered(&channel, outcome)))
+            }
+            Input::Unregistered {
+                channel,
+                done: true,
+            } => {
+                self.window.forget_channel(&channel);
+                out.push_back(Effect::Send(ServerFrame::unregistered(channel.as_str())));
+            }
+            Input::Unregistered {
+                channel,
+                done: false,
+            } => {
+                out.push_back(Effect::Send(ServerFrame::not_unregistered(
+                    channel.as_str(),
+                    500,
+                    STORE_FAILED,
+                )));
+            }
+            Input::Read { asked, found } => to_send = self.window.handle_read(&asked, found, now),
+            Input::Reread { wanted, found } => {
+                to_send = self.window.handle_reread(&wanted, found, now)
+            }
+            Input::Sleep(Sleep::Granted) => return Err(Close::Asleep),
+            Input::Sleep(Sleep::Never) => self.drowse = None,
+            Input::Sleep(Sleep::NotNow) | Input::Opened(_) => {}
+        }
+        out.extend(
+            to_send
+                .iter()
+                .map(|message| Effect::Send(self.notification(message))),
+        );
+        self.window.plan_read(now);
+        Ok(())
+    }
+
+    fn handle_frame(&mut self, frame: ClientFrame, now: Instant) -> Result<Option<Effect>, Close> {
+        Ok(match frame {
+            ClientFrame::Hello(_) => return Err(Close::RepeatedHello),
+            ClientFrame::Register { channel, key, .. } => {
+                Some(match self.registration(&channel, key.as_deref()) {
+                    Ok(request) => Effect::Mailbox(request),
+                    Err(fault) => Effect::Send(ServerFrame::not_registered(&channel, 400, &fault)),
+                })
+            }
+            ClientFrame::Unregister { channel, .. } => {
+                Some(match ChannelId::parse(&channel, self.dialect) {
+                    Ok(channel) => Effect::Mailbox(Request::Unregister(channel)),
+                    Err(fault) => Effect::Send(ServerFrame::not_unregistered(
+                        &channel,
+                        400,
+                        &fault.to_string(),
+                    )),
+                })
+            }
+            ClientFrame::Ack(acks) => {
+                let settled = self.settle(&acks);
+                (!settled.is_empty()).then_some(Effect::Mailbox(Request::Ack(settled)))
+            }
+            ClientFrame::Ping => {
+                if self.dialect == Dialect::WebPush {
+                    self.keepalive.limit_pings(now)?;
+                }
+                Some(Effect::Send(ServerFrame::pong()))
+            }
+            // Neither has a reply: an ack comes beside a nack, and this server has no broadcasts.
+            ClientFrame::Nack | ClientFrame::BroadcastSubscribe { .. } => None,
+            _ => return Err(FrameError::UnknownType.into()),
+        })
+    }
+
+    fn registration(&self, channel: &str, key: Option<&str>) -> Result<Request, String> {
+        let channel = ChannelId::parse(channel, self.dialect).map_err(|fault| fault.to_string())?;
+        let key = key
+            .map(str::parse::<PublicKey>)
+            .transpose()
+            .map_err(|fault| fault.to_string())?;
+        Ok(Request::Register {
+            channel,
+            key: key.map(|key| key.hash()),
+        })
+    }
+
+    fn registered(
+        &self,
+        channel: &ChannelId,
+        outcome: Option<Result<Subscription, RegisterRefusal>>,
+    ) -> ServerFrame {
+        let refuse = |status, why: &str| ServerFrame::not_registered(channel.as_str(), status, why);
+        match outcome {
+            Some(Ok(subscription)) => {
+                ServerFrame::registered(channel.as_str(), &self.links.endpoint_url(&subscription))
+            }
+            Some(Err(refusal @ RegisterRefusal::Taken)) => refuse(409, &refusal.to_string()),
+            Some(Err(refusal)) => refuse(429, &refusal.to_string()),
+            None => refuse(500, STORE_FAILED),
+        }
+    }
+
+    /// Takes acked messages out of the window. Clients repeat acks, so unknown ones are harmless.
+    pub(super) fn settle(&mut self, acks: &[Ack]) -> Vec<Position> {
+        let settle = |ack: &Ack| {
+            let position = match ack.version.parse() {
+                Ok(number) => self.window.position_of(&ack.channel, number)?,
+                Err(_) => {
+                    self.links
+                        .open_message(&ack.version)
+                        .filter(|id| id.device == self.device)?
+                        .position
+                }
+            };
+            self.window.remove(position).then_some(position)
+        };
+        acks.iter().filter_map(settle).collect()
+    }
+
+    fn notification(&self, message: &Message) -> ServerFrame {
+        let Message {
+            channel,
+            position,
+            payload,
+            ..
+        } = message;
+        let id = || {
+            self.links.message_id(MessageRef {
+                device: self.device,
+                position: *position,
+            })
+        };
+        match (self.dialect, message.version) {
+            (Dialect::SimplePush, Some(number)) => {
+                match payload.as_ref().and_then(Payload::as_text) {
+                    Some(body) => ServerFrame::desktop_notification(channel, number, &id(), body),
+                    None => ServerFrame::update(channel, number),
+                }
+            }
+            (_, number) => {
+                let version = number.map_or_else(id, |number| number.to_string());
+                ServerFrame::notification(channel, &version, payload.as_ref())
+            }
+        }
+    }
+}

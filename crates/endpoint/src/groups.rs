@@ -1,0 +1,172 @@
+//! SimplePush's groups: one URL that notifies many endpoints.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use axum::http::{HeaderName, Uri};
+use axum::response::IntoResponse;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use futures_util::stream;
+use pushbell_protocol::{Form, GroupId, Links, Subscription};
+use pushbell_store::{Error as StoreError, PushRefusal};
+use serde_json::{Map, Value, json};
+
+use crate::error::ApiError;
+use crate::request::read_body;
+use crate::simplepush::{Update, number};
+use crate::{Context, form};
+
+/// Both kinds of reply hold credentials.
+const NO_STORE: (HeaderName, &str) = (CACHE_CONTROL, "no-store");
+
+pub(crate) fn routes() -> Router<Arc<Context>> {
+    Router::new()
+        .route("/groups", post(create))
+        .route("/groups/", post(create))
+        .route(
+            Links::GROUP_ROUTE,
+            get(list).put(edit_or_notify).delete(delete),
+        )
+}
+
+fn group(context: &Context, uri: &Uri) -> Result<GroupId, ApiError> {
+    context
+        .links
+        .open_group(Links::token(uri.path()))
+        .ok_or(ApiError::NotFound)
+}
+
+async fn create(State(context): State<Arc<Context>>) -> Result<impl IntoResponse, ApiError> {
+    let url = context.links.group_url(context.store.create_group().await?);
+    Ok(([NO_STORE], Json(json!({ "pushEndpoint": url }))))
+}
+
+async fn delete(State(context): State<Arc<Context>>, uri: Uri) -> Result<Json<Value>, ApiError> {
+    context.store.delete_group(group(&context, &uri)?).await??;
+    Ok(Json(json!({})))
+}
+
+/// Streams the array, which may be megabytes. A failure midway breaks the response off, so that a
+/// part is never taken for the whole.
+async fn list(
+    State(context): State<Arc<Context>>,
+    uri: Uri,
+) -> Result<impl IntoResponse, ApiError> {
+    let members = context.store.members(group(&context, &uri)?).await??;
+    let links = context.links.clone();
+    let chunks = stream::try_unfold(Some((members, links, "[")), async |state| {
+        let Some((mut members, links, mut separator)) = state else {
+            return Ok::<_, StoreError>(None);
+        };
+        let Some(slice) = members.next_alive().await? else {
+            let end = if separator == "[" { "[]" } else { "]" };
+            return Ok(Some((end.to_owned(), None)));
+        };
+        let mut chunk = String::new();
+        for member in &slice {
+            chunk += std::mem::replace(&mut separator, ",");
+            chunk += &Value::from(links.endpoint_url(member)).to_string();
+        }
+        Ok(Some((chunk, Some((members, links, separator)))))
+    });
+    Ok((
+        [NO_STORE, (CONTENT_TYPE, "application/json")],
+        Body::from_stream(chunks),
+    ))
+}
+
+async fn edit_or_notify(
+    State(context): State<Arc<Context>>,
+    request: Request,
+) -> Result<Json<Value>, ApiError> {
+    let (head, body) = request.into_parts();
+    let body = read_body(body, context.limits.body).await;
+    let group = group(&context, &head.uri)?;
+    let form = form::read(&head, body?, &[Update::FIELDS, &["url", "op"]].concat()).await?;
+    match form.get("url").or(form.get("op")) {
+        Some(_) => edit(&context, group, &form).await,
+        None => notify(&context, group, Update::parse(&form, context.limits)?).await,
+    }
+}
+
+async fn edit(context: &Context, group: GroupId, form: &Form) -> Result<Json<Value>, ApiError> {
+    let also_notifies = Update::FIELDS.iter().any(|name| form.get(name).is_some());
+    let ([url], [op], false) = (
+        &Vec::from_iter(form.all("url"))[..],
+        &Vec::from_iter(form.all("op"))[..],
+        also_notifies,
+    ) else {
+        return Err(ApiError::GroupEdit);
+    };
+    match op.trim().to_ascii_uppercase().as_str() {
+        "ADD" => {
+            context
+                .store
+                .join_group(group, member(&context.links, url)?)
+                .await??
+        }
+        "DELETE" => {
+            context
+                .store
+                .leave_group(group, member(&context.links, url)?)
+                .await??
+        }
+        _ => return Err(ApiError::GroupEdit),
+    }
+    Ok(Json(json!({})))
+}
+
+/// A member is resolved from its token, and never fetched.
+fn member(links: &Links, url: &str) -> Result<Subscription, ApiError> {
+    let token = Links::token(url);
+    if links.open_group(token).is_some() {
+        return Err(ApiError::NestedGroup);
+    }
+    let is_ours = url.trim() == format!("{}/push/{token}", links.base());
+    links
+        .open_endpoint(token)
+        .filter(|_| is_ours)
+        .ok_or(ApiError::ForeignMember)
+}
+
+async fn notify(
+    context: &Context,
+    group: GroupId,
+    update: Update,
+) -> Result<Json<Value>, ApiError> {
+    // Only a number suits every kind of member.
+    if let Update::Version(Some(version)) = &update {
+        number(version)?;
+    }
+    let members = context.store.members(group).await??;
+    let tally = context
+        .store
+        .fan_out(members, |to| update.addressed(to))
+        .await?;
+    if let (0, [(PushRefusal::CannotCarryPayload, _)]) = (tally.notified, &tally.skipped[..]) {
+        return Err(ApiError::CannotCarryPayload);
+    }
+    let reasons: Map<_, _> = tally
+        .skipped
+        .iter()
+        .map(|&(reason, count)| (name(reason).to_owned(), count.into()))
+        .collect();
+    let skipped: u64 = tally.skipped.iter().map(|&(_, count)| count).sum();
+    Ok(Json(
+        json!({ "notified": tally.notified, "dropped": tally.dropped, "skipped": skipped, "reasons": reasons }),
+    ))
+}
+
+fn name(reason: PushRefusal) -> &'static str {
+    match reason {
+        PushRefusal::ChannelFull => "channel_full",
+        PushRefusal::DeviceFull => "device_full",
+        PushRefusal::CannotCarryPayload => "cannot_carry",
+        PushRefusal::Blocked => "blocked",
+        PushRefusal::Recovering => "recovering",
+        _ => "other",
+    }
+}

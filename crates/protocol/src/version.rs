@@ -1,0 +1,12 @@
+//! SimplePush's versions.
+
+/// Reads a version for a WebSocket device, which is a number from 0 to `i64::MAX`.
+pub fn parse_version(text: &str) -> Option<i64> {
+    text.trim().parse().ok().filter(|&number| number >= 0)
+}
+
+/// Whether some text can be a REST channel's version. The protocol suggests under 100 characters;
+/// this allows more, but keeps a poll of all a device's channels small.
+pub fn is_opaque_version(text: &str) -> bool {
+    (1..=255).contains(&text.len())
+}

@@ -1,0 +1,111 @@
+//! The files of a data folder.
+
+use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use pushbell_protocol::SecretKey;
+use pushbell_store::{Keys, LocalKeys};
+
+use crate::files;
+
+pub(crate) struct DataDir {
+    path: PathBuf,
+}
+
+impl DataDir {
+    pub(crate) fn at(path: &Path) -> Self {
+        Self {
+            path: path.to_owned(),
+        }
+    }
+
+    pub(crate) fn create(&self) -> Result<()> {
+        let path = &self.path;
+        let mut folder = DirBuilder::new();
+        #[cfg(unix)]
+        std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
+        let created = folder.recursive(true).create(path);
+        created.with_context(|| format!("cannot create the data folder {}", path.display()))
+    }
+
+    /// Claims the SQLite file until the lock is dropped or the process ends. Two servers would not
+    /// see each other's devices.
+    pub(crate) fn claim_database(&self) -> Result<File> {
+        let cannot_write = || format!("cannot write in the data folder {}", self.path.display());
+        let lock = open_private(&self.path.join("pushbell.lock")).with_context(cannot_write)?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                bail!(
+                    "another `pushbell serve` is using {}; stop it, or choose another --data-dir",
+                    self.path.display()
+                )
+            }
+            result => result.with_context(cannot_write)?,
+        }
+        // It will hold UAIDs and the key, and SQLite gives its other files the same mode.
+        open_private(&self.database()).with_context(cannot_write)?;
+        Ok(lock)
+    }
+
+    pub(crate) fn database(&self) -> PathBuf {
+        self.path.join("pushbell.db")
+    }
+
+    pub(crate) fn local_keys(&self, given: Vec<SecretKey>) -> Result<LocalKeys> {
+        let mut keys = LocalKeys::default();
+        keys.given = given;
+        if self.key_file().exists() {
+            let parse = |text: &str| {
+                text.split_whitespace()
+                    .map(str::parse)
+                    .collect::<Result<_, _>>()
+            };
+            keys.saved = files::load("secret key", &self.key_file(), parse)?;
+        }
+        keys.last_sealing = files::read_text(&self.fingerprint_file())
+            .ok()
+            .map(|text| text.trim().to_owned());
+        Ok(keys)
+    }
+
+    /// Writes only what differs from `before`.
+    pub(crate) fn save_keys(&self, keys: &Keys, before: &LocalKeys) -> Result<()> {
+        if before.saved != keys.generated {
+            let lines: String = keys
+                .generated
+                .iter()
+                .map(|key| key.expose() + "\n")
+                .collect();
+            files::write_private(&self.key_file(), &lines)?;
+        }
+        if before.last_sealing.as_ref() != Some(&keys.sealing) {
+            files::write_private(&self.fingerprint_file(), &format!("{}\n", keys.sealing))?;
+        }
+        Ok(())
+    }
+
+    fn fingerprint_file(&self) -> PathBuf {
+        self.path.join("secret.fingerprint")
+    }
+
+    fn key_file(&self) -> PathBuf {
+        self.path.join("secret.key")
+    }
+
+    pub(crate) fn ca_certificate(&self) -> PathBuf {
+        self.path.join("ca.pem")
+    }
+
+    pub(crate) fn ca_key(&self) -> PathBuf {
+        self.path.join("ca.key")
+    }
+}
+
+fn open_private(path: &Path) -> io::Result<File> {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.create(true).append(true).read(true).open(path)
+}

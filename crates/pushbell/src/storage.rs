@@ -1,0 +1,73 @@
+//! The flags that say where a server's state is, shared by every command that touches it.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use pushbell_protocol::SecretKey;
+use pushbell_store::{Location, Store};
+
+use crate::data_dir::DataDir;
+
+#[derive(clap::Args)]
+pub(crate) struct StorageArgs {
+    /// The folder for the SQLite database, the secret key and the local CA
+    #[arg(long, value_name = "DIR", default_value = "pushbell-data")]
+    data_dir: PathBuf,
+
+    /// A postgres:// URL [default: SQLite, in the data folder]
+    #[arg(long, value_name = "URL")]
+    database: Option<String>,
+
+    /// The keys that seal endpoint URLs, newest first, each 32 bytes in base64 [default: generated once]
+    #[arg(
+        long,
+        value_name = "KEY,...",
+        value_delimiter = ',',
+        allow_hyphen_values = true
+    )]
+    secret_key: Vec<String>,
+}
+
+impl StorageArgs {
+    pub(crate) fn data_dir(&self) -> DataDir {
+        DataDir::at(&self.data_dir)
+    }
+
+    /// The database, and its name for people. Checked here, since clap's errors would print the password.
+    pub(crate) fn location(&self) -> Result<(Location, String)> {
+        let Some(url) = &self.database else {
+            let file = self.data_dir().database();
+            let name = format!("SQLite, {}", file.display());
+            return Ok((Location::Sqlite(file), name));
+        };
+        let is_postgres = url.starts_with("postgres://") || url.starts_with("postgresql://");
+        ensure!(
+            is_postgres,
+            "--database takes a postgres:// URL; leave it out to use SQLite in --data-dir"
+        );
+        Ok((Location::Postgres(url.clone()), "Postgres".to_owned()))
+    }
+
+    /// Checked here for the same reason.
+    pub(crate) fn secret_keys(&self) -> Result<Vec<SecretKey>> {
+        self.secret_key
+            .iter()
+            .map(|key| key.parse().context("--secret-key is not valid"))
+            .collect()
+    }
+
+    /// Opens a server's store, whether or not that server is running.
+    pub(crate) async fn administer(&self) -> Result<Store> {
+        let (location, name) = self.location()?;
+        // Creating one would make a mistyped folder look like success.
+        let is_missing = matches!(&location, Location::Sqlite(file) if !file.exists());
+        ensure!(
+            !is_missing,
+            "there is no database in {}; give the server's --data-dir or --database",
+            self.data_dir.display()
+        );
+        Store::administer(&location)
+            .await
+            .with_context(|| format!("cannot open the database ({name})"))
+    }
+}

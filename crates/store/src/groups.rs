@@ -1,0 +1,193 @@
+//! Groups: many endpoints behind one URL.
+
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use pushbell_protocol::{GroupId, Subscription};
+use tokio::time::timeout;
+
+use crate::tables::{channels, groups};
+use crate::write::{GroupEdit, Op};
+use crate::{Error, Push, PushRefusal, Store};
+
+/// Members per step. Other writes get their turn between steps.
+const SLICE: i64 = 256;
+const TURN_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Why a group was not changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum GroupRefusal {
+    /// It has been deleted.
+    NoSuchGroup,
+    /// It has as many members as it may.
+    Full,
+    /// The endpoint to add is gone.
+    DeadMember,
+    /// The endpoint to add is restricted to a VAPID key, which a group would get around.
+    RestrictedMember,
+}
+
+/// What became of a push to each member.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FanOut {
+    /// Members for which it is stored.
+    pub notified: u64,
+    /// Members that were gone, and have left the group.
+    pub dropped: u64,
+    /// Members that stay but were passed over, by reason.
+    pub skipped: Vec<(PushRefusal, u64)>,
+}
+
+/// A walk through a group's members.
+pub struct Members {
+    store: Store,
+    group: GroupId,
+    last: Option<Subscription>,
+}
+
+impl Members {
+    /// The next few members that are alive, perhaps none; `None` at the end.
+    pub async fn next_alive(&mut self) -> Result<Option<Vec<Subscription>>, Error> {
+        match self.next().await? {
+            Some(slice) => self.store.alive(slice).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    async fn next(&mut self) -> Result<Option<Vec<Subscription>>, Error> {
+        let (group, after) = (self.group, self.last.clone());
+        let read = async move |db: &mut _| groups::page(db, group, after.as_ref(), SLICE).await;
+        let slice = self.store.database().with_connection(read).await?;
+        let Some(last) = slice.last() else {
+            return Ok(None);
+        };
+        self.last = Some(last.clone());
+        Ok(Some(slice))
+    }
+}
+
+impl Store {
+    /// Creates an empty group. One that stays empty expires as an absent device does.
+    pub async fn create_group(&self) -> Result<GroupId, Error> {
+        let group = GroupId::random();
+        self.edit_group(group, GroupEdit::Create)
+            .await
+            .map(|_| group)
+    }
+
+    /// Adds a member, unless it is one already.
+    pub async fn join_group(
+        &self,
+        group: GroupId,
+        member: Subscription,
+    ) -> Result<Result<(), GroupRefusal>, Error> {
+        if member.key.is_some() {
+            return Ok(Err(GroupRefusal::RestrictedMember));
+        }
+        match self.alive(vec![member]).await?.pop() {
+            Some(member) => self.edit_group(group, GroupEdit::Add(member)).await,
+            None => Ok(Err(GroupRefusal::DeadMember)),
+        }
+    }
+
+    /// Removes a member, if it is one.
+    pub async fn leave_group(
+        &self,
+        group: GroupId,
+        member: Subscription,
+    ) -> Result<Result<(), GroupRefusal>, Error> {
+        self.edit_group(group, GroupEdit::Remove(vec![member]))
+            .await
+    }
+
+    /// Deletes a group, a slice at a time.
+    pub async fn delete_group(&self, group: GroupId) -> Result<Result<(), GroupRefusal>, Error> {
+        let mut members = Members {
+            store: self.clone(),
+            group,
+            last: None,
+        };
+        while let Some(slice) = members.next().await? {
+            let _ = self
+                .in_turn(self.edit_group(group, GroupEdit::Remove(slice)))
+                .await?;
+        }
+        self.edit_group(group, GroupEdit::Delete).await
+    }
+
+    /// Starts a walk through a group's members.
+    pub async fn members(&self, group: GroupId) -> Result<Result<Members, GroupRefusal>, Error> {
+        let exists = self
+            .database()
+            .with_connection(async move |db| groups::exists(db, group).await)
+            .await?;
+        Ok(exists
+            .then(|| Members {
+                store: self.clone(),
+                group,
+                last: None,
+            })
+            .ok_or(GroupRefusal::NoSuchGroup))
+    }
+
+    /// Pushes to every member, and returns once all are on disk. After an error, some may be.
+    pub async fn fan_out(
+        &self,
+        mut members: Members,
+        push: impl Fn(Subscription) -> Push,
+    ) -> Result<FanOut, Error> {
+        let mut tally = FanOut::default();
+        while let Some(slice) = members.next().await? {
+            let pushes = try_join_all(slice.iter().map(|to| self.push(push(to.clone()))));
+            let outcomes = self.in_turn(pushes).await?;
+            let mut dead = Vec::new();
+            for (member, outcome) in slice.into_iter().zip(outcomes) {
+                match outcome {
+                    Ok(_) => tally.notified += 1,
+                    Err(PushRefusal::Gone) => dead.push(member),
+                    Err(refusal) => match tally
+                        .skipped
+                        .iter_mut()
+                        .find(|(reason, _)| *reason == refusal)
+                    {
+                        Some((_, count)) => *count += 1,
+                        None => tally.skipped.push((refusal, 1)),
+                    },
+                }
+            }
+            if !dead.is_empty() {
+                tally.dropped += dead.len() as u64;
+                let _ = self
+                    .edit_group(members.group, GroupEdit::Remove(dead))
+                    .await?;
+            }
+        }
+        Ok(tally)
+    }
+
+    /// However many groups are busy, the write queue holds one slice of theirs at a time.
+    async fn in_turn<T>(&self, slice: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        let _turn = timeout(TURN_TIMEOUT, self.bulk_turn().lock())
+            .await
+            .map_err(|_| Error::Overloaded)?;
+        slice.await
+    }
+
+    async fn edit_group(
+        &self,
+        group: GroupId,
+        edit: GroupEdit,
+    ) -> Result<Result<(), GroupRefusal>, Error> {
+        self.writer()
+            .ask(|reply| Op::Group(group, edit, reply))
+            .await
+    }
+
+    async fn alive(&self, members: Vec<Subscription>) -> Result<Vec<Subscription>, Error> {
+        self.database()
+            .with_connection(async move |db| channels::alive(db, &members).await)
+            .await
+    }
+}

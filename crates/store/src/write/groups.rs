@@ -1,0 +1,122 @@
+//! The part of a batch that edits groups. It touches no mailbox.
+
+use std::collections::HashSet;
+
+use pushbell_protocol::{GroupId, Subscription};
+
+use super::op::{Op, Reply};
+use super::rows::Rows;
+use crate::sql::Connection;
+use crate::tables::groups::{self, Group, Member};
+use crate::{Error, GroupRefusal, Limits};
+
+pub(crate) enum GroupEdit {
+    Create,
+    Add(Subscription),
+    Remove(Vec<Subscription>),
+    Delete,
+    DeleteIfEmpty,
+}
+
+type Edit<'a> = (
+    GroupId,
+    &'a GroupEdit,
+    &'a mut Reply<Result<(), GroupRefusal>>,
+);
+
+struct Roster {
+    groups: Rows<GroupId, Group>,
+    /// Whether each member that the batch names is in its group.
+    members: Rows<Member, bool>,
+    deleted: Vec<GroupId>,
+    limit: i64,
+    now: i64,
+}
+
+pub(super) async fn apply(
+    db: &mut Connection,
+    ops: &mut [Op],
+    limits: Limits,
+    now: i64,
+) -> Result<(), Error> {
+    let edits = ops.iter_mut().filter_map(|op| match op {
+        Op::Group(group, edit, reply) => Some((*group, &*edit, reply)),
+        _ => None,
+    });
+    let edits: Vec<Edit<'_>> = edits.collect();
+    let locked = groups::lock(db, edits.iter().map(|&(group, ..)| group).collect()).await?;
+    let named: HashSet<Member> = edits
+        .iter()
+        .flat_map(|&(group, edit, _)| edit.names().iter().map(move |to| (group, to.clone())))
+        .collect();
+    let present = groups::find_members(db, &Vec::from_iter(named)).await?;
+    let mut roster = Roster {
+        groups: Rows::new(locked),
+        members: Rows::new(present.into_iter().map(|member| (member, true))),
+        deleted: Vec::new(),
+        limit: limits.members_per_group.into(),
+        now,
+    };
+    for (group, edit, reply) in edits {
+        reply.decide(roster.apply(group, edit));
+    }
+
+    let (mut added, mut removed) = (Vec::new(), Vec::new());
+    for (member, is_in) in roster.members.into_changed() {
+        if is_in { &mut added } else { &mut removed }.push(member);
+    }
+    groups::insert_members(db, &added).await?;
+    groups::delete_members(db, &removed).await?;
+    groups::save(db, &roster.groups.into_changed()).await?;
+    groups::delete(db, &roster.deleted).await
+}
+
+impl GroupEdit {
+    fn names(&self) -> &[Subscription] {
+        match self {
+            Self::Add(member) => std::slice::from_ref(member),
+            Self::Remove(members) => members,
+            Self::Create | Self::Delete | Self::DeleteIfEmpty => &[],
+        }
+    }
+}
+
+impl Roster {
+    fn apply(&mut self, id: GroupId, edit: &GroupEdit) -> Result<(), GroupRefusal> {
+        let mut members = match edit {
+            GroupEdit::Create => 0,
+            _ => {
+                self.groups
+                    .get(&id)
+                    .ok_or(GroupRefusal::NoSuchGroup)?
+                    .members
+            }
+        };
+        let joins = matches!(edit, GroupEdit::Add(_));
+        for member in edit.names().iter().map(|to| (id, to.clone())) {
+            if self.members.get(&member).unwrap_or(false) != joins {
+                if joins && members >= self.limit {
+                    return Err(GroupRefusal::Full);
+                }
+                members += if joins { 1 } else { -1 };
+                self.members.put(member, joins);
+            }
+        }
+        if matches!(
+            (edit, members),
+            (GroupEdit::Delete, _) | (GroupEdit::DeleteIfEmpty, 0)
+        ) {
+            self.groups.remove(&id);
+            self.deleted.push(id);
+        } else {
+            self.groups.put(
+                id,
+                Group {
+                    members,
+                    changed_at: self.now,
+                },
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,144 @@
+use pushbell_protocol::{DeviceId, Dialect, Subscription};
+use uuid::Uuid;
+
+use super::Ledger;
+use crate::hub::Hub;
+use crate::tables::ChannelKey;
+use crate::tables::channels::{Channel, Ending};
+use crate::tables::devices::Device;
+use crate::write::op::Registration;
+use crate::{Push, RegisterRefusal, Remembered, RestoreRefusal};
+
+impl Ledger {
+    pub(in crate::write) fn register(
+        &mut self,
+        registration: &Registration,
+    ) -> Result<Subscription, RegisterRefusal> {
+        let Registration {
+            channel: key,
+            dialect,
+            ..
+        } = registration;
+        let existing = self.channels.get(key);
+        let renew = match existing {
+            None => self.count_in_channel(key, *dialect).map(|()| true)?,
+            // It has been told that the channel expired, so the ID is free again.
+            Some(channel) if *dialect == Dialect::Rest => {
+                channel.ended.map(|_| true).ok_or(RegisterRefusal::Taken)?
+            }
+            Some(channel) => channel.key != registration.key,
+        };
+        let mut channel = existing.unwrap_or_default();
+        if renew {
+            // Messages that were accepted at the old URL stay.
+            channel.key = registration.key;
+            channel.generation = random_generation();
+            channel.sealed_with = registration.sealed_with;
+            channel.ended = None;
+            self.channels.put(key.clone(), channel);
+        }
+        Ok(Subscription::new(
+            key.device,
+            key.channel.clone(),
+            channel.generation,
+            channel.key,
+        ))
+    }
+
+    fn count_in_channel(
+        &mut self,
+        key: &ChannelKey,
+        dialect: Dialect,
+    ) -> Result<(), RegisterRefusal> {
+        let mut device = self
+            .devices
+            .get(&key.device)
+            .unwrap_or(Device::new(dialect, self.now));
+        if device.channels >= self.limits.channels_per_device.into() {
+            return Err(RegisterRefusal::TooManyChannels);
+        }
+        // Over REST, an ID has to be unique only within its device.
+        if !self.taken_ids.insert(key.channel.clone()) && dialect != Dialect::Rest {
+            return Err(RegisterRefusal::Taken);
+        }
+        device.channels += 1;
+        self.devices.put(key.device, device);
+        Ok(())
+    }
+
+    pub(in crate::write) fn count_off_channel(&mut self, device: DeviceId) {
+        self.devices.update(&device, |device| device.channels -= 1);
+    }
+
+    /// Ends a channel, or with `None` lifts a block. Returns whether the channel exists.
+    pub(in crate::write) fn set_ending(
+        &mut self,
+        to: &Subscription,
+        ending: Option<Ending>,
+    ) -> bool {
+        let key = ChannelKey::of(to);
+        let channel = self
+            .channels
+            .get(&key)
+            .filter(|channel| channel.answers_to(to));
+        let Some((mut device, channel)) = self.devices.get(&to.device).zip(channel) else {
+            return false;
+        };
+        if channel.ended.map(|(ending, _)| ending) != ending {
+            let ended = ending.map(|ending| (ending, self.advance(&mut device)));
+            self.devices.put(to.device, device);
+            self.channels.put(key, Channel { ended, ..channel });
+        }
+        true
+    }
+
+    pub(in crate::write) fn restore(
+        &mut self,
+        id: DeviceId,
+        channels: &[Remembered],
+        hub: &Hub,
+    ) -> Result<(), RestoreRefusal> {
+        if self.devices.get(&id).is_some() {
+            return Err(RestoreRefusal::Known);
+        }
+        if !self.recovering {
+            return Err(RestoreRefusal::NotRecovering);
+        }
+        let count = u32::try_from(channels.len())
+            .ok()
+            .filter(|&count| count <= self.limits.channels_per_device);
+        let count = count.ok_or(RestoreRefusal::TooManyChannels)?;
+        self.devices.put(
+            id,
+            Device {
+                channels: count.into(),
+                ..Device::new(Dialect::Rest, self.now)
+            },
+        );
+        for Remembered {
+            subscription: to,
+            sealed_with,
+            version,
+        } in channels
+        {
+            let channel = Channel {
+                generation: to.generation,
+                key: to.key,
+                sealed_with: Some(*sealed_with),
+                ..Channel::default()
+            };
+            self.channels.put(ChannelKey::of(to), channel);
+            if version.is_some() {
+                // Nothing can refuse a version for a live REST channel.
+                let _ = self.push(&Push::version(to.clone(), version.as_ref()), hub);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn random_generation() -> i64 {
+    // Each half of a UUID has fixed bits where the other has random ones.
+    let (high, low) = Uuid::new_v4().as_u64_pair();
+    (high ^ low).cast_signed()
+}

@@ -1,0 +1,108 @@
+use pushbell_protocol::{DeviceId, Dialect, Position};
+
+use super::Ledger;
+use crate::hub::Hub;
+use crate::tables::devices::Device;
+use crate::{Backlog, Stranger, clock};
+
+impl Ledger {
+    pub(in crate::write) fn known(&self, id: DeviceId, dialect: Dialect) -> Option<Device> {
+        self.devices
+            .get(&id)
+            .filter(|device| device.dialect == dialect)
+    }
+
+    pub(in crate::write) fn resume(&mut self, id: DeviceId, dialect: Dialect) -> Option<Backlog> {
+        let device = self.known(id, dialect)?;
+        self.see(id);
+        if device.asleep {
+            self.devices.update(&id, |device| device.asleep = false);
+            self.fell_asleep.remove(&id);
+            self.awoke.push(id);
+        }
+        let is_empty = device.waiting_bytes == 0;
+        let start = if is_empty {
+            device.position
+        } else {
+            Position::default()
+        };
+        Some(Backlog {
+            start,
+            end: device.position,
+        })
+    }
+
+    /// Returns whether the device may go. With a message waiting, nothing would wake it for that.
+    pub(in crate::write) fn sleep(&mut self, id: DeviceId, address: &str) -> bool {
+        match self.devices.get(&id) {
+            Some(device) if device.waiting_bytes > 0 => return false,
+            Some(device) => {
+                self.devices.put(
+                    id,
+                    Device {
+                        asleep: true,
+                        ..device
+                    },
+                );
+                self.fell_asleep.insert(id, address.to_owned());
+            }
+            // It has no channels, so nothing will come.
+            None => {}
+        }
+        true
+    }
+
+    /// A REST device's request. Returns where its mailbox stands.
+    pub(in crate::write) fn visit(&mut self, id: DeviceId) -> Result<Position, Stranger> {
+        let stranger = if self.recovering {
+            Stranger::MayBeLost
+        } else {
+            Stranger::Unknown
+        };
+        let device = self.known(id, Dialect::Rest).ok_or(stranger)?;
+        self.see(id);
+        Ok(device.position)
+    }
+
+    /// Returns the start of this second, and sees to it that no later change is dated before that,
+    /// even if the clock steps back.
+    pub(in crate::write) fn fence(&mut self, id: DeviceId) -> Position {
+        let second = self.now - self.now % 1000;
+        if self
+            .devices
+            .get(&id)
+            .is_some_and(|device| device.position.0 < second - 1)
+        {
+            self.devices
+                .update(&id, |device| device.position = Position(second - 1));
+        }
+        Position(second)
+    }
+
+    /// Most calls write nothing, which spares the disk when many devices reconnect at once.
+    pub(in crate::write) fn see(&mut self, id: DeviceId) {
+        let stale = self.now - clock::millis(self.limits.seen_resolution());
+        if self
+            .devices
+            .get(&id)
+            .is_some_and(|device| device.seen_at <= stale)
+        {
+            self.devices.update(&id, |device| device.seen_at = self.now);
+        }
+    }
+
+    pub(in crate::write) fn announce(&mut self, id: DeviceId) {
+        let standing = self
+            .devices
+            .get(&id)
+            .map(|device| ((id, device.dialect), device.position));
+        self.tidings.positions.extend(standing);
+    }
+
+    pub(in crate::write) fn has_lapsed(&self, id: DeviceId, hub: &Hub) -> bool {
+        self.devices.get(&id).is_some_and(|device| {
+            self.limits.has_lapsed(device.seen_at, self.now)
+                && !hub.is_connected((id, device.dialect))
+        })
+    }
+}

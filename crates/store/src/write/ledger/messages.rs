@@ -1,0 +1,229 @@
+use std::time::Duration;
+
+use pushbell_protocol::webpush::Payload;
+use pushbell_protocol::{Dialect, MessageRef, parse_version};
+
+use super::Ledger;
+use crate::hub::Hub;
+use crate::message::{Kind, VERSION_SLOT, size_with};
+use crate::tables::ChannelKey;
+use crate::tables::channels::Channel;
+use crate::tables::devices::Device;
+use crate::tables::messages::{Footprint, NewMessage, Slot};
+use crate::write::tidings::Arrival;
+use crate::{Accepted, Message, Push, PushRefusal, clock};
+
+/// How long a TTL 0 message waits for a connected device that is busy with earlier ones.
+const TRANSIENT_HOLD: Duration = Duration::from_secs(5);
+
+/// Copies of the rows that a push changes, so that a refusal leaves no trace.
+struct Target {
+    key: ChannelKey,
+    device: Device,
+    channel: Channel,
+    slot: Option<Slot>,
+}
+
+impl Ledger {
+    /// The slot that a push will take. Where a device can only be told versions, an empty Web Push
+    /// message is one.
+    pub(in crate::write) fn slot_of(&self, push: &Push) -> Option<Slot> {
+        let dialect = self.devices.get(&push.to.device)?.dialect;
+        let name = match push.kind {
+            Kind::Message { .. } if dialect == Dialect::WebPush => push.topic.clone()?,
+            Kind::Message { .. } | Kind::Version { .. } => VERSION_SLOT.to_owned(),
+            Kind::Desktop { .. } => return None,
+        };
+        Some((ChannelKey::of(&push.to), name))
+    }
+
+    pub(in crate::write) fn push(
+        &mut self,
+        push: &Push,
+        hub: &Hub,
+    ) -> Result<Accepted, PushRefusal> {
+        let mut target = self.target(push)?;
+        let (dialect, previous) = (target.device.dialect, target.device.position);
+        let position = self.advance(&mut target.device);
+        let mut message = Message::new(position, push.to.channel.clone());
+        let is_away = || !hub.is_connected((push.to.device, dialect));
+
+        let mut transient = false;
+        let keep = match (&push.kind, dialect) {
+            (Kind::Version { given }, _) => {
+                self.version(given.as_deref(), &mut target, &mut message)?
+            }
+            (&Kind::Message { ttl }, Dialect::WebPush)
+            | (&Kind::Desktop { ttl, .. }, Dialect::SimplePush) => {
+                transient = ttl.is_zero();
+                let keep = !(transient && is_away());
+                if keep {
+                    self.fill_expiring(
+                        push,
+                        if transient { TRANSIENT_HOLD } else { ttl },
+                        &mut target,
+                        &mut message,
+                    )?;
+                } else {
+                    // RFC 8030, section 5.4: the new TTL applies to what it replaces.
+                    self.vacate(&mut target);
+                }
+                keep
+            }
+            (Kind::Message { ttl }, _) if push.payload.is_none() => {
+                !(ttl.is_zero() && is_away()) && self.version(None, &mut target, &mut message)?
+            }
+            _ => return Err(PushRefusal::CannotCarryPayload),
+        };
+
+        let device = push.to.device;
+        if keep {
+            let size = self.occupy(&mut target, &mut message);
+            let new = NewMessage {
+                device,
+                message,
+                urgency: push.urgency,
+                transient,
+                size,
+            };
+            self.tidings.arrivals.push(Arrival {
+                dialect,
+                previous,
+                new,
+            });
+            self.to_wake.extend(target.device.asleep.then_some(device));
+        }
+        self.devices.put(device, target.device);
+        self.channels.put(target.key, target.channel);
+        Ok(Accepted {
+            message: MessageRef { device, position },
+            dialect,
+        })
+    }
+
+    fn target(&self, push: &Push) -> Result<Target, PushRefusal> {
+        let key = ChannelKey::of(&push.to);
+        let unknown = if self.recovering {
+            PushRefusal::Recovering
+        } else {
+            PushRefusal::Gone
+        };
+        let device = self.devices.get(&key.device).ok_or(unknown)?;
+        let channel = self
+            .channels
+            .get(&key)
+            .filter(|channel| channel.answers_to(&push.to));
+        let channel = channel.ok_or(PushRefusal::Gone)?;
+        match channel.ended {
+            Some(_) => Err(PushRefusal::Blocked),
+            None => Ok(Target {
+                key,
+                device,
+                channel,
+                slot: self.slot_of(push),
+            }),
+        }
+    }
+
+    /// Returns whether the version is news. A channel holds just one, so no quota applies.
+    fn version(
+        &self,
+        given: Option<&str>,
+        target: &mut Target,
+        message: &mut Message,
+    ) -> Result<bool, PushRefusal> {
+        let (channel, time) = (&mut target.channel, self.now / 1000);
+        if target.device.dialect == Dialect::Rest {
+            let text = given.map_or_else(|| tell(channel, time).to_string(), str::to_owned);
+            message.payload = Some(Payload::text(text));
+            return Ok(true);
+        }
+        let given = given
+            .map(|text| parse_version(text).ok_or(PushRefusal::VersionNotANumber))
+            .transpose()?;
+        let is_news = given.is_none() || given > channel.highest_given;
+        if is_news {
+            channel.highest_given = given.or(channel.highest_given);
+            message.version = Some(tell(channel, given.unwrap_or(time)));
+        }
+        Ok(is_news)
+    }
+
+    fn fill_expiring(
+        &self,
+        push: &Push,
+        life: Duration,
+        target: &mut Target,
+        message: &mut Message,
+    ) -> Result<(), PushRefusal> {
+        let replaced = target.slot.as_ref().and_then(|slot| self.slots.get(slot));
+        if replaced.is_none() && target.channel.waiting >= self.limits.messages_per_channel.into() {
+            return Err(PushRefusal::ChannelFull);
+        }
+        let growth = size_with(push.payload.as_ref()) - replaced.map_or(0, |old| old.size);
+        if u64::try_from(target.device.waiting_bytes + growth)
+            .is_ok_and(|bytes| bytes > self.limits.bytes_per_device)
+        {
+            return Err(PushRefusal::DeviceFull);
+        }
+        message.expires_at = Some(self.now.saturating_add(clock::millis(life)));
+        message.payload = push.payload.clone();
+        if let Kind::Desktop { version, .. } = push.kind {
+            // Not the time, which would leave the sender's own numbers far behind.
+            message.version = Some(tell(&mut target.channel, version.unwrap_or(1)));
+        }
+        Ok(())
+    }
+
+    /// Books a message's room, and returns its size.
+    fn occupy(&mut self, target: &mut Target, message: &mut Message) -> i64 {
+        self.vacate(target);
+        let size = size_with(message.payload.as_ref());
+        target.channel.waiting += 1;
+        target.device.waiting_bytes += size;
+        if let Some(slot) = target.slot.take() {
+            message.slot = Some(slot.1.clone());
+            self.slots.insert(
+                slot,
+                Footprint {
+                    key: target.key.clone(),
+                    position: message.position,
+                    size,
+                },
+            );
+        }
+        size
+    }
+
+    fn vacate(&mut self, target: &mut Target) {
+        if let Some(old) = target
+            .slot
+            .as_ref()
+            .and_then(|slot| self.slots.remove(slot))
+        {
+            target.channel.waiting -= 1;
+            target.device.waiting_bytes -= old.size;
+            self.replaced.insert(MessageRef {
+                device: old.key.device,
+                position: old.position,
+            });
+        }
+    }
+
+    /// Gives back the room of a deleted message.
+    pub(in crate::write) fn release(&mut self, footprint: &Footprint) {
+        self.channels
+            .update(&footprint.key, |channel| channel.waiting -= 1);
+        self.devices.update(&footprint.key.device, |device| {
+            device.waiting_bytes -= footprint.size
+        });
+    }
+}
+
+/// Picks the number for the device. Apps wake only on an increase, so it always rises.
+fn tell(channel: &mut Channel, wanted: i64) -> u64 {
+    let lowest = channel.last_told.map_or(0, |told| told.saturating_add(1));
+    *channel
+        .last_told
+        .insert(lowest.max(wanted.try_into().unwrap_or(0)))
+}

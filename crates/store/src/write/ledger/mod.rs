@@ -1,0 +1,59 @@
+//! The rules of the mailbox, applied in memory to the rows that one batch has locked.
+
+mod channels;
+mod devices;
+mod messages;
+
+use std::collections::{HashMap, HashSet};
+
+use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position};
+
+use super::rows::Rows;
+use super::tidings::Tidings;
+use crate::Limits;
+use crate::tables::ChannelKey;
+use crate::tables::channels::Channel;
+use crate::tables::devices::Device;
+use crate::tables::messages::{Footprint, Slot};
+
+pub(super) struct Ledger {
+    limits: Limits,
+    now: i64,
+    pub(super) devices: Rows<DeviceId, Device>,
+    pub(super) channels: Rows<ChannelKey, Channel>,
+    pub(super) slots: HashMap<Slot, Footprint>,
+    pub(super) taken_ids: HashSet<ChannelId>,
+    /// Whether an unknown device may be one that was lost.
+    pub(super) recovering: bool,
+    /// These may include some of the arrivals.
+    pub(super) replaced: HashSet<MessageRef>,
+    pub(super) fell_asleep: HashMap<DeviceId, String>,
+    pub(super) awoke: Vec<DeviceId>,
+    pub(super) to_wake: Vec<DeviceId>,
+    pub(super) tidings: Tidings,
+}
+
+impl Ledger {
+    pub(super) fn new(devices: Vec<(DeviceId, Device)>, limits: Limits, now: i64) -> Self {
+        Self {
+            limits,
+            now,
+            devices: Rows::new(devices),
+            channels: Rows::new([]),
+            slots: HashMap::new(),
+            taken_ids: HashSet::new(),
+            recovering: false,
+            replaced: HashSet::new(),
+            fell_asleep: HashMap::new(),
+            awoke: Vec::new(),
+            to_wake: Vec::new(),
+            tidings: Tidings::default(),
+        }
+    }
+
+    /// Hands out a device's next position.
+    fn advance(&self, device: &mut Device) -> Position {
+        device.position = Position(self.now.max(device.position.0 + 1));
+        device.position
+    }
+}

@@ -1,0 +1,35 @@
+use pushbell_protocol::{Dialect, Position};
+
+use crate::hub::{Holder, Hub};
+use crate::tables::messages::NewMessage;
+
+/// What is told in memory once a batch has committed.
+#[derive(Default)]
+pub(super) struct Tidings {
+    pub(super) arrivals: Vec<Arrival>,
+    pub(super) positions: Vec<(Holder, Position)>,
+    pub(super) wakeups_due: bool,
+}
+
+/// A new message, and the position that its mailbox was at.
+pub(super) struct Arrival {
+    pub(super) dialect: Dialect,
+    pub(super) previous: Position,
+    pub(super) new: NewMessage,
+}
+
+impl Tidings {
+    pub(super) fn spread(self, hub: &Hub) {
+        for (holder, position) in self.positions {
+            hub.inbox(holder).inspect(|inbox| inbox.grow(position));
+        }
+        for arrival in self.arrivals {
+            if let Some(inbox) = hub.inbox((arrival.new.device, arrival.dialect)) {
+                inbox.deliver(arrival.previous, arrival.new.message);
+            }
+        }
+        if self.wakeups_due {
+            hub.wakeups_due.notify_one();
+        }
+    }
+}

@@ -1,0 +1,64 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use pushbell_store::Store;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use crate::{Carrier, Carriers};
+
+const CALLS_AT_ONCE: usize = 512;
+const PROBE_INTERVAL: Duration = Duration::from_secs(30);
+/// The wait after a failure, of a relay or of the store.
+const RETRY: Duration = Duration::from_secs(2);
+
+/// Wakes each sleeping device that is sent a message, with at most `attempts` calls to its relay.
+/// It runs until it is dropped, or returns at once if there are no carriers.
+pub async fn keep_waking(store: Store, carriers: Carriers, attempts: u8) {
+    let probes: JoinSet<_> = carriers.0.iter().cloned().map(keep_probing).collect();
+    let mut calls = JoinSet::new();
+    while !probes.is_empty() {
+        let Ok(due) = store.next_wakeups(attempts).await else {
+            sleep(RETRY).await;
+            continue;
+        };
+        for address in due {
+            // The ranges may have changed since the device fell asleep.
+            let Some(carrier) = carriers.covering(&address).cloned() else {
+                continue;
+            };
+            while calls.try_join_next().is_some() {}
+            if calls.len() == CALLS_AT_ONCE {
+                calls.join_next().await;
+            }
+            calls.spawn(async move {
+                if let Err(error) = carrier.wake(address).await {
+                    tracing::warn!(relay = carrier.relay(), error, "a wake-up failed");
+                }
+            });
+        }
+    }
+}
+
+async fn keep_probing(carrier: Arc<Carrier>) {
+    let mut answered = None;
+    loop {
+        let result = carrier.probe().await;
+        let relay = carrier.relay();
+        match &result {
+            _ if answered.replace(result.is_ok()) == Some(result.is_ok()) => {}
+            Ok(()) => tracing::info!(relay, "the relay answers, so its devices may sleep"),
+            Err(error) => tracing::warn!(
+                relay,
+                error,
+                "the relay does not answer, so its devices stay connected"
+            ),
+        }
+        sleep(if result.is_ok() {
+            PROBE_INTERVAL
+        } else {
+            RETRY
+        })
+        .await;
+    }
+}
