@@ -98,6 +98,11 @@ async fn a_body_that_cannot_be_delivered_is_refused() {
         .send()
         .await
         .refused(400, 122, "cannot carry");
+    endpoint
+        .put("body=&ttl=5")
+        .send()
+        .await
+        .refused(400, 121, "must not be empty");
     phone.assert_nothing_waits().await;
 
     endpoint.put("body=x").send().await.is(200);

@@ -170,6 +170,13 @@ async fn an_operator_starts_and_stops_recovery_beside_the_server(backend: Backen
     let server = Server::on(backend).await;
     let (mut known, mut lost) = (Poller::new(&server), Poller::new(&server));
     known.register("mail").await;
+    // As if it had been registered after the last backup.
+    let missing = known.register("missing").await;
+    known
+        .request(Method::DELETE, "/missing")
+        .send()
+        .await
+        .is(200);
     lost.uaid = Uuid::new_v4().to_string();
     assert_eq!(
         recovery(&server, &["status"]).await,
@@ -191,12 +198,25 @@ async fn an_operator_starts_and_stops_recovery_beside_the_server(backend: Backen
     );
     lost.get("/update/").send().await.is(410);
     known.poll().await;
+    missing.put("version=1").send().await.is(503);
+    let group = Endpoint::new("", &server.url("/groups"))
+        .request(Method::POST)
+        .send()
+        .await
+        .json();
+    let group = missing.at(group["pushEndpoint"].as_str().unwrap());
+    group
+        .put(&format!("op=ADD&url={}", missing.url))
+        .send()
+        .await
+        .is(503);
 
     assert_eq!(
         Process::output(&mut server.command(&["recovery", "stop"])).await,
         "Recovery mode is off.\n"
     );
     lost.get("/update/").send().await.is(403);
+    missing.put("version=1").send().await.is(404);
 }
 
 #[tokio::test]
@@ -222,12 +242,21 @@ async fn after_the_window_an_unknown_uaid_gets_a_new_one() {
 }
 
 #[tokio::test]
-async fn a_given_key_is_old_only_once_the_data_folder_has_seen_it() {
+async fn a_given_key_is_enough_even_if_the_whole_data_folder_is_lost() {
     let mut server = Server::with(Backend::Sqlite, &["--secret-key", &encode([1; 32])]).await;
-    assert_eq!(recovery(&server, &["status"]).await["active"], false);
-    server.lose_database().await;
+    Process::output(&mut server.command(&["recovery", "stop"])).await;
+    let mut device = Poller::new(&server);
+    let endpoint = device.register("mail").await;
+    server.process.kill();
+    std::fs::remove_dir_all(server.data_file("")).unwrap();
     server.kill_and_restart().await;
-    assert_eq!(recovery(&server, &["status"]).await["active"], true);
+
+    endpoint.put("version=1").send().await.is(503);
+    sync(&device, &[claim(&endpoint, Value::Null)])
+        .send()
+        .await
+        .is(200);
+    endpoint.put("version=1").send().await.is(200);
 
     let mistyped =
         Process::error(&mut server.command(&["recovery", "start", "--data-dir", "nowhere"])).await;

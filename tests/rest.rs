@@ -194,13 +194,9 @@ async fn a_blocked_channel_is_listed_as_expired(backend: Backend) {
     assert_eq!(device.poll().await, updates("spammed", "1"));
 
     Process::output(&mut server.command(&["block", &endpoint.url])).await;
-    device
-        .register("spammed")
-        .await
-        .put("version=3")
-        .send()
-        .await
-        .is(200);
+    let renewed = device.register("spammed").await;
+    assert_eq!(device.poll().await, json!({ "updates": [], "expired": [] }));
+    renewed.put("version=3").send().await.is(200);
     endpoint.put("version=4").send().await.is(404);
     assert_contains(
         &Process::error(&mut server.command(&["block", &endpoint.url])).await,

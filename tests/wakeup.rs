@@ -245,6 +245,23 @@ async fn devices_stay_connected_while_the_relay_is_down() {
 }
 
 #[tokio::test]
+async fn attempts_that_an_outage_of_the_relay_used_up_are_made_again() {
+    let mut carrier = Carrier::start().await;
+    let mut server = carrier
+        .push_server(Backend::Sqlite, &["--wakeup-attempts", "1"])
+        .await;
+    let ((radio, address), (uaid, endpoint)) = (radio().await, registered(&server).await);
+    fall_asleep(&server, hello(&uaid, address.port(), "07")).await;
+    carrier.relay.kill();
+    endpoint.put("version=1").send().await.is(200);
+    server.process.says("a wake-up failed").await;
+
+    carrier.relay = Carrier::run_relay(&carrier.folder, &carrier.port).await;
+
+    assert_eq!(datagram(&radio).await, format!("NOTIFY {address}"));
+}
+
+#[tokio::test]
 async fn the_relay_serves_its_networks_to_callers_with_a_certificate() {
     let carrier = Carrier::start().await;
     let (radio, address) = radio().await;

@@ -1,4 +1,5 @@
 ALTER TABLE devices ADD COLUMN asleep bigint NOT NULL DEFAULT 0;
+ALTER TABLE devices ADD COLUMN created_at bigint NOT NULL DEFAULT 0;
 
 ALTER TABLE channels ADD COLUMN sealed_with bigint;
 ALTER TABLE channels ADD COLUMN ended text;

@@ -40,6 +40,8 @@ pub(crate) enum ApiError {
     VersionText,
     #[error("ttl must be a whole number of seconds")]
     FormTtl,
+    #[error("body must not be empty; to notify without text, send `version`")]
+    EmptyBody,
     #[error("the form's fields must be UTF-8")]
     NotUtf8,
     #[error("a SimplePush PUT has no `data`; send text as `body`, or encrypted data as Web Push")]
@@ -54,7 +56,7 @@ pub(crate) enum ApiError {
         "the server has lost data and is waiting for this device to restore it; keep the endpoint and retry later"
     )]
     Recovering,
-    #[error("this group has been deleted; create another with POST /groups")]
+    #[error("this group has been deleted or lost; create another with POST /groups")]
     NoSuchGroup,
     #[error("to edit a group, send one `url` and `op=ADD` or `op=DELETE`, and nothing to deliver")]
     GroupEdit,
@@ -97,6 +99,7 @@ impl ApiError {
             | Self::Version
             | Self::VersionText
             | Self::FormTtl
+            | Self::EmptyBody
             | Self::NotUtf8
             | Self::GroupEdit => (StatusCode::BAD_REQUEST, Some(121)),
             Self::Blocked => (StatusCode::FORBIDDEN, Some(124)),
@@ -150,6 +153,7 @@ impl From<GroupRefusal> for ApiError {
     fn from(refusal: GroupRefusal) -> Self {
         match refusal {
             GroupRefusal::NoSuchGroup => Self::NoSuchGroup,
+            GroupRefusal::Recovering => Self::Recovering,
             GroupRefusal::Full => Self::GroupFull,
             GroupRefusal::DeadMember => Self::DeadMember,
             GroupRefusal::RestrictedMember => Self::RestrictedMember,

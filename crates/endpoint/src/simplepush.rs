@@ -50,6 +50,9 @@ impl Update {
             return Err(ApiError::VersionText);
         }
         let Some(body) = field("body") else {
+            if version.is_none() && form.get("body").is_some() {
+                return Err(ApiError::EmptyBody);
+            }
             return Ok(Self::Version(version.map(str::to_owned)));
         };
         let ttl = field("ttl")

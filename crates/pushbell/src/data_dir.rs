@@ -64,13 +64,10 @@ impl DataDir {
             };
             keys.saved = files::load("secret key", &self.key_file(), parse)?;
         }
-        keys.last_sealing = files::read_text(&self.fingerprint_file())
-            .ok()
-            .map(|text| text.trim().to_owned());
         Ok(keys)
     }
 
-    /// Writes only what differs from `before`.
+    /// Writes the generated keys, if they differ from `before`.
     pub(crate) fn save_keys(&self, keys: &Keys, before: &LocalKeys) -> Result<()> {
         if before.saved != keys.generated {
             let lines: String = keys
@@ -80,14 +77,7 @@ impl DataDir {
                 .collect();
             files::write_private(&self.key_file(), &lines)?;
         }
-        if before.last_sealing.as_ref() != Some(&keys.sealing) {
-            files::write_private(&self.fingerprint_file(), &format!("{}\n", keys.sealing))?;
-        }
         Ok(())
-    }
-
-    fn fingerprint_file(&self) -> PathBuf {
-        self.path.join("secret.fingerprint")
     }
 
     fn key_file(&self) -> PathBuf {

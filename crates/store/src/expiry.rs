@@ -10,6 +10,7 @@ use uuid::Uuid;
 
 use crate::hub::Hub;
 use crate::sql::Database;
+use crate::tables::devices::Device;
 use crate::tables::{devices, groups, messages};
 use crate::write::{GroupEdit, Op, Writer};
 use crate::{Error, Limits, clock};
@@ -89,6 +90,17 @@ impl Expiry {
             };
             after = last;
             let now = clock::now();
+            // A sleeper was told to stay away, so it is called back before its time is up.
+            let is_overdue = |device: &Device| {
+                now - device.seen_at > clock::millis(self.limits.device_expiry / 20 * 19)
+            };
+            let sleepers = slice
+                .iter()
+                .filter(|(_, device)| device.asleep && is_overdue(device));
+            let sleepers: Vec<_> = sleepers.map(|&(id, _)| id).collect();
+            if !sleepers.is_empty() {
+                self.writer.ask(|reply| Op::Wake(sleepers, reply)).await?;
+            }
             let absent = slice
                 .iter()
                 .filter(|(_, device)| self.limits.has_lapsed(device.seen_at, now));

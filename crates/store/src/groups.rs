@@ -24,6 +24,8 @@ pub enum GroupRefusal {
     Full,
     /// The endpoint to add is gone.
     DeadMember,
+    /// The endpoint to add is unknown, but recovery mode is on.
+    Recovering,
     /// The endpoint to add is restricted to a VAPID key, which a group would get around.
     RestrictedMember,
 }
@@ -32,7 +34,7 @@ pub enum GroupRefusal {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FanOut {
-    /// Members for which it is stored.
+    /// Members that accepted it.
     pub notified: u64,
     /// Members that were gone, and have left the group.
     pub dropped: u64,
@@ -88,6 +90,7 @@ impl Store {
         }
         match self.alive(vec![member]).await?.pop() {
             Some(member) => self.edit_group(group, GroupEdit::Add(member)).await,
+            None if self.recovery().await?.is_some() => Ok(Err(GroupRefusal::Recovering)),
             None => Ok(Err(GroupRefusal::DeadMember)),
         }
     }

@@ -19,8 +19,6 @@ pub struct LocalKeys {
     pub given: Vec<SecretKey>,
     /// What [`Keys::generated`] was last time.
     pub saved: Vec<SecretKey>,
-    /// What [`Keys::sealing`] was last time. It tells an old given key from a new one.
-    pub last_sealing: Option<String>,
 }
 
 /// The keys that a node runs with.
@@ -30,15 +28,15 @@ pub struct Keys {
     pub keyring: Keyring,
     /// The keys that no operator gave. Keep a copy, so that they outlive the database.
     pub generated: Vec<SecretKey>,
-    /// The fingerprint of the key that seals.
-    pub sealing: String,
+    sealing: String,
 }
 
 impl Store {
     /// Settles which keys seal and open URLs, generating one if there is none.
     ///
     /// An old key with an empty database means that data has been lost, and starts recovery mode
-    /// for `recovery_window`.
+    /// for `recovery_window`. A given key counts as old: nothing says otherwise, and on a first start
+    /// the mode has nobody to affect.
     pub async fn settle_keys(
         &self,
         local: &LocalKeys,
@@ -46,8 +44,7 @@ impl Store {
     ) -> Result<Keys, OpenError> {
         let settle = async |db: &mut Connection| {
             if settings::get(db, SEALING).await?.is_none() {
-                let was_sealing = |key: &SecretKey| Some(key.fingerprint()) == local.last_sealing;
-                if !local.saved.is_empty() || local.given.iter().any(was_sealing) {
+                if !local.saved.is_empty() || !local.given.is_empty() {
                     recovery::start(db, recovery_window).await?;
                 }
                 if local.given.is_empty() {

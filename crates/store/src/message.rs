@@ -3,8 +3,6 @@ use std::time::Duration;
 use pushbell_protocol::webpush::{Payload, Topic, Urgency};
 use pushbell_protocol::{ChannelId, Dialect, MessageRef, Position, Subscription};
 
-pub(crate) const VERSION_SLOT: &str = "version";
-
 /// What a sender wants delivered.
 #[derive(Clone, Debug)]
 pub struct Push {
@@ -117,7 +115,7 @@ pub enum PushRefusal {
     VersionNotANumber,
     /// The operator has blocked the endpoint.
     Blocked,
-    /// The device is unknown, but recovery mode is on and it may yet be restored.
+    /// The channel is unknown, but recovery mode is on and it may have been lost.
     Recovering,
 }
 

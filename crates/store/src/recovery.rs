@@ -9,6 +9,7 @@ use crate::tables::settings;
 use crate::write::Op;
 use crate::{Error, Store, clock};
 
+const SINCE: &str = "recovery_since";
 const UNTIL: &str = "recovery_until";
 
 /// A channel as its device remembers it.
@@ -99,16 +100,31 @@ impl Store {
     }
 }
 
-pub(crate) async fn until(db: &mut Connection) -> Result<Option<SystemTime>, Error> {
-    let until = settings::get(db, UNTIL).await?.map(|millis| millis.parse());
-    let until = until.transpose().map_err(|_| corrupt("recovery time"))?;
-    Ok(until.filter(|&until| until > clock::now()).map(clock::time))
+async fn time(db: &mut Connection, name: &str) -> Result<i64, Error> {
+    let millis = settings::get(db, name)
+        .await?
+        .map_or(Ok(0), |millis| millis.parse());
+    millis.map_err(|_| corrupt("recovery time"))
+}
+
+async fn until(db: &mut Connection) -> Result<Option<SystemTime>, Error> {
+    let until = time(db, UNTIL).await?;
+    Ok((until > clock::now()).then(|| clock::time(until)))
+}
+
+/// When recovery mode began, if it is on.
+pub(crate) async fn since(db: &mut Connection) -> Result<Option<i64>, Error> {
+    match until(db).await? {
+        Some(_) => time(db, SINCE).await.map(Some),
+        None => Ok(None),
+    }
 }
 
 pub(crate) async fn start(db: &mut Connection, window: Duration) -> Result<SystemTime, Error> {
     if let Some(end) = until(db).await? {
         return Ok(end);
     }
+    settings::set(db, SINCE, &clock::now().to_string()).await?;
     let end = clock::now().saturating_add(clock::millis(window));
     settings::set(db, UNTIL, &end.to_string()).await?;
     Ok(clock::time(end))

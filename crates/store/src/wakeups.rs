@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use pushbell_protocol::Form;
 use pushbell_protocol::wakeup::Address;
+use pushbell_protocol::{DeviceId, Form};
 use tokio::time::timeout;
+use uuid::Uuid;
 
 use crate::tables::sleepers;
 use crate::write::Op;
@@ -26,6 +27,20 @@ impl Mailbox {
 }
 
 impl Store {
+    /// Starts a new series for every sleeper that still has a message waiting.
+    pub async fn repeat_wakeups(&self) -> Result<(), Error> {
+        let mut after = DeviceId::from(Uuid::nil());
+        loop {
+            let find = async move |db: &mut _| sleepers::with_mail(db, after, SLICE).await;
+            let slice = self.database().with_connection(find).await?;
+            let Some(&last) = slice.last() else {
+                return Ok(());
+            };
+            after = last;
+            self.writer().ask(|reply| Op::Wake(slice, reply)).await?;
+        }
+    }
+
     /// Waits until some sleeping devices should be woken, and counts that as an attempt.
     ///
     /// A message starts a series of `attempts`, at once and then after 1, 2, 4… seconds, which ends

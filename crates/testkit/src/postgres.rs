@@ -1,3 +1,4 @@
+use std::cell::RefCell;
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, chown};
 use std::os::unix::process::CommandExt;
@@ -8,6 +9,7 @@ use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
+use tokio::runtime::Runtime;
 use url::Url;
 use uuid::Uuid;
 
@@ -86,18 +88,28 @@ impl Postgres {
 
 impl Drop for Postgres {
     fn drop(&mut self) {
-        if self.server.throwaway.is_some() {
-            return;
+        if self.server.throwaway.is_none() {
+            LEFTOVERS.with_borrow_mut(|leftovers| {
+                leftovers.push(Leftover(self.server, self.name.clone()))
+            });
         }
-        let (server, sql) = (
-            self.server,
-            format!("DROP DATABASE {} WITH (FORCE)", self.name),
-        );
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build();
+    }
+}
+
+thread_local! {
+    /// Dropped as the test's thread ends, when its runtime has closed every socket. Postgres would
+    /// wait a minute for a connection that is stuck halfway through logging in.
+    static LEFTOVERS: RefCell<Vec<Leftover>> = const { RefCell::new(Vec::new()) };
+}
+
+struct Leftover(&'static Server, String);
+
+impl Drop for Leftover {
+    fn drop(&mut self) {
+        let (server, sql) = (self.0, format!("DROP DATABASE {} WITH (FORCE)", self.1));
         let _ =
-            thread::spawn(move || runtime.map(|runtime| runtime.block_on(server.run(sql)))).join();
+            thread::spawn(move || Runtime::new().map(|runtime| runtime.block_on(server.run(sql))))
+                .join();
     }
 }
 

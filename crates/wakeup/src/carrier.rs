@@ -66,8 +66,8 @@ impl Carrier {
         })
     }
 
-    /// Whether the relay confirmed its network when it was last asked. A device that is sent to
-    /// sleep never comes back by itself, so none should be while this is false.
+    /// Whether the relay confirmed its network when last asked, and has been reachable since.
+    /// A device that is sent to sleep never comes back by itself, so none should be while this is false.
     pub fn answers(&self) -> bool {
         self.answers.load(Ordering::Relaxed)
     }
@@ -79,7 +79,7 @@ impl Carrier {
     pub(crate) async fn probe(&self) -> Result<(), String> {
         let mut url = self.relay.clone();
         url.set_query(Some(&self.coverage.network().to_string()));
-        let result = call(self.http.get(url)).await;
+        let result = self.call(self.http.get(url)).await;
         self.answers.store(result.is_ok(), Ordering::Relaxed);
         result
     }
@@ -91,19 +91,21 @@ impl Carrier {
             .http
             .put(self.relay.clone())
             .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
-        call(request.body(address.to_string())).await
+        self.call(request.body(address.to_string())).await
     }
-}
 
-async fn call(request: RequestBuilder) -> Result<(), String> {
-    match request.send().await {
-        Ok(response) if response.status().is_success() => Ok(()),
-        Ok(response) => Err(format!("it answered {}", response.status())),
-        Err(error) => {
-            let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
-                error.source()
-            });
-            Err(causes.last().map(ToString::to_string).unwrap_or_default())
+    async fn call(&self, request: RequestBuilder) -> Result<(), String> {
+        match request.send().await {
+            Ok(response) if response.status().is_success() => Ok(()),
+            Ok(response) => Err(format!("it answered {}", response.status())),
+            Err(error) => {
+                self.answers.store(false, Ordering::Relaxed);
+                let causes =
+                    std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
+                        error.source()
+                    });
+                Err(causes.last().map(ToString::to_string).unwrap_or_default())
+            }
         }
     }
 }

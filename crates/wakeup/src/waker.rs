@@ -1,5 +1,5 @@
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pushbell_store::Store;
 use tokio::task::JoinSet;
@@ -15,7 +15,12 @@ const RETRY: Duration = Duration::from_secs(2);
 /// Wakes each sleeping device that is sent a message, with at most `attempts` calls to its relay.
 /// It runs until it is dropped, or returns at once if there are no carriers.
 pub async fn keep_waking(store: Store, carriers: Carriers, attempts: u8) {
-    let probes: JoinSet<_> = carriers.0.iter().cloned().map(keep_probing).collect();
+    let probes: JoinSet<_> = carriers
+        .0
+        .iter()
+        .cloned()
+        .map(|carrier| keep_probing(store.clone(), carrier))
+        .collect();
     let mut calls = JoinSet::new();
     while !probes.is_empty() {
         let Ok(due) = store.next_wakeups(attempts).await else {
@@ -40,25 +45,32 @@ pub async fn keep_waking(store: Store, carriers: Carriers, attempts: u8) {
     }
 }
 
-async fn keep_probing(carrier: Arc<Carrier>) {
-    let mut answered = None;
+async fn keep_probing(store: Store, carrier: Arc<Carrier>) {
+    let relay = carrier.relay();
     loop {
-        let result = carrier.probe().await;
-        let relay = carrier.relay();
-        match &result {
-            _ if answered.replace(result.is_ok()) == Some(result.is_ok()) => {}
-            Ok(()) => tracing::info!(relay, "the relay answers, so its devices may sleep"),
-            Err(error) => tracing::warn!(
+        if let Err(error) = carrier.probe().await {
+            tracing::warn!(
                 relay,
                 error,
                 "the relay does not answer, so its devices stay connected"
-            ),
+            );
+            while carrier.probe().await.is_err() {
+                sleep(RETRY).await;
+            }
         }
-        sleep(if result.is_ok() {
-            PROBE_INTERVAL
-        } else {
-            RETRY
-        })
-        .await;
+        tracing::info!(relay, "the relay answers, so its devices may sleep");
+        // Attempts that were made while it was down reached nobody.
+        while store.repeat_wakeups().await.is_err() {
+            sleep(RETRY).await;
+        }
+        let mut probed = Instant::now();
+        // A failed call, to wake or to probe, ends this.
+        while carrier.answers() {
+            sleep(RETRY).await;
+            if carrier.answers() && probed.elapsed() >= PROBE_INTERVAL {
+                let _ = carrier.probe().await;
+                probed = Instant::now();
+            }
+        }
     }
 }

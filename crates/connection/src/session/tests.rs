@@ -220,6 +220,23 @@ fn a_channel_that_has_used_its_share_waits_for_acks_and_holds_up_no_other() {
 }
 
 #[test]
+fn a_version_gets_past_messages_that_are_never_acked() {
+    let mut device = Harness::open(Dialect::SimplePush, 0);
+    for n in 1..=101 {
+        device.arrive(message(n));
+    }
+    let mut version = message(102);
+    version.slot = Some("version".into());
+    assert_eq!(device.arrive(version), []);
+    let overdue = Vec::from_iter((1..=100).chain([102]));
+    assert_eq!(device.wait(RETRY), [reread(&overdue)]);
+    assert_eq!(
+        device.reread(&overdue, Some(&overdue)).last(),
+        Some(&sent(102))
+    );
+}
+
+#[test]
 fn the_whole_window_is_bounded_too() {
     let mut device = Harness::open(Dialect::SimplePush, 0);
     let sent = (1..=1000).flat_map(|n| {

@@ -211,13 +211,15 @@ impl Window {
             return false;
         }
         let before = std::mem::replace(&mut self.cursor, message.position);
-        if self.held.iter().any(|(held, _)| *held == message.channel) {
-            return false;
+        let is_held = self.held.iter().any(|(held, _)| *held == message.channel);
+        let fits = !is_held && self.room_for(&message.channel) > 0;
+        if !fits && !is_held {
+            self.held.push((message.channel.clone(), before));
         }
-        let fits = self.room_for(&message.channel) > 0;
-        match fits {
-            true => self.admit(message, now),
-            false => self.held.push((message.channel.clone(), before)),
+        // A held version takes its place unsent. If the device never acks what is ahead of it, as
+        // Firefox OS does not with desktop notifications, the retry sends it all the same.
+        if fits || (message.slot.is_some() && message.version.is_some()) {
+            self.admit(message, now);
         }
         fits
     }

@@ -71,7 +71,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     data_dir.save_keys(&keys, &local_keys)?;
     if let Some(until) = store.recovery().await? {
         tracing::warn!(
-            "{} Data has been lost, so unknown devices are asked to restore theirs; `pushbell recovery stop` ends it.",
+            "{} Unknown devices are asked to restore what the database has lost. If nothing was lost, \
+             as on a first start with --secret-key, that does no harm; `pushbell recovery stop` ends it.",
             recovery::describe(Some(until))
         );
     }

@@ -14,6 +14,7 @@ pub(crate) struct Device {
     pub(crate) seen_at: i64,
     /// Whether it has a row in `sleepers`.
     pub(crate) asleep: bool,
+    pub(crate) created_at: i64,
 }
 
 impl Device {
@@ -25,6 +26,7 @@ impl Device {
             waiting_bytes: 0,
             seen_at: now,
             asleep: false,
+            created_at: now,
         }
     }
 }
@@ -37,6 +39,7 @@ fn from_row(row: &Row) -> Result<(DeviceId, Device), Error> {
         waiting_bytes: row.get("waiting_bytes")?,
         seen_at: row.get("seen_at")?,
         asleep: row.get::<i64>("asleep")? != 0,
+        created_at: row.get("created_at")?,
     };
     Ok((device_id(row)?, device))
 }
@@ -51,9 +54,9 @@ pub(crate) async fn lock(
     ids.dedup();
     let sql = db.either(
         // SQLite's one writer has locked everything already.
-        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep
+        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at
          FROM batch CROSS JOIN devices WHERE id = device",
-        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep
+        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at
          FROM devices WHERE id IN (SELECT device FROM batch) ORDER BY id FOR UPDATE",
     );
     db.query_batch(sql, device_batch(&ids))
@@ -69,7 +72,7 @@ pub(crate) async fn scan(
     after: DeviceId,
     limit: i64,
 ) -> Result<Vec<(DeviceId, Device)>, Error> {
-    let sql = "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep
+    let sql = "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at
                FROM devices WHERE id > $1 ORDER BY id LIMIT $2";
     let rows = db
         .query(sql, &[Param::Uuid(after.into()), Param::Int(limit)])
@@ -85,10 +88,11 @@ pub(crate) async fn save(db: &mut Connection, devices: &[(DeviceId, Device)]) ->
         .int("channels", |(_, device)| Some(device.channels))
         .int("waiting_bytes", |(_, device)| Some(device.waiting_bytes))
         .int("seen_at", |(_, device)| Some(device.seen_at))
-        .int("asleep", |(_, device)| Some(device.asleep.into()));
+        .int("asleep", |(_, device)| Some(device.asleep.into()))
+        .int("created_at", |(_, device)| Some(device.created_at));
     // Without a WHERE, SQLite would read ON as the start of a join condition.
     let sql =
-        "INSERT INTO devices (id, dialect, position, channels, waiting_bytes, seen_at, asleep)
+        "INSERT INTO devices (id, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at)
                SELECT * FROM batch WHERE true
                ON CONFLICT (id) DO UPDATE SET
                    position = excluded.position, channels = excluded.channels,

@@ -32,8 +32,21 @@ pub(crate) struct Footprint {
     pub(crate) size: i64,
 }
 
+impl Footprint {
+    pub(crate) fn reference(&self) -> MessageRef {
+        MessageRef {
+            device: self.key.device,
+            position: self.position,
+        }
+    }
+}
+
 /// A place in a channel that holds at most one message.
 pub(crate) type Slot = (ChannelKey, String);
+
+pub(crate) fn version_slot(channel: &ChannelKey) -> Slot {
+    (channel.clone(), "version".to_owned())
+}
 
 fn footprint(row: &Row) -> Result<Footprint, Error> {
     Ok(Footprint {

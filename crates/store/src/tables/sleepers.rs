@@ -4,7 +4,8 @@ use pushbell_protocol::DeviceId;
 
 use super::{device_batch, device_id};
 use crate::Error;
-use crate::sql::{Batch, Connection, Param::Int};
+use crate::sql::Param::{Int, Uuid};
+use crate::sql::{Batch, Connection};
 
 pub(crate) async fn save(
     db: &mut Connection,
@@ -28,6 +29,21 @@ pub(crate) async fn start_waking(db: &mut Connection, devices: &[DeviceId]) -> R
     let sql = "UPDATE sleepers SET due_at = 0, next_delay = 1000
                WHERE device IN (SELECT device FROM batch) AND due_at IS NULL";
     db.query_batch(sql, device_batch(devices)).await.map(drop)
+}
+
+/// The next sleepers, in ID order, that have a message waiting.
+pub(crate) async fn with_mail(
+    db: &mut Connection,
+    after: DeviceId,
+    limit: i64,
+) -> Result<Vec<DeviceId>, Error> {
+    let sql = "SELECT device FROM sleepers CROSS JOIN devices
+               WHERE id = device AND device > $1 AND waiting_bytes > 0 ORDER BY device LIMIT $2";
+    db.query(sql, &[Uuid(after.into()), Int(limit)])
+        .await?
+        .iter()
+        .map(device_id)
+        .collect()
 }
 
 pub(crate) async fn due(db: &mut Connection, now: i64, limit: i64) -> Result<Vec<DeviceId>, Error> {

@@ -37,6 +37,8 @@ pub(crate) enum Op {
     End(Vec<Subscription>, Option<Ending>, Reply<bool>),
     /// A device leaves, to be woken at this address.
     Sleep(DeviceId, String, Reply<bool>),
+    /// Starts a series of wake-ups for each of these sleepers.
+    Wake(Vec<DeviceId>, Reply<()>),
     /// Claims a wake-up attempt, of at most so many, for each of these devices.
     Rouse(Vec<DeviceId>, u8, Reply<Vec<String>>),
     Group(GroupId, GroupEdit, Reply<Result<(), GroupRefusal>>),
@@ -72,7 +74,8 @@ impl Op {
             | Self::Sleep(id, ..) => devices.push(*id),
             Self::End(channels, ..) => devices.extend(channels.iter().map(|to| to.device)),
             Self::Group(..) => {}
-            Self::Rouse(ids, ..)
+            Self::Wake(ids, _)
+            | Self::Rouse(ids, ..)
             | Self::Announce(ids)
             | Self::See(ids, _)
             | Self::Expire(ids, _) => devices.extend(ids),
@@ -87,6 +90,7 @@ impl Op {
             Self::Register(_, reply) => reply,
             Self::Remove(_, reply)
             | Self::Unregister(_, reply)
+            | Self::Wake(_, reply)
             | Self::See(_, reply)
             | Self::Expire(_, reply) => reply,
             Self::Visit(_, reply) => reply,

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use pushbell_protocol::{ChannelId, DeviceId, MessageRef};
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef};
 
 use super::groups;
 use super::ledger::Ledger;
@@ -11,7 +11,7 @@ use super::rows::Rows;
 use super::tidings::Tidings;
 use crate::hub::Hub;
 use crate::sql::Connection;
-use crate::tables::messages::Footprint;
+use crate::tables::messages::{Footprint, version_slot};
 use crate::tables::{ChannelKey, channels, devices, messages, sleepers};
 use crate::{Error, Limits, clock, recovery};
 
@@ -27,17 +27,19 @@ pub(super) async fn apply(
 ) -> Result<Tidings, Error> {
     let mut touched = Vec::with_capacity(ops.len());
     ops.iter().for_each(|op| op.list_devices(&mut touched));
-    let locked = devices::lock(db, touched.clone()).await?;
+    let locked = devices::lock(db, touched).await?;
     let now = clock::now();
     let mut ledger = Ledger::new(locked, limits, now);
 
     let removed = delete(db, ops, hub, &mut ledger).await?;
     load(db, ops, &removed, &mut ledger).await?;
-    if touched
-        .iter()
-        .any(|device| ledger.devices.get(device).is_none())
-    {
-        ledger.recovering = recovery::until(db).await?.is_some();
+    let names_something_missing = |op: &Op| match op {
+        Op::Push(push, _) => ledger.channel_of(&push.to).is_none(),
+        Op::Visit(device, _) => ledger.known(*device, Dialect::Rest).is_none(),
+        other => matches!(other, Op::Restore(..)),
+    };
+    if ops.iter().any(names_something_missing) {
+        ledger.recovering_since = recovery::since(db).await?;
     }
     removed
         .iter()
@@ -60,6 +62,10 @@ pub(super) async fn apply(
             Op::End(channels, ending, reply) => {
                 let existing = channels.iter().filter(|to| ledger.set_ending(to, *ending));
                 reply.decide(existing.count() > 0);
+            }
+            Op::Wake(devices, reply) => {
+                ledger.to_wake.extend(&*devices);
+                reply.decide(());
             }
             Op::Announce(devices) => devices.iter().for_each(|&device| ledger.announce(device)),
             Op::See(devices, reply) => {
@@ -191,6 +197,8 @@ async fn load(
                 keys.insert(ChannelKey::of(&push.to));
             }
             Op::Register(registration, _) => {
+                let polls = registration.dialect == Dialect::Rest;
+                slots.extend(polls.then(|| version_slot(&registration.channel)));
                 wanted_ids.push(registration.channel.channel.clone());
                 keys.insert(registration.channel.clone());
             }

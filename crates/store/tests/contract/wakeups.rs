@@ -1,14 +1,17 @@
+use std::time::Duration;
+
 use pushbell_protocol::Dialect::SimplePush;
 use pushbell_protocol::Form;
 use pushbell_protocol::wakeup::Address;
 use pushbell_store::Push;
-use pushbell_testkit::{Backend, on_both_databases};
+use pushbell_testkit::{Backend, eventually, on_both_databases};
 
 use crate::fixture::*;
 
 on_both_databases!(
     messages_start_one_bounded_series_of_wakeups,
     connecting_ends_the_series,
+    a_sleeper_is_woken_before_it_would_expire,
     a_device_cannot_sleep_on_a_waiting_message,
 );
 
@@ -33,6 +36,10 @@ async fn messages_start_one_bounded_series_of_wakeups(backend: Backend) {
             .unwrap();
         assert_eq!(fixture.store.next_wakeups(2).await.unwrap(), [address()]);
     }
+    assert_eq!(fixture.count(DUE).await, 0);
+
+    fixture.store.repeat_wakeups().await.unwrap();
+    assert_eq!(fixture.store.next_wakeups(1).await.unwrap(), [address()]);
     assert_eq!(fixture.count(DUE).await, 0);
 
     fixture.push(Push::version(to, Some(3))).await.unwrap();
@@ -62,4 +69,20 @@ async fn a_device_cannot_sleep_on_a_waiting_message(backend: Backend) {
     assert!(!mailbox.sleep(&address()).await.unwrap());
     mailbox.ack(&[accepted.message.position]).await.unwrap();
     assert!(mailbox.sleep(&address()).await.unwrap());
+}
+
+async fn a_sleeper_is_woken_before_it_would_expire(backend: Backend) {
+    let mut fixture = Fixture::open(backend).await;
+    let (mailbox, to) = fixture.device(SimplePush, "mail").await;
+    assert!(mailbox.sleep(&address()).await.unwrap());
+    drop(mailbox);
+    let absence = Duration::from_secs(58 * 24 * 3600).as_millis();
+    fixture
+        .sql(&format!("UPDATE devices SET seen_at = seen_at - {absence}"))
+        .await;
+
+    fixture.reopen().await;
+
+    eventually("it is due", async || fixture.count(DUE).await == 1).await;
+    assert!(fixture.reconnect(&to, SimplePush).await.is_some());
 }

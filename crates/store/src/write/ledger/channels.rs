@@ -6,10 +6,18 @@ use crate::hub::Hub;
 use crate::tables::ChannelKey;
 use crate::tables::channels::{Channel, Ending};
 use crate::tables::devices::Device;
+use crate::tables::messages::version_slot;
 use crate::write::op::Registration;
 use crate::{Push, RegisterRefusal, Remembered, RestoreRefusal};
 
 impl Ledger {
+    /// The channel that a subscription's URL still stands for.
+    pub(in crate::write) fn channel_of(&self, to: &Subscription) -> Option<Channel> {
+        self.channels
+            .get(&ChannelKey::of(to))
+            .filter(|channel| channel.answers_to(to))
+    }
+
     pub(in crate::write) fn register(
         &mut self,
         registration: &Registration,
@@ -36,6 +44,13 @@ impl Ledger {
             channel.sealed_with = registration.sealed_with;
             channel.ended = None;
             self.channels.put(key.clone(), channel);
+            // But to a polling device, the version of an expired channel would look new.
+            if *dialect == Dialect::Rest
+                && let Some(stale) = self.slots.remove(&version_slot(key))
+            {
+                self.release(&stale);
+                self.replaced.insert(stale.reference());
+            }
         }
         Ok(Subscription::new(
             key.device,
@@ -77,11 +92,9 @@ impl Ledger {
         ending: Option<Ending>,
     ) -> bool {
         let key = ChannelKey::of(to);
-        let channel = self
-            .channels
-            .get(&key)
-            .filter(|channel| channel.answers_to(to));
-        let Some((mut device, channel)) = self.devices.get(&to.device).zip(channel) else {
+
+        let Some((mut device, channel)) = self.devices.get(&to.device).zip(self.channel_of(to))
+        else {
             return false;
         };
         if channel.ended.map(|(ending, _)| ending) != ending {
@@ -101,7 +114,7 @@ impl Ledger {
         if self.devices.get(&id).is_some() {
             return Err(RestoreRefusal::Known);
         }
-        if !self.recovering {
+        if self.recovering_since.is_none() {
             return Err(RestoreRefusal::NotRecovering);
         }
         let count = u32::try_from(channels.len())

@@ -54,7 +54,7 @@ impl Ledger {
 
     /// A REST device's request. Returns where its mailbox stands.
     pub(in crate::write) fn visit(&mut self, id: DeviceId) -> Result<Position, Stranger> {
-        let stranger = if self.recovering {
+        let stranger = if self.recovering_since.is_some() {
             Stranger::MayBeLost
         } else {
             Stranger::Unknown

@@ -5,11 +5,11 @@ use pushbell_protocol::{Dialect, MessageRef, parse_version};
 
 use super::Ledger;
 use crate::hub::Hub;
-use crate::message::{Kind, VERSION_SLOT, size_with};
+use crate::message::{Kind, size_with};
 use crate::tables::ChannelKey;
 use crate::tables::channels::Channel;
 use crate::tables::devices::Device;
-use crate::tables::messages::{Footprint, NewMessage, Slot};
+use crate::tables::messages::{Footprint, NewMessage, Slot, version_slot};
 use crate::write::tidings::Arrival;
 use crate::{Accepted, Message, Push, PushRefusal, clock};
 
@@ -29,12 +29,14 @@ impl Ledger {
     /// message is one.
     pub(in crate::write) fn slot_of(&self, push: &Push) -> Option<Slot> {
         let dialect = self.devices.get(&push.to.device)?.dialect;
-        let name = match push.kind {
-            Kind::Message { .. } if dialect == Dialect::WebPush => push.topic.clone()?,
-            Kind::Message { .. } | Kind::Version { .. } => VERSION_SLOT.to_owned(),
-            Kind::Desktop { .. } => return None,
-        };
-        Some((ChannelKey::of(&push.to), name))
+        let channel = ChannelKey::of(&push.to);
+        match push.kind {
+            Kind::Message { .. } if dialect == Dialect::WebPush => {
+                Some((channel, push.topic.clone()?))
+            }
+            Kind::Message { .. } | Kind::Version { .. } => Some(version_slot(&channel)),
+            Kind::Desktop { .. } => None,
+        }
     }
 
     pub(in crate::write) fn push(
@@ -103,17 +105,17 @@ impl Ledger {
 
     fn target(&self, push: &Push) -> Result<Target, PushRefusal> {
         let key = ChannelKey::of(&push.to);
-        let unknown = if self.recovering {
-            PushRefusal::Recovering
-        } else {
-            PushRefusal::Gone
+        let device = self.devices.get(&key.device);
+        let Some((device, channel)) = device.zip(self.channel_of(&push.to)) else {
+            // A device that was restored or created in recovery mode has lost nothing since.
+            let may_be_lost = |since| device.is_none_or(|device| device.created_at < since);
+            let may_be_lost = self.recovering_since.is_some_and(may_be_lost);
+            return Err(if may_be_lost {
+                PushRefusal::Recovering
+            } else {
+                PushRefusal::Gone
+            });
         };
-        let device = self.devices.get(&key.device).ok_or(unknown)?;
-        let channel = self
-            .channels
-            .get(&key)
-            .filter(|channel| channel.answers_to(&push.to));
-        let channel = channel.ok_or(PushRefusal::Gone)?;
         match channel.ended {
             Some(_) => Err(PushRefusal::Blocked),
             None => Ok(Target {
@@ -203,10 +205,7 @@ impl Ledger {
         {
             target.channel.waiting -= 1;
             target.device.waiting_bytes -= old.size;
-            self.replaced.insert(MessageRef {
-                device: old.key.device,
-                position: old.position,
-            });
+            self.replaced.insert(old.reference());
         }
     }
 

@@ -23,8 +23,8 @@ pub(super) struct Ledger {
     pub(super) channels: Rows<ChannelKey, Channel>,
     pub(super) slots: HashMap<Slot, Footprint>,
     pub(super) taken_ids: HashSet<ChannelId>,
-    /// Whether an unknown device may be one that was lost.
-    pub(super) recovering: bool,
+    /// When recovery mode began, if it is on and the batch names something that is missing.
+    pub(super) recovering_since: Option<i64>,
     /// These may include some of the arrivals.
     pub(super) replaced: HashSet<MessageRef>,
     pub(super) fell_asleep: HashMap<DeviceId, String>,
@@ -42,7 +42,7 @@ impl Ledger {
             channels: Rows::new([]),
             slots: HashMap::new(),
             taken_ids: HashSet::new(),
-            recovering: false,
+            recovering_since: None,
             replaced: HashSet::new(),
             fell_asleep: HashMap::new(),
             awoke: Vec::new(),
