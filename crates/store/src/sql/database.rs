@@ -5,7 +5,7 @@ use sqlx::postgres::{PgConnectOptions, PgPool, PgPoolOptions};
 use sqlx::sqlite::{
     SqliteConnectOptions, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteSynchronous,
 };
-use sqlx::{ConnectOptions, Connection as _};
+use sqlx::{ConnectOptions, Connection as _, Executor};
 use tokio::time::timeout;
 
 use super::Connection;
@@ -17,6 +17,12 @@ const CONNECTIONS: u32 = 5;
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
 const FIRST_CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// Every statement looks rows up by key. Left to itself, Postgres plans a scan while a table is
+/// small, and keeps that plan as the table fills.
+const PLANNER: &str =
+    "SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_hashjoin = off;
+                       SET enable_mergejoin = off; SET jit = off";
 
 /// A pool of connections to either database.
 #[derive(Clone)]
@@ -97,5 +103,8 @@ async fn open_postgres(url: &str) -> Result<PgPool, OpenError> {
     Ok(PgPoolOptions::new()
         .max_connections(CONNECTIONS)
         .acquire_timeout(ACQUIRE_TIMEOUT)
+        .after_connect(|connection, _| {
+            Box::pin(async { connection.execute(PLANNER).await.map(drop) })
+        })
         .connect_lazy_with(options))
 }
