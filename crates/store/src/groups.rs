@@ -52,10 +52,15 @@ pub struct Members {
 impl Members {
     /// The next few members that are alive, perhaps none; `None` at the end.
     pub async fn next_alive(&mut self) -> Result<Option<Vec<Subscription>>, Error> {
-        match self.next().await? {
-            Some(slice) => self.store.alive(slice).await.map(Some),
-            None => Ok(None),
-        }
+        let Some(slice) = self.next().await? else {
+            return Ok(None);
+        };
+        let filter = async move |db: &mut _| channels::alive(db, &slice).await;
+        self.store
+            .database()
+            .with_connection(filter)
+            .await
+            .map(Some)
     }
 
     async fn next(&mut self) -> Result<Option<Vec<Subscription>>, Error> {
@@ -88,11 +93,7 @@ impl Store {
         if member.key.is_some() {
             return Ok(Err(GroupRefusal::RestrictedMember));
         }
-        match self.alive(vec![member]).await?.pop() {
-            Some(member) => self.edit_group(group, GroupEdit::Add(member)).await,
-            None if self.recovery().await?.is_some() => Ok(Err(GroupRefusal::Recovering)),
-            None => Ok(Err(GroupRefusal::DeadMember)),
-        }
+        self.edit_group(group, GroupEdit::Add(member)).await
     }
 
     /// Removes a member, if it is one.
@@ -185,12 +186,6 @@ impl Store {
     ) -> Result<Result<(), GroupRefusal>, Error> {
         self.writer()
             .ask(|reply| Op::Group(group, edit, reply))
-            .await
-    }
-
-    async fn alive(&self, members: Vec<Subscription>) -> Result<Vec<Subscription>, Error> {
-        self.database()
-            .with_connection(async move |db| channels::alive(db, &members).await)
             .await
     }
 }

@@ -1,4 +1,4 @@
-//! The part of a batch that edits groups. It touches no mailbox.
+//! The part of a batch that edits groups. It changes no mailbox.
 
 use std::collections::HashSet;
 
@@ -7,8 +7,9 @@ use pushbell_protocol::{GroupId, Subscription};
 use super::op::{Op, Reply};
 use super::rows::Rows;
 use crate::sql::Connection;
+use crate::tables::channels;
 use crate::tables::groups::{self, Group, Member};
-use crate::{Error, GroupRefusal, Limits};
+use crate::{Error, GroupRefusal, Limits, recovery};
 
 pub(crate) enum GroupEdit {
     Create,
@@ -28,6 +29,9 @@ struct Roster {
     groups: Rows<GroupId, Group>,
     /// Whether each member that the batch names is in its group.
     members: Rows<Member, bool>,
+    /// Which of those that ask to join are alive, and what the others are told.
+    alive: HashSet<Subscription>,
+    if_missing: GroupRefusal,
     deleted: Vec<GroupId>,
     limit: i64,
     now: i64,
@@ -50,9 +54,22 @@ pub(super) async fn apply(
         .flat_map(|&(group, edit, _)| edit.names().iter().map(move |to| (group, to.clone())))
         .collect();
     let present = groups::find_members(db, &Vec::from_iter(named)).await?;
+    let joining = edits.iter().filter_map(|(_, edit, _)| match edit {
+        GroupEdit::Add(member) => Some(member.clone()),
+        _ => None,
+    });
+    let joining: Vec<_> = joining.collect();
+    let alive = channels::alive(db, &joining).await?;
+    let may_be_lost = alive.len() < joining.len() && recovery::since(db).await?.is_some();
     let mut roster = Roster {
         groups: Rows::new(locked),
         members: Rows::new(present.into_iter().map(|member| (member, true))),
+        alive: HashSet::from_iter(alive),
+        if_missing: if may_be_lost {
+            GroupRefusal::Recovering
+        } else {
+            GroupRefusal::DeadMember
+        },
         deleted: Vec::new(),
         limit: limits.members_per_group.into(),
         now,
@@ -92,7 +109,10 @@ impl Roster {
                     .members
             }
         };
-        let joins = matches!(edit, GroupEdit::Add(_));
+        let joins = match edit {
+            GroupEdit::Add(member) if !self.alive.contains(member) => return Err(self.if_missing),
+            other => matches!(other, GroupEdit::Add(_)),
+        };
         for member in edit.names().iter().map(|to| (id, to.clone())) {
             if self.members.get(&member).unwrap_or(false) != joins {
                 if joins && members >= self.limit {
