@@ -113,6 +113,8 @@ async fn a_database_outage_never_looks_like_gone() {
     let (mut connected, endpoint) = server.subscriber().await;
     let (mut away, _) = server.subscriber().await;
     away.go_offline().await;
+    let mut poller = Poller::new(&server);
+    poller.register("mail").await;
     endpoint.push("acked during the outage").accepted().await;
     let notification = connected.peek().await;
     let get = async |path| {
@@ -125,7 +127,12 @@ async fn a_database_outage_never_looks_like_gone() {
 
     database.go_down().await;
     connected.ack(&notification).await;
-    for request in [endpoint.push("refused"), endpoint.put("version=1")] {
+    for request in [
+        endpoint.push("refused"),
+        endpoint.put("version=1"),
+        poller.get("/update/"),
+        poller.get("/register/news"),
+    ] {
         let reply = request.send().await.refused(503, 201, "retry later");
         assert_eq!(reply.header("retry-after"), "5");
     }

@@ -7,6 +7,7 @@ use crate::support::*;
 
 on_both_databases!(
     a_version_arrives_as_an_update,
+    a_channel_is_registered_and_unregistered,
     only_the_latest_version_waits,
     an_ack_clears_only_the_version_that_it_names,
     a_hello_with_an_unknown_channel_starts_the_device_over,
@@ -25,6 +26,23 @@ async fn hello(server: &Server, uaid: &str, channels: Value) -> Device {
         .hello(json!({ "uaid": uaid, "channelIDs": channels }))
         .await;
     phone
+}
+
+async fn a_channel_is_registered_and_unregistered(backend: Backend) {
+    let server = Server::on(backend).await;
+    let mut phone = Device::connect(&server.socket_url("/v1/")).await;
+    phone.hello(json!({ "uaid": null, "channelIDs": [] })).await;
+    let reply = phone.register("mail", None).await;
+    let endpoint = Endpoint::new("mail", reply["pushEndpoint"].as_str().unwrap());
+    assert_eq!(
+        reply,
+        json!({ "messageType": "register", "status": 200, "pushEndpoint": endpoint.url, "channelID": "mail" })
+    );
+    assert_eq!(
+        phone.unregister("mail").await,
+        json!({ "messageType": "unregister", "status": 200, "channelID": "mail" })
+    );
+    endpoint.put("version=1").send().await.is(404);
 }
 
 async fn a_version_arrives_as_an_update(backend: Backend) {

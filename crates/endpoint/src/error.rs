@@ -47,7 +47,8 @@ pub(crate) enum ApiError {
     #[error("a SimplePush PUT has no `data`; send text as `body`, or encrypted data as Web Push")]
     DataField,
     #[error(
-        "this device's protocol cannot carry that: Web Push devices take an encrypted POST, SimplePush sockets take `body=TEXT`, and all take `version=N`"
+        "this device's protocol cannot carry that: Web Push devices take an encrypted POST, \
+         SimplePush sockets take `body=TEXT`, and all take `version=N`"
     )]
     CannotCarryPayload,
     #[error("this endpoint has been blocked; ask the push server's administrator")]

@@ -6,6 +6,7 @@ use pushbell_protocol::{InvalidChannelId, error_body};
 use pushbell_store::{Error as StoreError, RegisterRefusal, RestoreRefusal};
 
 const SPECIFICATION: &str = "https://wiki.mozilla.org/WebAPI/SimplePush/ServerAPI";
+const SYNC_SHAPE: &str = r#"{"channels": [{"channelID": …, "pushEndpoint": …, "version": …}]}"#;
 
 /// Why a device's request failed. On 403 it starts over, so passing trouble must never be that.
 #[derive(Debug, thiserror::Error)]
@@ -28,7 +29,7 @@ pub(super) enum RestError {
     Register(#[from] RegisterRefusal),
     #[error("{0}")]
     Restore(#[from] RestoreRefusal),
-    #[error(r#"the body must look like {{"channels": [{{"channelID": …, "pushEndpoint": …, "version": …}}]}}; see line {}, column {}"#, .0.line(), .0.column())]
+    #[error("the body must look like {SYNC_SHAPE}; see line {}, column {}", .0.line(), .0.column())]
     Json(#[from] serde_json::Error),
     #[error("a version may have 255 bytes")]
     Version,

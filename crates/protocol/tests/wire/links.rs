@@ -40,6 +40,11 @@ fn issued_urls_keep_their_meaning() {
         device: device(),
         position: Position(1_800_000_000_000),
     };
+    assert_eq!(links.keyring().sealing_id(), -6_719_445_802_297_221_195);
+    assert_eq!(
+        links.open_group("A_1SQ48cSUHgwRR4pvppCzl597AMRzmOhyICQ2M1_1Wfv0dhMrFjszY"),
+        Some(uuid::Uuid::from(device()).into())
+    );
     assert_eq!(key(1).fingerprint(), "0LL4aEcOOjEH");
     assert_eq!(links.open_endpoint("AQAAAAAAAAAqJUQCJepp0cojeC7kbnlgu2Yg6DjOB9BtdFBQ3o8hIiBgIbRy6jKo5M1WJDmYNFjHYFJ3tT-o4_2bcUps3oHFbVZN51ol"), Some(open));
     assert_eq!(links.open_endpoint("AQAAAAAAAAAqS6qG05OqJzEDBYJbBrdWMHRoGQMc41QahVyzFId4ukPELA-isYZLAY9o063voqnWFxV2hW2vcMJNEFCdBfHLuVfI-tCzgD0Vl_jbh6J9SnvwBCxIEnaRiNVLijfAk5IhRHfeGq4"), Some(restricted));

@@ -1,8 +1,8 @@
 use std::time::Duration;
 
-use pushbell_protocol::DeviceId;
 use pushbell_protocol::Dialect::{SimplePush, WebPush};
 use pushbell_protocol::vapid::KeyHash;
+use pushbell_protocol::{DeviceId, Keyring, SecretKey};
 use pushbell_store::{Notice, Push, PushRefusal, RegisterRefusal};
 use pushbell_testkit::{Backend, eventually, on_both_databases};
 
@@ -19,6 +19,7 @@ on_both_databases!(
     channels_that_a_device_does_not_list_are_deleted,
     a_device_that_lists_an_unknown_channel_is_forgotten,
     the_newest_holder_supersedes_the_older,
+    a_hello_or_a_poll_counts_as_seen,
     an_absent_device_expires_and_a_connected_one_does_not,
 );
 
@@ -249,4 +250,27 @@ async fn an_absent_device_expires_and_a_connected_one_does_not(backend: Backend)
     })
     .await;
     fixture.push(message(&staying, "welcome")).await.unwrap();
+}
+
+async fn a_hello_or_a_poll_counts_as_seen(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let (_, socket) = fixture.device(WebPush, "news").await;
+    let poller = fixture.store.new_poller();
+    let keyring = Keyring::new(&SecretKey::generate(), &[]);
+    poller
+        .register(&channel("mail"), &keyring)
+        .await
+        .unwrap()
+        .unwrap();
+    fixture
+        .sql("UPDATE devices SET seen_at = created_at - 86400000")
+        .await;
+
+    fixture.reconnect(&socket, WebPush).await.unwrap();
+    assert!(fixture.store.poller(poller.device()).await.unwrap().is_ok());
+
+    assert_eq!(
+        fixture.count("devices WHERE seen_at >= created_at").await,
+        2
+    );
 }
