@@ -1,4 +1,4 @@
-//! Both ends of Web Push, for any server that speaks Firefox's protocol.
+//! Both ends of Web Push, for any server that speaks Firefox's protocol, and a device for Parse's PPNS.
 //!
 //! ```no_run
 //! use pushbell_client::{Keys, Message, Sender, Trust, UserAgent, VapidKey};
@@ -22,7 +22,9 @@
 
 mod ece;
 mod error;
+mod http;
 mod keys;
+mod ppns;
 mod sender;
 mod trust;
 mod user_agent;
@@ -30,6 +32,7 @@ mod vapid;
 
 pub use error::Error;
 pub use keys::{Keys, Subscription};
+pub use ppns::{Installation, PpnsConnection, PpnsPush};
 pub use pushbell_protocol::webpush::{Payload, Topic, Urgency};
 pub use sender::{Message, Sender, Sent};
 pub use trust::Trust;

@@ -1,14 +1,12 @@
 use std::time::Duration;
 
 use reqwest::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, LOCATION};
-use reqwest::redirect::Policy;
 use reqwest::{Client, Response};
 use serde_json::Value;
 use url::Url;
 
-use crate::{Error, Subscription, Topic, Trust, Urgency, VapidKey};
+use crate::{Error, Subscription, Topic, Trust, Urgency, VapidKey, http};
 
-const TIMEOUT: Duration = Duration::from_secs(30);
 /// As much of a refusal as is worth reading.
 const LONGEST_EXPLANATION: usize = 2048;
 
@@ -60,13 +58,8 @@ pub struct Sender {
 impl Sender {
     /// A sender that signs with `key`.
     pub fn new(key: VapidKey, trust: &Trust) -> Result<Self, Error> {
-        let http = Client::builder()
-            .tls_backend_preconfigured(trust.config(&["h2", "http/1.1"]))
-            .redirect(Policy::none())
-            .timeout(TIMEOUT)
-            .build();
         Ok(Self {
-            http: http.map_err(|error| Error::network(&error))?,
+            http: http::client(trust)?,
             key,
             subject: None,
         })
@@ -131,13 +124,7 @@ impl Sender {
 
 /// The `message` of a JSON error, or else the body, or else the status's name.
 async fn explanation(mut response: Response) -> String {
-    let mut body = Vec::new();
-    while body.len() < LONGEST_EXPLANATION
-        && let Ok(Some(chunk)) = response.chunk().await
-    {
-        body.extend(chunk);
-    }
-    body.truncate(LONGEST_EXPLANATION);
+    let body = http::start_of_body(&mut response, LONGEST_EXPLANATION).await;
     let json: Value = serde_json::from_slice(&body).unwrap_or_default();
     let text = String::from_utf8_lossy(&body);
     match json["message"].as_str().unwrap_or(text.trim()) {

@@ -2,7 +2,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
-use pushbell_protocol::base64url;
+use pushbell_protocol::{JsonPayload, base64url};
 use serde_json::{Value, json};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -39,6 +39,8 @@ pub struct Channel {
     pub id: String,
     /// The URL to push to.
     pub endpoint: String,
+    /// What its app's APNs provider pushes to, if it was registered for an app.
+    pub device_token: Option<String>,
 }
 
 /// A message as it arrives, still encrypted.
@@ -51,6 +53,14 @@ pub struct Notification {
     pub version: String,
     /// Its ciphertext, unless it is empty.
     pub payload: Option<Payload>,
+}
+
+impl Notification {
+    /// Its payload, if it is from an APNs provider. Nothing proves who sent that, so ask only on a
+    /// channel that was registered for an app.
+    pub fn json(&self) -> Option<Vec<u8>> {
+        Some(JsonPayload::of(self.payload.as_ref()?)?.as_bytes().to_vec())
+    }
 }
 
 impl UserAgent {
@@ -88,14 +98,13 @@ impl UserAgent {
 
     /// Registers a new channel. With a VAPID public key, only that key's holder can send to it.
     pub async fn subscribe(&mut self, key: Option<&str>) -> Result<Channel, Error> {
-        let id = Uuid::new_v4().to_string();
-        let reply = self
-            .request(json!({ "messageType": "register", "channelID": id, "key": key }))
-            .await?;
-        Ok(Channel {
-            id,
-            endpoint: text(&reply, "pushEndpoint")?,
-        })
+        self.register(json!({ "key": key })).await
+    }
+
+    /// Registers a new channel that an app's APNs provider can push to as well. Such a push is not
+    /// encrypted; see [`Notification::json`].
+    pub async fn subscribe_for_app(&mut self, app_id: &str) -> Result<Channel, Error> {
+        self.register(json!({ "app": app_id })).await
     }
 
     /// Ends the channel with this [`Channel::id`].
@@ -134,6 +143,21 @@ impl UserAgent {
     pub async fn close(mut self) -> Result<(), Error> {
         self.send(Frame::Close(None)).await?;
         promptly(async { while let Some(Ok(_)) = self.socket.next().await {} }).await
+    }
+
+    async fn register(&mut self, mut request: Value) -> Result<Channel, Error> {
+        let id = Uuid::new_v4().to_string();
+        request["messageType"] = "register".into();
+        request["channelID"] = id.as_str().into();
+        let is_for_app = request.get("app").is_some();
+        let reply = self.request(request).await?;
+        Ok(Channel {
+            id,
+            endpoint: text(&reply, "pushEndpoint")?,
+            device_token: is_for_app
+                .then(|| text(&reply, "deviceToken"))
+                .transpose()?,
+        })
     }
 
     async fn finish(&mut self, notification: &Notification, code: u16) -> Result<(), Error> {
@@ -223,7 +247,7 @@ fn text(frame: &Value, field: &str) -> Result<String, Error> {
     text.ok_or_else(|| Error::Protocol(format!("a frame has no {field}")))
 }
 
-async fn promptly<T>(work: impl Future<Output = T>) -> Result<T, Error> {
+pub(crate) async fn promptly<T>(work: impl Future<Output = T>) -> Result<T, Error> {
     timeout(REPLY_TIMEOUT, work)
         .await
         .map_err(|_| Error::Network("the server did not answer in time".into()))

@@ -22,7 +22,7 @@ use crate::close::Close;
 use crate::session::{Claim, Effect, Input, Request, Session, Sleep};
 
 /// A device that takes no byte for this long is gone. Its messages wait in the store.
-const SEND_TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const SEND_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an ending session listens for acks that are already on their way.
 const LAST_ACKS_TIMEOUT: Duration = Duration::from_millis(50);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -142,6 +142,15 @@ impl Driver {
         let answer = match request {
             Request::Register { channel, key } => {
                 let outcome = logged(mailbox.register(&channel, key).await);
+                let outcome =
+                    outcome.map(|outcome| outcome.map(|subscription| (subscription, None)));
+                Input::Registered { channel, outcome }
+            }
+            Request::RegisterForApp { channel, app } => {
+                let outcome = logged(mailbox.register_for_app(&channel, &app).await);
+                let outcome = outcome.map(|outcome| {
+                    outcome.map(|(subscription, token)| (subscription, Some(token)))
+                });
                 Input::Registered { channel, outcome }
             }
             Request::Unregister(channel) => {

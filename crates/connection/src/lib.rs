@@ -1,11 +1,12 @@
-//! The device side of Pushbell: Web Push's WebSocket at `/`, SimplePush's at `/v1/`, and
-//! SimplePush's REST API beside it.
+//! The device side of Pushbell: Web Push's WebSocket at `/`, SimplePush's at `/v1/`,
+//! SimplePush's REST API beside it, and Parse's PPNS.
 //!
 //! `session` is the WebSocket protocol, as a state machine with no socket, clock or database. `driver` runs
 //! it against real ones.
 
 mod close;
 mod driver;
+mod ppns;
 mod rest;
 mod session;
 mod upgrade;
@@ -20,6 +21,8 @@ use axum::routing::get;
 use pushbell_protocol::{Dialect, Links};
 use pushbell_store::Store;
 use pushbell_wakeup::Carriers;
+
+pub use crate::ppns::serve_ppns;
 
 /// The timers of a session.
 #[derive(Clone, Copy, Debug)]

@@ -7,6 +7,8 @@ use pushbell_protocol::vapid::VapidError;
 use pushbell_protocol::webpush::HeaderError;
 use pushbell_store::{Error as StoreError, GroupRefusal, PushRefusal};
 
+use crate::request::BodyFault;
+
 /// Why a request failed, worded as what to do about it.
 ///
 /// Senders forget a subscription on any 4xx but 408 and 429, so passing trouble must use those or 503.
@@ -24,12 +26,8 @@ pub(crate) enum ApiError {
     Vapid(#[from] VapidError),
     #[error(transparent)]
     Header(#[from] HeaderError),
-    #[error("the body is too large; keep it to {0} bytes, counted after encryption")]
-    TooLarge(usize),
-    #[error("the body ended early or was badly chunked; send it again")]
-    BrokenBody,
-    #[error("the body took too long to arrive; send it again")]
-    SlowBody,
+    #[error("{0}{hint}", hint = if matches!(.0, BodyFault::TooLarge(_)) { ", counted after encryption" } else { "" })]
+    Body(#[from] BodyFault),
     #[error(
         "a PUT's body must be a form with `version=N` or `body=TEXT`, or empty; for Web Push, add a TTL header"
     )]
@@ -93,9 +91,9 @@ impl ApiError {
             Self::Unregistered | Self::NoSuchGroup => (StatusCode::NOT_FOUND, Some(106)),
             Self::Vapid(_) => (StatusCode::UNAUTHORIZED, Some(109)),
             Self::Header(fault) => (StatusCode::BAD_REQUEST, Some(fault.errno())),
-            Self::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, Some(104)),
-            Self::BrokenBody => (StatusCode::BAD_REQUEST, None),
-            Self::SlowBody => (StatusCode::REQUEST_TIMEOUT, None),
+            Self::Body(BodyFault::TooLarge(_)) => (StatusCode::PAYLOAD_TOO_LARGE, Some(104)),
+            Self::Body(BodyFault::Broken) => (StatusCode::BAD_REQUEST, None),
+            Self::Body(BodyFault::Slow) => (StatusCode::REQUEST_TIMEOUT, None),
             Self::BrokenForm
             | Self::Version
             | Self::VersionText

@@ -1,9 +1,12 @@
-//! The sender side of Pushbell: one endpoint URL that takes both Web Push and SimplePush.
+//! The sender side of Pushbell: one endpoint URL that takes both Web Push and SimplePush, and
+//! for apps, APNs and Parse's REST API.
 
+mod apns;
 mod error;
 mod form;
 mod groups;
 mod health;
+mod parse;
 mod request;
 mod simplepush;
 mod webpush;
@@ -13,13 +16,15 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::{Request, State};
-use axum::http::{Method, StatusCode, Uri};
-use axum::response::Response;
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, post};
 use pushbell_protocol::Links;
 use pushbell_store::Store;
 
+pub use crate::apns::Provider;
 use crate::error::ApiError;
+use crate::parse::ParseError;
 use crate::request::PushRequest;
 use crate::webpush::TTL;
 
@@ -31,6 +36,8 @@ pub struct Limits {
     pub body: usize,
     /// The longest TTL. A longer one is shortened, and the reply says so.
     pub ttl: Duration,
+    /// The largest payload on APNs's binary interface, in bytes.
+    pub apns_binary_payload: usize,
 }
 
 impl Default for Limits {
@@ -38,6 +45,7 @@ impl Default for Limits {
         Self {
             body: 5_632,
             ttl: Duration::from_secs(30 * 24 * 60 * 60),
+            apns_binary_payload: 2_048,
         }
     }
 }
@@ -56,13 +64,24 @@ pub fn router(store: Store, links: Arc<Links>, limits: Limits) -> Router {
         .route(Links::MESSAGE_ROUTE, delete(withdraw))
         .merge(groups::routes())
         .merge(health::routes())
-        .fallback(async || ApiError::NotFound)
+        .merge(parse::routes())
+        .merge(apns::http::routes(store.clone(), limits).with_state(()))
+        .fallback(not_found)
         .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
         .with_state(Arc::new(Context {
             store,
             links,
             limits,
         }))
+}
+
+/// Not wildcard routes, which would clash with a network named `1` or `3`.
+async fn not_found(uri: Uri, headers: HeaderMap) -> Response {
+    match uri.path() {
+        path if path.starts_with(parse::PREFIX) => ParseError::NoSuchRoute.into_response(),
+        path if path.starts_with(apns::http::PREFIX) => apns::http::bad_path(headers).await,
+        _ => ApiError::NotFound.into_response(),
+    }
 }
 
 async fn push(State(context): State<Arc<Context>>, request: Request) -> Result<Response, ApiError> {

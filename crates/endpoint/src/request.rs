@@ -1,4 +1,5 @@
-//! What Web Push and SimplePush requests have in common: a token, credentials and a bounded body.
+//! What requests have in common: a bounded body and, for Web Push and SimplePush, a token and
+//! credentials.
 
 use std::borrow::Cow;
 use std::time::{Duration, SystemTime};
@@ -61,11 +62,7 @@ fn authorize(context: &Context, head: &Parts, to: &Subscription) -> Result<(), V
         return to.key.map_or(Ok(()), |_| Err(VapidError::Required));
     };
     let credentials = Credentials::parse(&authorization, header(head, "crypto-key").as_deref())?;
-    let now = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_secs()
-        .cast_signed();
+    let now = unix_time().as_secs().cast_signed();
     let base = context.links.base();
     let sender =
         credentials
@@ -89,11 +86,26 @@ fn port_used(head: &Parts) -> Option<u16> {
         .or_else(|| header(head, "host")?.rsplit_once(':')?.1.parse().ok())
 }
 
-pub(crate) async fn read_body(body: Body, limit: usize) -> Result<Bytes, ApiError> {
+pub(crate) fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+/// Why a body could not be read.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BodyFault {
+    #[error("the body is too large; keep it to {0} bytes")]
+    TooLarge(usize),
+    #[error("the body ended early or was badly chunked; send it again")]
+    Broken,
+    #[error("the body took too long to arrive; send it again")]
+    Slow,
+}
+
+pub(crate) async fn read_body(body: Body, limit: usize) -> Result<Bytes, BodyFault> {
     match timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await {
         Ok(Ok(body)) => Ok(body.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(ApiError::TooLarge(limit)),
-        Ok(Err(_)) => Err(ApiError::BrokenBody),
-        Err(_) => Err(ApiError::SlowBody),
+        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(BodyFault::TooLarge(limit)),
+        Ok(Err(_)) => Err(BodyFault::Broken),
+        Err(_) => Err(BodyFault::Slow),
     }
 }

@@ -3,6 +3,8 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
+use crate::ShortId;
+
 /// The protocol that a device speaks, fixed when it first registers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -13,6 +15,8 @@ pub enum Dialect {
     SimplePush,
     /// SimplePush's REST API: opaque versions, polled for.
     Rest,
+    /// Parse's PPNS: lines of JSON over TLS, with no acks.
+    Ppns,
 }
 
 impl Dialect {
@@ -22,12 +26,13 @@ impl Dialect {
             Self::WebPush => "webpush",
             Self::SimplePush => "simplepush",
             Self::Rest => "rest",
+            Self::Ppns => "ppns",
         }
     }
 
     /// The reverse of [`Dialect::name`].
     pub fn named(name: &str) -> Option<Self> {
-        [Self::WebPush, Self::SimplePush, Self::Rest]
+        [Self::WebPush, Self::SimplePush, Self::Rest, Self::Ppns]
             .into_iter()
             .find(|dialect| dialect.name() == name)
     }
@@ -39,6 +44,9 @@ impl Dialect {
 pub struct DeviceId(Uuid);
 
 impl DeviceId {
+    /// Lies before every ID that is ever drawn or derived.
+    pub const FIRST: Self = Self(Uuid::nil());
+
     /// Draws an ID that nobody can guess.
     pub fn random() -> Self {
         Self(Uuid::new_v4())
@@ -140,6 +148,12 @@ impl ChannelId {
     /// The name as the device spelt it.
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+}
+
+impl From<ShortId> for ChannelId {
+    fn from(id: ShortId) -> Self {
+        Self(id.as_str().into())
     }
 }
 

@@ -34,7 +34,7 @@ impl SecretKey {
         base64url::encode(&self.derive("fingerprint").as_ref()[..9])
     }
 
-    fn derive(&self, purpose: &str) -> hmac::Tag {
+    pub(crate) fn derive(&self, purpose: &str) -> hmac::Tag {
         hmac::sign(
             &hmac::Key::new(hmac::HMAC_SHA256, &self.0),
             purpose.as_bytes(),

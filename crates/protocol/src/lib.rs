@@ -1,24 +1,35 @@
 //! What Pushbell says and accepts on the wire. Nothing here touches a socket, a clock or a database.
 
+pub mod apns;
 pub mod base64url;
 pub mod frames;
+pub mod parse;
+pub mod ppns;
 pub mod vapid;
 pub mod wakeup;
 pub mod webpush;
 
+mod app_key;
 mod errors;
 mod form;
 mod ids;
+mod json_payload;
+mod jwt;
 mod keyring;
 mod links;
 mod params;
 mod public_url;
+mod short_id;
+mod time;
 mod version;
 
+pub use app_key::{AppKey, DeviceToken, Recipient};
 pub use errors::error_body;
 pub use form::Form;
 pub use ids::{ChannelId, DeviceId, Dialect, GroupId, InvalidChannelId, Position};
+pub use json_payload::JsonPayload;
 pub use keyring::{InvalidSecretKey, Keyring, SecretKey};
 pub use links::{Links, MessageRef, Subscription};
 pub use public_url::{InvalidPublicUrl, PublicUrl};
+pub use short_id::ShortId;
 pub use version::{is_opaque_version, parse_version};

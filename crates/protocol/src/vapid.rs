@@ -6,14 +6,14 @@ use std::str::FromStr;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey};
-use serde_json::{Map, Value};
+use serde_json::Value;
 
+use crate::jwt::{self, CLOCK_SKEW_SECS, Jwt};
 use crate::params::Params;
 use crate::{PublicUrl, base64url};
 
 /// RFC 8292, section 2.
 const LONGEST_LIFE_SECS: i64 = 24 * 60 * 60;
-const CLOCK_SKEW_SECS: i64 = 5 * 60;
 
 /// What is wrong with a sender's credentials, worded as the way to fix it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -130,29 +130,17 @@ impl Credentials {
     /// (Unix seconds).
     pub fn verify(&self, server: &PublicUrl, now: i64) -> Result<KeyHash, VapidError> {
         let key: PublicKey = self.key.parse()?;
-        let (signed, signature) = self
-            .token
-            .rsplit_once('.')
-            .ok_or(VapidError::MalformedToken)?;
-        let (header, claims) = signed.split_once('.').ok_or(VapidError::MalformedToken)?;
-        let (header, claims) = (json_object(header)?, json_object(claims)?);
-        if header.get("alg").and_then(Value::as_str) != Some("ES256") {
+        let token = Jwt::parse(&self.token).ok_or(VapidError::MalformedToken)?;
+        if !token.is_es256() {
             return Err(VapidError::Algorithm);
         }
-        let signature = base64url::decode(signature).ok_or(VapidError::MalformedToken)?;
-        key.0
-            .verify_sig(signed.as_bytes(), &signature)
-            .map_err(|_| VapidError::Signature)?;
-        check_audience(claims.get("aud"), server)?;
-        check_expiry(claims.get("exp"), now)?;
+        if !token.is_signed_by(&key.0) {
+            return Err(VapidError::Signature);
+        }
+        check_audience(token.claims.get("aud"), server)?;
+        check_expiry(token.claims.get("exp"), now)?;
         Ok(key.hash())
     }
-}
-
-fn json_object(part: &str) -> Result<Map<String, Value>, VapidError> {
-    base64url::decode(part)
-        .and_then(|json| serde_json::from_slice(&json).ok())
-        .ok_or(VapidError::MalformedToken)
 }
 
 fn check_audience(claim: Option<&Value>, server: &PublicUrl) -> Result<(), VapidError> {
@@ -168,10 +156,7 @@ fn check_audience(claim: Option<&Value>, server: &PublicUrl) -> Result<(), Vapid
 }
 
 fn check_expiry(claim: Option<&Value>, now: i64) -> Result<(), VapidError> {
-    let expiry = match claim {
-        Some(Value::String(digits)) => digits.trim().parse().ok(),
-        other => other.and_then(Value::as_f64).map(|seconds| seconds as i64),
-    };
+    let expiry = claim.and_then(jwt::seconds);
     match expiry.ok_or(VapidError::MissingExpiry)?.saturating_sub(now) {
         left if left < -CLOCK_SKEW_SECS => Err(VapidError::Expired(left.saturating_neg())),
         left if left > LONGEST_LIFE_SECS + CLOCK_SKEW_SECS => Err(VapidError::ExpiresTooLate(left)),

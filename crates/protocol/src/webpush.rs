@@ -134,7 +134,8 @@ impl FromStr for Urgency {
 pub struct Payload {
     /// The body as it was sent.
     pub data: Bytes,
-    /// The `Content-Encoding` header, in lower case, or `text` for what SimplePush sends in the clear.
+    /// The `Content-Encoding` header, in lower case. What comes in the clear has `text` if it is
+    /// from SimplePush, and `json` if it is from APNs or Parse.
     pub encoding: String,
     /// The `Encryption` header, without quotes or padding.
     pub encryption: Option<String>,

@@ -33,7 +33,7 @@ impl DataDir {
     /// Claims the SQLite file until the lock is dropped or the process ends. Two servers would not
     /// see each other's devices.
     pub(crate) fn claim_database(&self) -> Result<File> {
-        let cannot_write = || format!("cannot write in the data folder {}", self.path.display());
+        let cannot_write = || self.cannot_write();
         let lock = open_private(&self.path.join("pushbell.lock")).with_context(cannot_write)?;
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => {
@@ -44,9 +44,19 @@ impl DataDir {
             }
             result => result.with_context(cannot_write)?,
         }
-        // It will hold UAIDs and the key, and SQLite gives its other files the same mode.
-        open_private(&self.database()).with_context(cannot_write)?;
+        self.create_database()?;
         Ok(lock)
+    }
+
+    /// It will hold UAIDs and the key, and SQLite gives its other files the same mode.
+    pub(crate) fn create_database(&self) -> Result<()> {
+        open_private(&self.database())
+            .map(drop)
+            .with_context(|| self.cannot_write())
+    }
+
+    fn cannot_write(&self) -> String {
+        format!("cannot write in the data folder {}", self.path.display())
     }
 
     pub(crate) fn database(&self) -> PathBuf {

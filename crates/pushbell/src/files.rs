@@ -26,9 +26,12 @@ pub(crate) fn read(path: &Path) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Reads UTF-8, or the UTF-16 that PowerShell's `>` writes. Lines come back trimmed and ending in LF.
 pub(crate) fn read_text(path: &Path) -> Result<String> {
-    let bytes = read(path)?;
+    text(read(path)?)
+}
+
+/// Reads UTF-8, or the UTF-16 that PowerShell's `>` writes. Lines come back trimmed and ending in LF.
+pub(crate) fn text(bytes: Vec<u8>) -> Result<String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (units, rest) = bytes.as_chunks();
         let units: Vec<_> = units.iter().copied().map(unit).collect();

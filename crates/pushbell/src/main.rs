@@ -1,5 +1,6 @@
 //! The `pushbell` command.
 
+mod app;
 mod block;
 mod data_dir;
 mod files;
@@ -36,10 +37,13 @@ struct Cli {
 enum Command {
     /// Run the push service
     Serve(Box<serve::Args>),
-    /// Subscribe like a browser, and print each message
-    Listen(listen::Args),
+    /// Subscribe like a browser or a Parse device, and print each message
+    Listen(Box<listen::Args>),
     /// Encrypt, sign and send a message to any Web Push subscription
     Send(send::Args),
+    /// Manage the apps that send through APNs or Parse
+    #[command(subcommand)]
+    App(Box<app::Command>),
     /// Control recovery mode, in which devices restore what the database has lost
     Recovery(recovery::Args),
     /// Refuse every push to an endpoint
@@ -64,8 +68,9 @@ async fn main() -> ExitCode {
 async fn run() -> anyhow::Result<()> {
     match settings::parse::<Cli>()?.command {
         Command::Serve(args) => serve::run(*args).await,
-        Command::Listen(args) => listen::run(args).await,
+        Command::Listen(args) => listen::run(*args).await,
         Command::Send(args) => send::run(args).await,
+        Command::App(command) => app::run(*command).await,
         Command::Recovery(args) => recovery::run(args).await,
         Command::Block(args) => block::run(args, true).await,
         Command::Unblock(args) => block::run(args, false).await,

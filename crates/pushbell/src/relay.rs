@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::net::{self, Certificate, Listeners};
+use crate::net::{self, Certificate, Listeners, Peers};
 use crate::network::Network;
 use crate::service::{self, Logging};
 use crate::settings::address;
@@ -56,16 +56,15 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     networks
         .first()
         .context("a relay needs a --network with mcc, mnc and range")?;
-    let tls = Certificate::load(&chain, &key)?.into_acceptor(Some(&client_ca))?;
+    let tls = Certificate::load(&chain, &key)?.acceptor(Peers::SignedBy(&client_ca))?;
 
     let stop = service::stop_signal()?;
     let (socket, address) = net::bind(args.listen, "--listen")?;
-    let listeners = Listeners::new(
-        pushbell_wakeup::relay(networks),
-        MAX_CONNECTIONS,
-        HANDSHAKE_TIMEOUT,
-    );
-    listeners.serve(socket, Some(tls));
+    let listeners = Listeners::new(MAX_CONNECTIONS, HANDSHAKE_TIMEOUT);
+    let routes = pushbell_wakeup::relay(networks);
+    listeners.serve_tls(socket, tls, |listeners, stream| {
+        listeners.serve_http(stream, routes)
+    });
     let _ = writeln!(
         io::stdout(),
         "The wake-up relay is ready at https://{address}/"

@@ -7,6 +7,7 @@ use pushbell_protocol::SecretKey;
 use pushbell_store::{Location, Store};
 
 use crate::data_dir::DataDir;
+use crate::terminal::note;
 
 #[derive(clap::Args)]
 pub(crate) struct StorageArgs {
@@ -54,6 +55,20 @@ impl StorageArgs {
             .iter()
             .map(|key| key.parse().context("--secret-key is not valid"))
             .collect()
+    }
+
+    /// Creates the SQLite database for a command that may come before the first `serve`.
+    pub(crate) fn prepare(&self) -> Result<()> {
+        let data_dir = self.data_dir();
+        if self.database.is_none() && !data_dir.database().exists() {
+            data_dir.create()?;
+            data_dir.create_database()?;
+            note(format_args!(
+                "There was no database in {}, so this starts a new one.",
+                self.data_dir.display()
+            ));
+        }
+        Ok(())
     }
 
     /// Opens a server's store, whether or not that server is running.

@@ -24,12 +24,13 @@ pub(crate) fn printable(text: &str) -> String {
 }
 
 /// Adds the flag that would help, which the client library cannot know.
-pub(crate) fn with_advice(error: Error) -> anyhow::Error {
-    match error {
-        Error::Untrusted(_) => {
-            anyhow::anyhow!("{error}; if the server made its own CA, pass its ca.pem with --ca")
+pub(crate) fn with_advice(error: impl Into<anyhow::Error>) -> anyhow::Error {
+    let error = error.into();
+    match error.downcast_ref() {
+        Some(Error::Untrusted(_)) => {
+            anyhow::anyhow!("{error:#}; if the server made its own CA, pass its ca.pem with --ca")
         }
-        other => other.into(),
+        _ => error,
     }
 }
 

@@ -6,13 +6,12 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use pushbell_protocol::DeviceId;
 use tokio::time::sleep;
-use uuid::Uuid;
 
 use crate::hub::Hub;
 use crate::sql::Database;
 use crate::tables::devices::Device;
-use crate::tables::{devices, groups, messages};
-use crate::write::{GroupEdit, Op, Writer};
+use crate::tables::{devices, feedback, groups, messages};
+use crate::write::{Errand, GroupEdit, Op, Writer};
 use crate::{Error, Limits, clock};
 
 /// Reads never return an expired message, so this only sets how soon its room is free again.
@@ -40,6 +39,7 @@ impl Expiry {
             loop {
                 report(self.expire_devices().await);
                 report(self.expire_groups().await);
+                report(self.expire_feedback().await);
                 sleep(self.limits.seen_resolution()).await;
             }
         };
@@ -59,7 +59,7 @@ impl Expiry {
 
     /// Anyone may create a group, so empty ones must not pile up.
     async fn expire_groups(&self) -> Result<(), Error> {
-        let cutoff = clock::now().saturating_sub(clock::millis(self.limits.device_expiry));
+        let cutoff = self.cutoff();
         loop {
             let find = async move |db: &mut _| groups::empty_since(db, cutoff, SLICE.into()).await;
             let empty = self.database.with_connection(find).await?;
@@ -74,6 +74,25 @@ impl Expiry {
         }
     }
 
+    /// Not every provider reads its feedback.
+    async fn expire_feedback(&self) -> Result<(), Error> {
+        let cutoff = self.cutoff();
+        loop {
+            let find = async move |db: &mut _| feedback::older_than(db, cutoff, SLICE.into()).await;
+            let old = self.database.with_connection(find).await?;
+            if old.is_empty() {
+                return Ok(());
+            }
+            self.writer
+                .ask(|reply| Op::Errand(Errand::ClearFeedback(old), reply))
+                .await?;
+        }
+    }
+
+    fn cutoff(&self) -> i64 {
+        clock::now().saturating_sub(clock::millis(self.limits.device_expiry))
+    }
+
     /// Walks the whole table. An index on `seen_at` would cost every write more than this does.
     async fn expire_devices(&self) -> Result<(), Error> {
         for connected in self.hub.devices().chunks(SLICE.into()) {
@@ -81,7 +100,7 @@ impl Expiry {
                 .ask(|reply| Op::See(connected.to_vec(), reply))
                 .await?;
         }
-        let mut after = DeviceId::from(Uuid::nil());
+        let mut after = DeviceId::FIRST;
         loop {
             let scan = async move |db: &mut _| devices::scan(db, after, SLICE.into()).await;
             let slice = self.database.with_connection(scan).await?;

@@ -1,10 +1,7 @@
 //! Groups: many endpoints behind one URL.
 
-use std::time::Duration;
-
 use futures_util::future::try_join_all;
 use pushbell_protocol::{GroupId, Subscription};
-use tokio::time::timeout;
 
 use crate::tables::{channels, groups};
 use crate::write::{GroupEdit, Op};
@@ -12,7 +9,6 @@ use crate::{Error, Push, PushRefusal, Store};
 
 /// Members per step. Other writes get their turn between steps.
 const SLICE: i64 = 256;
-const TURN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Why a group was not changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -169,14 +165,6 @@ impl Store {
             }
         }
         Ok(tally)
-    }
-
-    /// However many groups are busy, the write queue holds one slice of theirs at a time.
-    async fn in_turn<T>(&self, slice: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-        let _turn = timeout(TURN_TIMEOUT, self.bulk_turn().lock())
-            .await
-            .map_err(|_| Error::Overloaded)?;
-        slice.await
     }
 
     async fn edit_group(

@@ -3,9 +3,11 @@
 //! Senders call [`Store::push`], which returns once the message is on disk. A connected device
 //! holds its [`Mailbox`], through which it learns of messages, reads them and acks them.
 
+mod apps;
 mod clock;
 mod error;
 mod expiry;
+mod feed;
 mod groups;
 mod hub;
 mod keys;
@@ -20,7 +22,12 @@ mod tables;
 mod wakeups;
 mod write;
 
+pub use apps::{
+    App, AppPush, AppRefusal, Audience, Credentials, Feedback, ParsePushRefusal, Pipeline, Role,
+    Saved, Sent, TokenSigner, fingerprint,
+};
 pub use error::{Error, OpenError};
+pub use feed::Feed;
 pub use groups::{FanOut, GroupRefusal, Members};
 pub use hub::Notice;
 pub use keys::{Keys, LocalKeys};

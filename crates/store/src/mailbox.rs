@@ -1,7 +1,9 @@
 use std::sync::Arc;
 
 use pushbell_protocol::vapid::KeyHash;
-use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Subscription};
+use pushbell_protocol::{
+    ChannelId, DeviceId, DeviceToken, Dialect, MessageRef, Position, Recipient, Subscription,
+};
 
 use crate::hub::Inbox;
 use crate::tables::{ChannelKey, messages};
@@ -36,6 +38,9 @@ pub enum RegisterRefusal {
     /// The device has as many channels as it may.
     #[error("this device has too many channels; unregister some")]
     TooManyChannels,
+    /// The register names an app that does not exist.
+    #[error("no app has that ID")]
+    UnknownApp,
 }
 
 impl Mailbox {
@@ -106,7 +111,10 @@ impl Mailbox {
     /// Finishes messages. This returns once the deletion is queued; the device's next connection to
     /// this node queues behind it, so only a crash can bring the messages back.
     pub async fn ack(&self, positions: &[Position]) -> Result<(), Error> {
-        self.store.writer().ack(self.references(positions)).await
+        self.store
+            .writer()
+            .tell(Op::Ack(self.references(positions)))
+            .await
     }
 
     /// Creates a channel, and the device with its first. Repeating it gives the same subscription;
@@ -116,11 +124,41 @@ impl Mailbox {
         channel: &ChannelId,
         key: Option<KeyHash>,
     ) -> Result<Result<Subscription, RegisterRefusal>, Error> {
+        self.register_with(channel, key, None).await
+    }
+
+    /// Like [`Mailbox::register`], for a channel that an app can push to as well. Another app, or
+    /// none, ends the old subscription and its token.
+    pub async fn register_for_app(
+        &self,
+        channel: &ChannelId,
+        app_id: &str,
+    ) -> Result<Result<(Subscription, DeviceToken), RegisterRefusal>, Error> {
+        let Some(app) = self.store.app_where(|app| app.id == app_id).await? else {
+            return Ok(Err(RegisterRefusal::UnknownApp));
+        };
+        let registered = self.register_with(channel, None, Some(app.serial)).await?;
+        Ok(registered.map(|subscription| {
+            let to = Recipient {
+                device: self.device,
+                generation: subscription.generation,
+            };
+            (subscription, app.key.device_token(to))
+        }))
+    }
+
+    async fn register_with(
+        &self,
+        channel: &ChannelId,
+        key: Option<KeyHash>,
+        app: Option<i64>,
+    ) -> Result<Result<Subscription, RegisterRefusal>, Error> {
         let channel = ChannelKey::new(self.device, channel);
         let registration = Registration {
             channel,
             dialect: self.dialect,
             key,
+            app,
             sealed_with: None,
         };
         self.store
@@ -145,7 +183,7 @@ impl Mailbox {
         }
     }
 
-    fn references(&self, positions: &[Position]) -> Vec<MessageRef> {
+    pub(crate) fn references(&self, positions: &[Position]) -> Vec<MessageRef> {
         positions
             .iter()
             .map(|&position| self.reference(position))

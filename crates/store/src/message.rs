@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use pushbell_protocol::webpush::{Payload, Topic, Urgency};
-use pushbell_protocol::{ChannelId, Dialect, MessageRef, Position, Subscription};
+use pushbell_protocol::{ChannelId, Dialect, MessageRef, Position, ShortId, Subscription};
 
 /// What a sender wants delivered.
 #[derive(Clone, Debug)]
@@ -18,6 +18,7 @@ pub(crate) enum Kind {
     Message { ttl: Duration },
     Version { given: Option<String> },
     Desktop { ttl: Duration, version: Option<i64> },
+    Json { ttl: Duration, id: ShortId },
 }
 
 impl Push {
@@ -117,6 +118,8 @@ pub enum PushRefusal {
     Blocked,
     /// The channel is unknown, but recovery mode is on and it may have been lost.
     Recovering,
+    /// The payload would make a line longer than PPNS devices can read.
+    TooLargeForDevice,
 }
 
 /// A message that waits for its device's ack.
@@ -133,6 +136,8 @@ pub struct Message {
     pub version: Option<u64>,
     /// Its bytes, unless it is empty.
     pub payload: Option<Payload>,
+    /// What PPNS calls it, if it is from an app.
+    pub push_id: Option<ShortId>,
     pub(crate) expires_at: Option<i64>,
 }
 
@@ -145,6 +150,7 @@ impl Message {
             slot: None,
             version: None,
             payload: None,
+            push_id: None,
             expires_at: None,
         }
     }

@@ -25,6 +25,12 @@ pub struct Limits {
     pub bytes_per_device: u64,
     /// Members per group.
     pub members_per_group: u32,
+    /// Pushes that a PPNS device has been sent, kept in case it missed them.
+    pub replay_log: u32,
+    /// Bytes in the longest line that PPNS devices can read.
+    pub ppns_line: usize,
+    /// Parse pushes per app that wait for their time.
+    pub scheduled_per_app: u32,
     /// How long a device may stay away before it is forgotten.
     pub device_expiry: Duration,
 }
@@ -36,6 +42,9 @@ impl Default for Limits {
             channels_per_device: 10_000,
             bytes_per_device: 64_000_000,
             members_per_group: 100_000,
+            replay_log: 1_000,
+            ppns_line: 2_048,
+            scheduled_per_app: 10_000,
             device_expiry: Duration::from_secs(60 * 24 * 60 * 60),
         }
     }

@@ -89,6 +89,7 @@ impl Poller {
             channel: ChannelKey::new(self.device, channel),
             dialect: Dialect::Rest,
             key: None,
+            app: None,
             sealed_with: Some(keyring.sealing_id()),
         };
         self.store

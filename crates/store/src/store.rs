@@ -6,6 +6,7 @@ use tokio::sync::Mutex;
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
 
+use crate::apps::Directory;
 use crate::expiry::Expiry;
 use crate::hub::{Hub, Inbox};
 use crate::sql::Database;
@@ -15,6 +16,7 @@ use crate::{Accepted, Backlog, Error, Limits, Location, Mailbox, OpenError, Push
 
 /// How long a new connection waits for the old one's last acks.
 const HANDOVER_TIMEOUT: Duration = Duration::from_millis(500);
+const TURN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long each step of closing may take.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -28,6 +30,8 @@ struct Shared {
     writer: Writer,
     expiry: Option<AbortHandle>,
     bulk_turn: Mutex<()>,
+    directory: Directory,
+    limits: Limits,
 }
 
 impl Shared {
@@ -41,6 +45,8 @@ impl Shared {
             writer,
             expiry: None,
             bulk_turn: Mutex::default(),
+            directory: Directory::default(),
+            limits,
         })
     }
 }
@@ -103,11 +109,7 @@ impl Store {
         dialect: Dialect,
         channels: Option<Vec<ChannelId>>,
     ) -> Result<Option<Mailbox>, Error> {
-        // Attach before looking, so that no message falls between the backlog and the notices.
-        let (mut mailbox, older) = self.attach(device, dialect);
-        if let Some(older) = older {
-            let _ = timeout(HANDOVER_TIMEOUT, older.released()).await;
-        }
+        let mut mailbox = self.take_over(device, dialect).await;
         let resumption = Resumption {
             device,
             dialect,
@@ -144,6 +146,27 @@ impl Store {
         let _ = timeout(CLOSE_TIMEOUT, self.database().close()).await;
     }
 
+    /// However many fan-outs are busy, the write queue holds one slice of theirs at a time.
+    pub(crate) async fn in_turn<T>(
+        &self,
+        slice: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let _turn = timeout(TURN_TIMEOUT, self.0.bulk_turn.lock())
+            .await
+            .map_err(|_| Error::Overloaded)?;
+        slice.await
+    }
+
+    /// This comes before any look at the device, so that no message falls between its backlog and
+    /// its notices.
+    pub(crate) async fn take_over(&self, device: DeviceId, dialect: Dialect) -> Mailbox {
+        let (mailbox, older) = self.attach(device, dialect);
+        if let Some(older) = older {
+            let _ = timeout(HANDOVER_TIMEOUT, older.released()).await;
+        }
+        mailbox
+    }
+
     fn attach(&self, device: DeviceId, dialect: Dialect) -> (Mailbox, Option<Arc<Inbox>>) {
         let (inbox, older) = self.hub().attach((device, dialect));
         let backlog = Backlog::default();
@@ -163,8 +186,12 @@ impl Store {
         &self.0.database
     }
 
-    pub(crate) fn bulk_turn(&self) -> &Mutex<()> {
-        &self.0.bulk_turn
+    pub(crate) fn directory(&self) -> &Directory {
+        &self.0.directory
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        self.0.limits
     }
 
     pub(crate) fn hub(&self) -> &Hub {

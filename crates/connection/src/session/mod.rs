@@ -14,7 +14,7 @@ use std::time::Instant;
 use pushbell_protocol::frames::{ClientFrame, FrameError, Hello, ServerFrame};
 use pushbell_protocol::vapid::KeyHash;
 use pushbell_protocol::wakeup::Address;
-use pushbell_protocol::{ChannelId, DeviceId, Dialect, Links, Position, Subscription};
+use pushbell_protocol::{ChannelId, DeviceId, DeviceToken, Dialect, Links, Position, Subscription};
 use pushbell_store::{Backlog, Message, Notice, RegisterRefusal};
 
 use self::drowse::Drowse;
@@ -37,7 +37,7 @@ pub(crate) enum Input<'a> {
     Opened(Option<(DeviceId, Backlog)>),
     Registered {
         channel: ChannelId,
-        outcome: Option<Result<Subscription, RegisterRefusal>>,
+        outcome: Option<Registered>,
     },
     Unregistered {
         channel: ChannelId,
@@ -77,12 +77,19 @@ pub(crate) enum Request {
         channel: ChannelId,
         key: Option<KeyHash>,
     },
+    RegisterForApp {
+        channel: ChannelId,
+        app: String,
+    },
     Unregister(ChannelId),
     Read(Read),
     Reread(Vec<Position>),
     Ack(Vec<Position>),
     Sleep(Address),
 }
+
+/// With a device token, if the register named an app.
+type Registered = Result<(Subscription, Option<DeviceToken>), RegisterRefusal>;
 
 type Effects = VecDeque<Effect>;
 

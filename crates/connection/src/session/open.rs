@@ -4,13 +4,13 @@ use std::time::Instant;
 use pushbell_protocol::frames::{Ack, ClientFrame, FrameError, ServerFrame};
 use pushbell_protocol::vapid::PublicKey;
 use pushbell_protocol::webpush::Payload;
-use pushbell_protocol::{ChannelId, DeviceId, Dialect, Links, MessageRef, Position, Subscription};
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, Links, MessageRef, Position};
 use pushbell_store::{Message, Notice, RegisterRefusal};
 
 use super::drowse::{Drowse, Sleep};
 use super::keepalive::Keepalive;
 use super::window::Window;
-use super::{Effect, Effects, Input, Request};
+use super::{Effect, Effects, Input, Registered, Request};
 use crate::close::Close;
 
 const STORE_FAILED: &str = "the database is unavailable; try again later";
@@ -100,12 +100,12 @@ impl Open {
     fn handle_frame(&mut self, frame: ClientFrame, now: Instant) -> Result<Option<Effect>, Close> {
         Ok(match frame {
             ClientFrame::Hello(_) => return Err(Close::RepeatedHello),
-            ClientFrame::Register { channel, key, .. } => {
-                Some(match self.registration(&channel, key.as_deref()) {
-                    Ok(request) => Effect::Mailbox(request),
-                    Err(fault) => Effect::Send(ServerFrame::not_registered(&channel, 400, &fault)),
-                })
-            }
+            ClientFrame::Register {
+                channel, key, app, ..
+            } => Some(match self.registration(&channel, key.as_deref(), app) {
+                Ok(request) => Effect::Mailbox(request),
+                Err(fault) => Effect::Send(ServerFrame::not_registered(&channel, 400, &fault)),
+            }),
             ClientFrame::Unregister { channel, .. } => {
                 Some(match ChannelId::parse(&channel, self.dialect) {
                     Ok(channel) => Effect::Mailbox(Request::Unregister(channel)),
@@ -132,8 +132,22 @@ impl Open {
         })
     }
 
-    fn registration(&self, channel: &str, key: Option<&str>) -> Result<Request, String> {
+    fn registration(
+        &self,
+        channel: &str,
+        key: Option<&str>,
+        app: Option<String>,
+    ) -> Result<Request, String> {
         let channel = ChannelId::parse(channel, self.dialect).map_err(|fault| fault.to_string())?;
+        if let Some(app) = app {
+            return match (self.dialect, key) {
+                (Dialect::WebPush, None) => Ok(Request::RegisterForApp { channel, app }),
+                (Dialect::WebPush, Some(_)) => {
+                    Err("give `key` or `app`, not both: APNs providers have no VAPID key".into())
+                }
+                _ => Err("SimplePush cannot carry an app's payloads; connect at / instead".into()),
+            };
+        }
         let key = key
             .map(str::parse::<PublicKey>)
             .transpose()
@@ -144,16 +158,19 @@ impl Open {
         })
     }
 
-    fn registered(
-        &self,
-        channel: &ChannelId,
-        outcome: Option<Result<Subscription, RegisterRefusal>>,
-    ) -> ServerFrame {
+    fn registered(&self, channel: &ChannelId, outcome: Option<Registered>) -> ServerFrame {
         let refuse = |status, why: &str| ServerFrame::not_registered(channel.as_str(), status, why);
         match outcome {
-            Some(Ok(subscription)) => {
-                ServerFrame::registered(channel.as_str(), &self.links.endpoint_url(&subscription))
+            Some(Ok((subscription, token))) => {
+                let endpoint = self.links.endpoint_url(&subscription);
+                match token {
+                    Some(token) => {
+                        ServerFrame::registered_for_app(channel.as_str(), &endpoint, token)
+                    }
+                    None => ServerFrame::registered(channel.as_str(), &endpoint),
+                }
             }
+            Some(Err(refusal @ RegisterRefusal::UnknownApp)) => refuse(404, &refusal.to_string()),
             Some(Err(refusal @ RegisterRefusal::Taken)) => refuse(409, &refusal.to_string()),
             Some(Err(refusal)) => refuse(429, &refusal.to_string()),
             None => refuse(500, STORE_FAILED),

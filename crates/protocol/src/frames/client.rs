@@ -15,6 +15,8 @@ pub enum ClientFrame {
         channel: String,
         /// The VAPID key to restrict the channel to.
         key: Option<String>,
+        /// The app whose APNs provider may push to the channel too.
+        app: Option<String>,
     },
     /// Ends a channel.
     #[non_exhaustive]
@@ -98,6 +100,7 @@ impl ClientFrame {
             "register" => Self::Register {
                 channel: frame.channel()?,
                 key: frame.optional_text("key")?.filter(|key| !key.is_empty()),
+                app: frame.optional_text("app")?.filter(|app| !app.is_empty()),
             },
             "unregister" => Self::Unregister {
                 channel: frame.channel()?,

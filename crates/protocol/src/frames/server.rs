@@ -2,7 +2,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::webpush::Payload;
-use crate::{ChannelId, Dialect, base64url};
+use crate::{ChannelId, DeviceToken, Dialect, base64url};
 
 /// A frame for a device, ready to send.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -24,6 +24,14 @@ impl ServerFrame {
     pub fn registered(channel: &str, endpoint: &str) -> Self {
         let mut frame = reply("register", channel, 200, None);
         frame["pushEndpoint"] = endpoint.into();
+        Self(frame.to_string())
+    }
+
+    /// Grants a register that named an app.
+    pub fn registered_for_app(channel: &str, endpoint: &str, token: DeviceToken) -> Self {
+        let mut frame = reply("register", channel, 200, None);
+        frame["pushEndpoint"] = endpoint.into();
+        frame["deviceToken"] = token.to_hex().into();
         Self(frame.to_string())
     }
 

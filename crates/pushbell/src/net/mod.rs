@@ -1,8 +1,11 @@
 //! Listening, for the commands that do.
 
+mod any_client;
+mod http;
 mod listener;
 mod stream;
 mod tls;
 
 pub(crate) use listener::{Listeners, bind};
-pub(crate) use tls::Certificate;
+pub(crate) use stream::TlsStream;
+pub(crate) use tls::{Certificate, Peers, new_key, params as certificate_params};

@@ -3,6 +3,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::OwnedSemaphorePermit;
@@ -10,9 +11,11 @@ use tokio::time::{Sleep, sleep};
 
 const LINGER: Duration = Duration::from_secs(1);
 
+pub(crate) type TlsStream = tokio_rustls::server::TlsStream<Stream>;
+
 /// An accepted connection. It counts against `--max-connections` until it is dropped, even as a
 /// WebSocket.
-pub(super) struct Stream {
+pub(crate) struct Stream {
     tcp: TcpStream,
     lingering: Option<Pin<Box<Sleep>>>,
     _permit: OwnedSemaphorePermit,
@@ -25,6 +28,21 @@ impl Stream {
             lingering: None,
             _permit: permit,
         }
+    }
+
+    pub(crate) fn reset_on_close(&self) {
+        let _ = self.tcp.set_zero_linger();
+    }
+
+    /// Has the kernel notice a dead peer, for protocols in which the server cannot ping.
+    pub(crate) fn probe_when_idle(&self, idle: Duration) {
+        // Linux takes whole seconds, up to about nine hours.
+        let idle = idle.clamp(Duration::from_secs(1), Duration::from_secs(32_767));
+        let _ = SockRef::from(&self.tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(idle));
+    }
+
+    pub(crate) fn limit_send_buffer(&self, bytes: usize) {
+        let _ = SockRef::from(&self.tcp).set_send_buffer_size(bytes);
     }
 }
 

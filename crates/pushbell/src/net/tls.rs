@@ -19,12 +19,23 @@ use rustls::{RootCertStore, ServerConfig};
 use time::{Duration, OffsetDateTime};
 use tokio_rustls::TlsAcceptor;
 
+use super::any_client::AnyClient;
 use crate::data_dir::DataDir;
 use crate::files;
 
 const CA_DAYS: i64 = 20 * 365;
 /// Apple's systems refuse a server certificate that lasts over 825 days. Each start issues a new one.
 const SERVER_DAYS: i64 = 820;
+
+/// Who connects to a listener.
+#[derive(Clone, Copy)]
+pub(crate) enum Peers<'a> {
+    Web,
+    /// Only those with a certificate that the CA in this file has signed.
+    SignedBy(&'a Path),
+    Ppns,
+    Providers,
+}
 
 pub(crate) struct Certificate {
     chain: Vec<CertificateDer<'static>>,
@@ -45,11 +56,15 @@ impl Certificate {
     pub(crate) fn from_local_ca(
         data_dir: &DataDir,
         public_host: &str,
-        bound: IpAddr,
+        bound: impl Iterator<Item = IpAddr>,
     ) -> Result<Self> {
         let mut names =
             BTreeSet::from(["localhost", "127.0.0.1", "::1", public_host].map(str::to_owned));
-        names.extend((!bound.is_unspecified()).then(|| bound.to_string()));
+        names.extend(
+            bound
+                .filter(|ip| !ip.is_unspecified())
+                .map(|ip| ip.to_string()),
+        );
         let mut params = params("Pushbell", SERVER_DAYS, Vec::from_iter(names))?;
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
@@ -63,12 +78,12 @@ impl Certificate {
         })
     }
 
-    /// With `client_ca`, only peers with a certificate that it signed get past the handshake.
-    pub(crate) fn into_acceptor(self, client_ca: Option<&Path>) -> Result<TlsAcceptor> {
+    pub(crate) fn acceptor(&self, peers: Peers<'_>) -> Result<TlsAcceptor> {
         let provider = Arc::new(default_provider());
-        let clients = match client_ca {
-            None => WebPkiClientVerifier::no_client_auth(),
-            Some(path) => {
+        let clients = match peers {
+            Peers::Web | Peers::Ppns => WebPkiClientVerifier::no_client_auth(),
+            Peers::Providers => Arc::new(AnyClient(provider.signature_verification_algorithms)),
+            Peers::SignedBy(path) => {
                 let mut roots = RootCertStore::empty();
                 roots.add_parsable_certificates(load_certificates("client CA", path)?);
                 WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone())
@@ -78,9 +93,16 @@ impl Certificate {
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(clients)
-            .with_single_cert(self.chain, self.key)
+            .with_single_cert(self.chain.clone(), self.key.clone_key())
             .context("--tls-key must be the key of the first certificate in --tls-cert")?;
-        config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        // Parse's Unix SDK offers h2, and would then speak it.
+        if !matches!(peers, Peers::Ppns) {
+            config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        }
+        // A ticket makes the socket readable. pushjack takes that for an error, and loses a message.
+        if matches!(peers, Peers::Providers) {
+            config.send_tls13_tickets = 0;
+        }
         Ok(Arc::new(config).into())
     }
 }
@@ -127,7 +149,11 @@ fn local_ca(data_dir: &DataDir) -> Result<Issuer<'static, KeyPair>> {
     Ok(Issuer::new(params, key))
 }
 
-fn params(common_name: &str, days: i64, hosts: Vec<String>) -> Result<CertificateParams> {
+pub(crate) fn params(
+    common_name: &str,
+    days: i64,
+    hosts: Vec<String>,
+) -> Result<CertificateParams> {
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name = DistinguishedName::new();
     params
@@ -140,6 +166,6 @@ fn params(common_name: &str, days: i64, hosts: Vec<String>) -> Result<Certificat
 }
 
 /// P-256, whose handshakes cost a fraction of the default P-384's.
-fn new_key() -> Result<KeyPair> {
+pub(crate) fn new_key() -> Result<KeyPair> {
     Ok(KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?)
 }

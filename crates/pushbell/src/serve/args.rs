@@ -23,6 +23,18 @@ pub(crate) struct Args {
     #[arg(long, value_name = "ADDRESS", value_parser = address)]
     pub(super) tls_listen: Option<SocketAddr>,
 
+    /// Where to serve Parse's PPNS devices, with TLS [default: off]
+    #[arg(long, value_name = "ADDRESS", value_parser = address)]
+    pub(super) ppns_listen: Option<SocketAddr>,
+
+    /// Where to serve APNs providers, binary or HTTP/2, with TLS [default: off]
+    #[arg(long, value_name = "ADDRESS", value_parser = address)]
+    pub(super) apns_listen: Option<SocketAddr>,
+
+    /// Where to serve APNs feedback, with TLS [default: off]
+    #[arg(long, value_name = "ADDRESS", value_parser = address)]
+    pub(super) feedback_listen: Option<SocketAddr>,
+
     /// How senders reach this server; every endpoint URL starts with it [default: the TLS listener, or else the plain one]
     #[arg(long, value_name = "URL")]
     pub(super) public_url: Option<PublicUrl>,
@@ -79,6 +91,26 @@ pub(crate) struct Args {
           default_value_t = pushbell_store::Limits::default().members_per_group)]
     max_group_members: u32,
 
+    /// The largest payload on APNs's binary interface; VoIP providers need 4096
+    #[arg(long, help_heading = "Limits", value_name = "BYTES", value_parser = value_parser!(u16).range(256..),
+          default_value_t = pushbell_endpoint::Limits::default().apns_binary_payload as u16)]
+    max_apns_payload: u16,
+
+    /// The longest line that PPNS devices can read; those on Parse's RTOS SDK need 1024
+    #[arg(long, help_heading = "Limits", value_name = "BYTES", value_parser = value_parser!(u32).range(256..=65536),
+          default_value_t = pushbell_store::Limits::default().ppns_line as u32)]
+    max_ppns_line: u32,
+
+    /// Pushes per PPNS device that are kept after they are sent, in case it missed them
+    #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(1..=100_000),
+          default_value_t = pushbell_store::Limits::default().replay_log)]
+    max_ppns_replay: u32,
+
+    /// Parse pushes per app that wait for their push_time
+    #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(1..),
+          default_value_t = pushbell_store::Limits::default().scheduled_per_app)]
+    max_scheduled_pushes: u32,
+
     /// Calls to a relay per wake-up: at once, then after 1, 2, 4... seconds
     #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u8).range(1..=20),
           default_value_t = 8)]
@@ -99,12 +131,12 @@ pub(crate) struct Args {
           default_value = shown(Timers::default().retry))]
     retry_interval: Duration,
 
-    /// The time between Ping frames
+    /// The time between Ping frames, and before an idle PPNS or APNs connection is probed
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
           default_value = shown(Timers::default().ping))]
     ping_interval: Duration,
 
-    /// How long a peer may take to start its first request, say hello or answer a Ping frame
+    /// How long a peer may take to start its first request, say hello, answer a Ping frame or finish a line or frame
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
           default_value = shown(Timers::default().patience))]
     pub(super) peer_timeout: Duration,
@@ -122,6 +154,9 @@ impl Args {
         limits.channels_per_device = self.max_device_channels;
         limits.bytes_per_device = self.max_device_bytes;
         limits.members_per_group = self.max_group_members;
+        limits.ppns_line = self.max_ppns_line as usize;
+        limits.replay_log = self.max_ppns_replay;
+        limits.scheduled_per_app = self.max_scheduled_pushes;
         limits.device_expiry = self.device_expiry;
         limits
     }
@@ -129,6 +164,7 @@ impl Args {
     pub(super) fn request_limits(&self) -> pushbell_endpoint::Limits {
         let mut limits = pushbell_endpoint::Limits::default();
         limits.body = self.max_body as usize;
+        limits.apns_binary_payload = self.max_apns_payload.into();
         // TTLs are whole seconds, and zero would keep nothing.
         limits.ttl = self.max_ttl.max(Duration::from_secs(1));
         limits

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use super::ports::{Ports, reachable};
+use super::services::Service;
 use crate::terminal::{own_command, quoted};
 
 pub(super) fn print(ports: &Ports, storage: &str) {
@@ -14,8 +15,14 @@ fn write(out: &mut impl Write, ports: &Ports, storage: &str) -> io::Result<()> {
     let plain = format!("ws://{}/", reachable(ports.plain));
     writeln!(out, "Pushbell {} is ready.\n", env!("CARGO_PKG_VERSION"))?;
     writeln!(out, "  Devices   {plain}")?;
-    if let Some(secure) = ports.secure {
-        writeln!(out, "            wss://{}/", reachable(secure))?;
+    for &(service, address) in &ports.secure {
+        let address = reachable(address);
+        match service {
+            Service::Web => writeln!(out, "            wss://{address}/")?,
+            Service::Ppns => writeln!(out, "  PPNS      {address}")?,
+            Service::Apns => writeln!(out, "  APNs      {address}")?,
+            Service::Feedback => writeln!(out, "  Feedback  {address}")?,
+        }
     }
     writeln!(out, "  Senders   {}", ports.public_url)?;
     writeln!(out, "  Storage   {storage}")?;

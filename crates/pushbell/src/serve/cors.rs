@@ -15,6 +15,8 @@ pub(super) fn layer() -> CorsLayer {
             DATE,
             LOCATION,
             HeaderName::from_static("ttl"),
+            HeaderName::from_static("apns-id"),
+            HeaderName::from_static("x-parse-push-status-id"),
             RETRY_AFTER,
             WWW_AUTHENTICATE,
         ])

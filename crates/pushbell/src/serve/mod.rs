@@ -4,6 +4,7 @@ mod args;
 mod banner;
 mod cors;
 mod ports;
+mod services;
 
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use pushbell_protocol::Links;
 use pushbell_store::{Location, Store};
 
 pub(crate) use self::args::Args;
-use self::ports::Ports;
+use self::services::Services;
 use crate::net::Listeners;
 use crate::{recovery, service};
 
@@ -29,7 +30,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let store = Store::open(&location, args.store_limits()).await;
     let store = store.with_context(|| format!("cannot open the database ({storage})"))?;
     let stop = service::stop_signal()?;
-    let mut ports = Ports::open(&args, &data_dir)?;
+    let (ports, sockets) = ports::open(&args, &data_dir)?;
 
     // Last, since a start that fails must not bind the database to a new key.
     let window = args.recovery.recovery_window;
@@ -40,18 +41,29 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let carriers = device_settings.carriers.clone();
     let waker = pushbell_wakeup::keep_waking(store.clone(), carriers, args.wakeup_attempts);
     let waker = tokio::spawn(waker);
+    let schedule = tokio::spawn(store.clone().keep_schedule());
+    let (limits, timers) = (args.request_limits(), device_settings.timers);
     let links = Arc::new(Links::new(ports.public_url.clone(), keys.keyring));
     let devices = pushbell_connection::router(store.clone(), links.clone(), device_settings);
-    let senders = pushbell_endpoint::router(store.clone(), links, args.request_limits());
+    let senders = pushbell_endpoint::router(store.clone(), links, limits);
     let routes = senders.merge(devices).layer(cors::layer());
-    let listeners = Listeners::new(routes, args.max_connections, args.peer_timeout);
-    ports.serve(&listeners);
+    let listeners = Listeners::new(args.max_connections, args.peer_timeout);
+    sockets.serve(
+        &listeners,
+        Services {
+            routes,
+            store: store.clone(),
+            limits,
+            timers,
+        },
+    );
     banner::print(&ports, &storage);
 
     stop.await;
     tracing::info!("stopping");
     listeners.stop().await;
     waker.abort();
+    schedule.abort();
     store.close().await;
     Ok(())
 }

@@ -9,57 +9,91 @@ use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
 use super::Args;
+use super::services::{Service, Services};
 use crate::data_dir::DataDir;
 use crate::net::{Certificate, Listeners, bind};
 
 pub(super) struct Ports {
     pub(super) public_url: PublicUrl,
     pub(super) plain: SocketAddr,
-    pub(super) secure: Option<SocketAddr>,
+    pub(super) secure: Vec<(Service, SocketAddr)>,
     /// The local CA's certificate, if that is what signs ours.
     pub(super) ca: Option<PathBuf>,
-    sockets: Vec<(TcpListener, Option<TlsAcceptor>)>,
 }
 
-impl Ports {
-    /// Connections queue from now on, and are answered after [`Ports::serve`].
-    pub(super) fn open(args: &Args, data_dir: &DataDir) -> Result<Self> {
-        let given = match (args.tls_listen, &args.tls_cert, &args.tls_key) {
-            (_, None, None) => None,
-            (Some(_), Some(chain), Some(key)) => Some(Certificate::load(chain, key)?),
-            _ => bail!("--tls-cert and --tls-key go together, and need --tls-listen"),
-        };
-        let (plain_socket, plain) = bind(args.listen, "--listen")?;
-        let secure = args.tls_listen.map(|address| bind(address, "--tls-listen"));
-        let (secure_socket, secure) = secure.transpose()?.unzip();
-        let public_url = match (&args.public_url, secure) {
-            (Some(url), _) => url.clone(),
-            (None, Some(address)) => format!("https://{}", reachable(address)).parse()?,
-            (None, None) => format!("http://{}", reachable(plain)).parse()?,
-        };
-        warn_of_exposure(args, &public_url);
+/// Connections queue on these, and are answered after [`Sockets::serve`].
+pub(super) struct Sockets {
+    plain: TcpListener,
+    secure: Vec<(Service, TcpListener, TlsAcceptor)>,
+}
 
-        let ca = (secure.is_some() && given.is_none()).then(|| data_dir.ca_certificate());
-        let mut sockets = vec![(plain_socket, None)];
-        if let Some((socket, address)) = secure_socket.zip(secure) {
-            let certificate = match given {
-                Some(certificate) => certificate,
-                None => Certificate::from_local_ca(data_dir, public_url.host(), address.ip())?,
-            };
-            sockets.push((socket, Some(certificate.into_acceptor(None)?)));
+pub(super) fn open(args: &Args, data_dir: &DataDir) -> Result<(Ports, Sockets)> {
+    let wanted = [
+        (Service::Web, args.tls_listen),
+        (Service::Ppns, args.ppns_listen),
+        (Service::Apns, args.apns_listen),
+        (Service::Feedback, args.feedback_listen),
+    ];
+    let wanted: Vec<_> = wanted
+        .into_iter()
+        .filter_map(|(service, address)| Some((service, address?)))
+        .collect();
+    let given = match (&args.tls_cert, &args.tls_key) {
+        (None, None) => None,
+        (Some(chain), Some(key)) if !wanted.is_empty() => Some(Certificate::load(chain, key)?),
+        _ => bail!(
+            "--tls-cert and --tls-key go together, and need --tls-listen or another listener with TLS"
+        ),
+    };
+    let (plain_socket, plain) = bind(args.listen, "--listen")?;
+    let (mut secure, mut sockets) = (Vec::new(), Vec::new());
+    for (service, address) in wanted {
+        let (socket, address) = bind(address, service.flag())?;
+        secure.push((service, address));
+        sockets.push((service, socket));
+    }
+    let public_url = match (&args.public_url, secure.first()) {
+        (Some(url), _) => url.clone(),
+        (None, Some(&(Service::Web, address))) => {
+            format!("https://{}", reachable(address)).parse()?
         }
-        Ok(Self {
+        (None, _) => format!("http://{}", reachable(plain)).parse()?,
+    };
+    warn_of_exposure(args, &public_url);
+
+    let ca = (!secure.is_empty() && given.is_none()).then(|| data_dir.ca_certificate());
+    let bound = secure.iter().map(|(_, address)| address.ip());
+    let local = ca
+        .is_some()
+        .then(|| Certificate::from_local_ca(data_dir, public_url.host(), bound));
+    let mut secured = Vec::new();
+    if let Some(certificate) = given.or(local.transpose()?) {
+        for (service, socket) in sockets {
+            secured.push((service, socket, certificate.acceptor(service.peers())?));
+        }
+    }
+    Ok((
+        Ports {
             public_url,
             plain,
             secure,
             ca,
-            sockets,
-        })
-    }
+        },
+        Sockets {
+            plain: plain_socket,
+            secure: secured,
+        },
+    ))
+}
 
-    pub(super) fn serve(&mut self, listeners: &Listeners) {
-        for (socket, tls) in self.sockets.drain(..) {
-            listeners.serve(socket, tls);
+impl Sockets {
+    pub(super) fn serve(self, listeners: &Listeners, services: Services) {
+        listeners.serve_plain(self.plain, services.routes.clone());
+        for (service, socket, tls) in self.secure {
+            let services = services.clone();
+            listeners.serve_tls(socket, tls, move |listeners, stream| {
+                services.serve(service, listeners, stream)
+            });
         }
     }
 }

@@ -1,9 +1,11 @@
 use std::collections::HashMap;
 
 use pushbell_protocol::vapid::KeyHash;
-use pushbell_protocol::{ChannelId, DeviceId, Position, Subscription};
+use pushbell_protocol::{ChannelId, DeviceId, Position, Recipient, Subscription};
 
-use super::{ChannelKey, channel_batch, channel_id, device_batch, device_id, subscription};
+use super::{
+    ChannelKey, channel_batch, channel_id, device_batch, device_id, recipient, subscription,
+};
 use crate::Error;
 use crate::sql::{Batch, Connection, Param, Row, corrupt};
 
@@ -11,6 +13,8 @@ use crate::sql::{Batch, Connection, Param, Row, corrupt};
 pub(crate) struct Channel {
     pub(crate) generation: i64,
     pub(crate) key: Option<KeyHash>,
+    /// The app that holds a device token for it.
+    pub(crate) app: Option<i64>,
     pub(crate) waiting: i64,
     /// The highest version that a sender has given.
     pub(crate) highest_given: Option<i64>,
@@ -65,6 +69,7 @@ fn from_row(row: &Row) -> Result<(ChannelKey, Channel), Error> {
             .transpose()
             .map_err(|_| corrupt("key hash"))?
             .map(KeyHash),
+        app: row.get("app")?,
         waiting: row.get("waiting")?,
         highest_given: row.get("highest_given")?,
         last_told: row.get::<Option<i64>>("last_told")?.map(i64::cast_unsigned),
@@ -79,12 +84,30 @@ pub(crate) async fn find(
     keys: &[ChannelKey],
 ) -> Result<Vec<(ChannelKey, Channel)>, Error> {
     let sql = "SELECT batch.device, channel, generation, key_hash, waiting, highest_given, last_told,
-                      sealed_with, ended, ended_at
+                      sealed_with, ended, ended_at, app
                FROM batch CROSS JOIN channels WHERE channels.device = batch.device AND id = channel";
     db.query_batch(sql, channel_batch(keys))
         .await?
         .iter()
         .map(from_row)
+        .collect()
+}
+
+/// The channels that these device tokens still stand for.
+pub(crate) async fn of_recipients(
+    db: &mut Connection,
+    recipients: &[Recipient],
+) -> Result<Vec<(Recipient, ChannelId)>, Error> {
+    let batch = Batch::of(recipients)
+        .uuid("device", |to| to.device.into())
+        .int("generation", |to| Some(to.generation));
+    let sql = "SELECT c.device, c.generation, id AS channel FROM batch CROSS JOIN channels c
+               WHERE c.device = batch.device AND c.generation = batch.generation AND app IS NOT NULL";
+    let named = |row: &Row| Ok((recipient(row)?, channel_id(row)?));
+    db.query_batch(sql, batch)
+        .await?
+        .iter()
+        .map(named)
         .collect()
 }
 
@@ -176,16 +199,17 @@ pub(crate) async fn save(
         })
         .int("sealed_with", |(_, channel)| channel.sealed_with)
         .text("ended", |(_, channel)| Some(channel.ended?.0.name()))
-        .int("ended_at", |(_, channel)| Some(channel.ended?.1.0));
+        .int("ended_at", |(_, channel)| Some(channel.ended?.1.0))
+        .int("app", |(_, channel)| channel.app);
     let sql =
         "INSERT INTO channels (device, id, generation, key_hash, waiting, highest_given, last_told,
-                                     sealed_with, ended, ended_at)
+                                     sealed_with, ended, ended_at, app)
                SELECT * FROM batch WHERE true
                ON CONFLICT (device, id) DO UPDATE SET
                    generation = excluded.generation, key_hash = excluded.key_hash,
                    waiting = excluded.waiting, highest_given = excluded.highest_given,
                    last_told = excluded.last_told, sealed_with = excluded.sealed_with,
-                   ended = excluded.ended, ended_at = excluded.ended_at";
+                   ended = excluded.ended, ended_at = excluded.ended_at, app = excluded.app";
     db.query_batch(sql, batch).await.map(drop)
 }
 

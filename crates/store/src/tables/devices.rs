@@ -101,12 +101,14 @@ pub(crate) async fn save(db: &mut Connection, devices: &[(DeviceId, Device)]) ->
     db.query_batch(sql, batch).await.map(drop)
 }
 
-/// Deletes devices with all their channels and messages.
+/// Deletes devices with all that is theirs.
 pub(crate) async fn forget(db: &mut Connection, ids: &[DeviceId]) -> Result<(), Error> {
     for sql in [
         "DELETE FROM messages WHERE device IN (SELECT device FROM batch)",
         "DELETE FROM channels WHERE device IN (SELECT device FROM batch)",
         "DELETE FROM sleepers WHERE device IN (SELECT device FROM batch)",
+        "DELETE FROM subscribers WHERE device IN (SELECT device FROM batch)",
+        "DELETE FROM installations WHERE device IN (SELECT device FROM batch)",
         "DELETE FROM devices WHERE id IN (SELECT device FROM batch)",
     ] {
         db.query_batch(sql, device_batch(ids)).await?;

@@ -1,5 +1,5 @@
 use pushbell_protocol::webpush::{Payload, Urgency};
-use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position};
+use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position, ShortId};
 
 use super::{ChannelKey, channel_batch, channel_id, device_id};
 use crate::sql::Param::{Int, Text, Uuid};
@@ -26,6 +26,7 @@ impl NewMessage {
 }
 
 /// The room that a message takes in its channel and its device.
+#[derive(Clone)]
 pub(crate) struct Footprint {
     pub(crate) key: ChannelKey,
     pub(crate) position: Position,
@@ -56,6 +57,14 @@ fn footprint(row: &Row) -> Result<Footprint, Error> {
     })
 }
 
+/// The room that deleting these gives back. Those in a replay log have given theirs already.
+fn freed(rows: &[Row]) -> Result<Vec<Footprint>, Error> {
+    let waiting = rows
+        .iter()
+        .filter(|row| !matches!(row.get::<i64>("logged"), Ok(1)));
+    waiting.map(footprint).collect()
+}
+
 fn message(row: &Row) -> Result<Message, Error> {
     let payload = row.get::<Option<Vec<u8>>>("data")?.map(|data| {
         let mut payload = Payload::default();
@@ -71,6 +80,7 @@ fn message(row: &Row) -> Result<Message, Error> {
         slot: row.get("slot")?,
         version: row.get::<Option<i64>>("version")?.map(i64::cast_unsigned),
         payload: payload.transpose()?,
+        push_id: row.get::<Option<&str>>("push_id")?.and_then(ShortId::parse),
         expires_at: row.get("expires_at")?,
     })
 }
@@ -101,9 +111,12 @@ pub(crate) async fn insert(db: &mut Connection, messages: &[&NewMessage]) -> Res
         .text("crypto_key", |new| {
             new.message.payload.as_ref()?.crypto_key.as_deref()
         })
-        .blob("data", |new| Some(&new.message.payload.as_ref()?.data));
+        .blob("data", |new| Some(&new.message.payload.as_ref()?.data))
+        .text("push_id", |new| {
+            Some(new.message.push_id.as_ref()?.as_str())
+        });
     let sql = "INSERT INTO messages (device, position, channel, slot, version, urgency, transient,
-                                     expires_at, size, encoding, encryption, crypto_key, data)
+                                     expires_at, size, encoding, encryption, crypto_key, data, push_id)
                SELECT * FROM batch";
     db.query_batch(sql, batch).await.map(drop)
 }
@@ -117,7 +130,7 @@ pub(crate) async fn read_after(
     connected_at: Position,
     limit: i64,
 ) -> Result<Vec<Message>, Error> {
-    let sql = "SELECT position, channel, slot, version, expires_at, encoding, encryption, crypto_key, data
+    let sql = "SELECT position, channel, slot, version, expires_at, encoding, encryption, crypto_key, data, push_id
                FROM messages
                WHERE device = $1 AND position > $2 AND ($6 = '' OR channel = $6)
                  AND (transient = 0 OR position > $3) AND (expires_at IS NULL OR expires_at > $4)
@@ -139,7 +152,7 @@ pub(crate) async fn find(
     db: &mut Connection,
     wanted: &[MessageRef],
 ) -> Result<Vec<Message>, Error> {
-    let sql = "SELECT position, channel, slot, version, expires_at, encoding, encryption, crypto_key, data
+    let sql = "SELECT position, channel, slot, version, expires_at, encoding, encryption, crypto_key, data, push_id
                FROM batch CROSS JOIN messages WHERE device = owner AND position = place
                ORDER BY position";
     db.query_batch(sql, reference_batch(wanted))
@@ -173,6 +186,26 @@ pub(crate) async fn in_slots(
         .collect()
 }
 
+/// A channel's oldest waiting messages. A version is none of them, since the latest has to arrive.
+pub(crate) async fn oldest(
+    db: &mut Connection,
+    key: &ChannelKey,
+    limit: i64,
+) -> Result<Vec<Footprint>, Error> {
+    let sql = "SELECT device, channel, position, size FROM messages
+               WHERE device = $1 AND channel = $2 AND logged = 0 AND version IS NULL ORDER BY position LIMIT $3";
+    let params = [
+        Uuid(key.device.into()),
+        Text(key.channel.as_str()),
+        Int(limit),
+    ];
+    db.query(sql, &params)
+        .await?
+        .iter()
+        .map(footprint)
+        .collect()
+}
+
 pub(crate) async fn expired(
     db: &mut Connection,
     now: i64,
@@ -199,6 +232,28 @@ pub(crate) async fn delete(
     messages: &[MessageRef],
 ) -> Result<Vec<Footprint>, Error> {
     let sql = "DELETE FROM messages WHERE (device, position) IN (SELECT owner, place FROM batch)
+               RETURNING device, channel, position, size, logged";
+    freed(&db.query_batch(sql, reference_batch(messages)).await?)
+}
+
+/// Deletes these messages, and all before them in their mailboxes.
+pub(crate) async fn delete_through(
+    db: &mut Connection,
+    last: &[MessageRef],
+) -> Result<Vec<Footprint>, Error> {
+    let sql = "DELETE FROM messages WHERE (device, position) IN (
+                   SELECT device, position FROM batch CROSS JOIN messages WHERE device = owner AND position <= place)
+               RETURNING device, channel, position, size, logged";
+    freed(&db.query_batch(sql, reference_batch(last)).await?)
+}
+
+/// Moves messages into their replay logs, where they hold neither room nor a slot.
+pub(crate) async fn log(
+    db: &mut Connection,
+    messages: &[MessageRef],
+) -> Result<Vec<Footprint>, Error> {
+    let sql = "UPDATE messages SET logged = 1, slot = NULL
+               WHERE (device, position) IN (SELECT owner, place FROM batch) AND logged = 0
                RETURNING device, channel, position, size";
     db.query_batch(sql, reference_batch(messages))
         .await?
@@ -215,10 +270,6 @@ pub(crate) async fn delete_of_channels(
     let sql = "DELETE FROM messages
                WHERE device IN (SELECT device FROM batch)
                  AND ((device, channel) IN (SELECT device, channel FROM batch)) IS TRUE
-               RETURNING device, channel, position, size";
-    db.query_batch(sql, channel_batch(keys))
-        .await?
-        .iter()
-        .map(footprint)
-        .collect()
+               RETURNING device, channel, position, size, logged";
+    freed(&db.query_batch(sql, channel_batch(keys)).await?)
 }

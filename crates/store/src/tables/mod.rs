@@ -2,14 +2,18 @@
 //!
 //! Joins are spelt `batch CROSS JOIN`, which makes SQLite walk the batch and look up each row.
 
+pub(crate) mod apps;
 pub(crate) mod channels;
 pub(crate) mod devices;
+pub(crate) mod feedback;
 pub(crate) mod groups;
+pub(crate) mod installations;
 pub(crate) mod messages;
+pub(crate) mod scheduled;
 pub(crate) mod settings;
 pub(crate) mod sleepers;
 
-use pushbell_protocol::{ChannelId, DeviceId, Subscription};
+use pushbell_protocol::{ChannelId, DeviceId, Recipient, Subscription};
 use uuid::Uuid;
 
 use crate::Error;
@@ -42,6 +46,12 @@ impl ChannelKey {
     }
 }
 
+pub(crate) fn random_i64() -> i64 {
+    // Each half of a UUID has fixed bits where the other has random ones.
+    let (high, low) = Uuid::new_v4().as_u64_pair();
+    (high ^ low).cast_signed()
+}
+
 fn device_id(row: &Row) -> Result<DeviceId, Error> {
     row.get::<Uuid>("device").map(DeviceId::from)
 }
@@ -58,6 +68,13 @@ fn subscription(row: &Row) -> Result<Subscription, Error> {
         row.get("generation")?,
         None,
     ))
+}
+
+fn recipient(row: &Row) -> Result<Recipient, Error> {
+    Ok(Recipient {
+        device: device_id(row)?,
+        generation: row.get("generation")?,
+    })
 }
 
 fn device_batch(devices: &[DeviceId]) -> Batch<'_, DeviceId> {

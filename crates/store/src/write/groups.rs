@@ -78,10 +78,7 @@ pub(super) async fn apply(
         reply.decide(roster.apply(group, edit));
     }
 
-    let (mut added, mut removed) = (Vec::new(), Vec::new());
-    for (member, is_in) in roster.members.into_changed() {
-        if is_in { &mut added } else { &mut removed }.push(member);
-    }
+    let (added, removed) = roster.members.into_added_and_removed();
     groups::insert_members(db, &added).await?;
     groups::delete_members(db, &removed).await?;
     groups::save(db, &roster.groups.into_changed()).await?;

@@ -4,14 +4,21 @@
 //! `transaction`, which reads the rows they touch, lets the `ledger` decide each outcome in memory,
 //! and writes the result back with one statement per table.
 
+mod deletions;
+mod errands;
 mod groups;
+mod installations;
 mod ledger;
 mod op;
 mod rows;
+mod runs;
 mod tidings;
 mod transaction;
 mod writer;
 
+pub(crate) use errands::Errand;
 pub(crate) use groups::GroupEdit;
+pub(crate) use installations::{InstallationEdit, Target};
 pub(crate) use op::{Op, Registration, Resumption};
+pub(crate) use runs::{Manner, Run};
 pub(crate) use writer::Writer;

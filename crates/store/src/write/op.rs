@@ -1,22 +1,28 @@
+use std::sync::Arc;
+
+use pushbell_protocol::parse::Fault;
 use pushbell_protocol::vapid::KeyHash;
 use pushbell_protocol::{
     ChannelId, DeviceId, Dialect, GroupId, MessageRef, Position, Subscription,
 };
 use tokio::sync::oneshot;
 
-use super::GroupEdit;
+use super::{Errand, GroupEdit, InstallationEdit, Run};
 use crate::tables::ChannelKey;
 use crate::tables::channels::Ending;
 use crate::{
     Accepted, Backlog, Error, GroupRefusal, Push, PushRefusal, RegisterRefusal, Remembered,
-    RestoreRefusal, Stranger,
+    RestoreRefusal, Saved, Stranger,
 };
 
 /// One change to the store.
 pub(crate) enum Op {
     Push(Push, Reply<Result<Accepted, PushRefusal>>),
+    Run(Run, Reply<Vec<Result<(), PushRefusal>>>),
     /// Nobody waits for an ack, so the writer keeps it until it is committed.
     Ack(Vec<MessageRef>),
+    /// These have been sent to a PPNS device. Nobody waits for this either.
+    Log(Vec<MessageRef>),
     /// Tells these devices where their mailboxes stand. A commit that seemed to fail may have
     /// succeeded, and the sender's retry of a version would then change nothing and tell nobody.
     Announce(Vec<DeviceId>),
@@ -28,6 +34,9 @@ pub(crate) enum Op {
     See(Vec<DeviceId>, Reply<()>),
     /// Forget these devices, unless they have come back meanwhile.
     Expire(Vec<DeviceId>, Reply<()>),
+    Forget(Vec<DeviceId>, Reply<()>),
+    /// Answers `None` if there is no such installation.
+    Install(Arc<InstallationEdit>, Reply<Option<Result<Saved, Fault>>>),
     /// A REST device has made a request.
     Visit(DeviceId, Reply<Result<Position, Stranger>>),
     /// A REST device is about to read its updates.
@@ -42,6 +51,7 @@ pub(crate) enum Op {
     /// Claims a wake-up attempt, of at most so many, for each of these devices.
     Rouse(Vec<DeviceId>, u8, Reply<Vec<String>>),
     Group(GroupId, GroupEdit, Reply<Result<(), GroupRefusal>>),
+    Errand(Errand, Reply<bool>),
 }
 
 pub(crate) struct Resumption {
@@ -54,6 +64,7 @@ pub(crate) struct Registration {
     pub(crate) channel: ChannelKey,
     pub(crate) dialect: Dialect,
     pub(crate) key: Option<KeyHash>,
+    pub(crate) app: Option<i64>,
     pub(crate) sealed_with: Option<i64>,
 }
 
@@ -62,7 +73,9 @@ impl Op {
     pub(super) fn list_devices(&self, devices: &mut Vec<DeviceId>) {
         match self {
             Self::Push(push, _) => devices.push(push.to.device),
-            Self::Ack(messages) | Self::Remove(messages, _) => {
+            Self::Run(run, _) => devices.extend(run.pushes.iter().map(|push| push.to.device)),
+            Self::Install(edit, _) => devices.push(edit.device),
+            Self::Ack(messages) | Self::Log(messages) | Self::Remove(messages, _) => {
                 devices.extend(messages.iter().map(|message| message.device));
             }
             Self::Resume(resumption, _) => devices.push(resumption.device),
@@ -73,33 +86,47 @@ impl Op {
             | Self::Restore(id, ..)
             | Self::Sleep(id, ..) => devices.push(*id),
             Self::End(channels, ..) => devices.extend(channels.iter().map(|to| to.device)),
-            Self::Group(..) => {}
+            Self::Group(..) | Self::Errand(..) => {}
             Self::Wake(ids, _)
             | Self::Rouse(ids, ..)
             | Self::Announce(ids)
             | Self::See(ids, _)
+            | Self::Forget(ids, _)
             | Self::Expire(ids, _) => devices.extend(ids),
         }
+    }
+
+    /// Its pushes. Those for device tokens appear once their channels have been found.
+    pub(super) fn pushes(&self) -> impl Iterator<Item = &Push> {
+        let (single, run) = match self {
+            Self::Push(push, _) => (Some(push), &[][..]),
+            Self::Run(run, _) => (None, &run.addressed[..]),
+            _ => (None, &[][..]),
+        };
+        single.into_iter().chain(run.iter().flatten())
     }
 
     /// Whoever waits for this op.
     pub(super) fn caller(&mut self) -> Option<&mut dyn Caller> {
         Some(match self {
             Self::Push(_, reply) => reply,
+            Self::Run(_, reply) => reply,
+            Self::Install(_, reply) => reply,
             Self::Resume(_, reply) => reply,
             Self::Register(_, reply) => reply,
             Self::Remove(_, reply)
             | Self::Unregister(_, reply)
             | Self::Wake(_, reply)
             | Self::See(_, reply)
+            | Self::Forget(_, reply)
             | Self::Expire(_, reply) => reply,
             Self::Visit(_, reply) => reply,
             Self::Fence(_, reply) => reply,
             Self::Restore(.., reply) => reply,
-            Self::End(.., reply) | Self::Sleep(.., reply) => reply,
+            Self::End(.., reply) | Self::Sleep(.., reply) | Self::Errand(_, reply) => reply,
             Self::Rouse(.., reply) => reply,
             Self::Group(.., reply) => reply,
-            Self::Ack(_) | Self::Announce(_) => return None,
+            Self::Ack(_) | Self::Log(_) | Self::Announce(_) => return None,
         })
     }
 }

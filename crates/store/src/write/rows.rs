@@ -37,3 +37,14 @@ impl<K: Eq + Hash, V: Copy> Rows<K, V> {
         changed.map(|(key, (row, _))| (key, row)).collect()
     }
 }
+
+impl<K: Eq + Hash> Rows<K, bool> {
+    /// For a table in which a row is either there or not.
+    pub(super) fn into_added_and_removed(self) -> (Vec<K>, Vec<K>) {
+        let (mut added, mut removed) = (Vec::new(), Vec::new());
+        for (key, is_there) in self.into_changed() {
+            if is_there { &mut added } else { &mut removed }.push(key);
+        }
+        (added, removed)
+    }
+}

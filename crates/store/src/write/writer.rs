@@ -2,7 +2,6 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pushbell_protocol::MessageRef;
 use tokio::sync::mpsc::error::SendTimeoutError;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
@@ -54,10 +53,10 @@ impl Writer {
         Self { queue, signals }
     }
 
-    /// Queues a deletion without waiting for its commit. A device never repeats an ack unasked, so
+    /// Queues an op without waiting for its commit. A device never repeats an ack unasked, so
     /// this is more patient with a full queue than a request can be.
-    pub(crate) async fn ack(&self, messages: Vec<MessageRef>) -> Result<(), Error> {
-        self.submit(Op::Ack(messages), ACK_QUEUE_TIMEOUT).await
+    pub(crate) async fn tell(&self, op: Op) -> Result<(), Error> {
+        self.submit(op, ACK_QUEUE_TIMEOUT).await
     }
 
     async fn submit(&self, op: Op, patience: Duration) -> Result<(), Error> {
@@ -145,10 +144,7 @@ impl Task {
         tracing::error!(%error, writes = ops.len(), "cannot write to the database");
         let reached_commit = mem::take(&mut self.committing);
         let is_passing = !error.blames_a_row();
-        let pushed_to = ops.iter().filter_map(|op| match op {
-            Op::Push(push, _) => Some(push.to.device),
-            _ => None,
-        });
+        let pushed_to = ops.iter().flat_map(Op::pushes).map(|push| push.to.device);
         let in_doubt = reached_commit.then(|| Op::Announce(pushed_to.collect()));
         for mut op in ops.into_iter().chain(in_doubt) {
             match op.caller() {

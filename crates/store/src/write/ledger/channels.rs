@@ -1,12 +1,11 @@
-use pushbell_protocol::{DeviceId, Dialect, Subscription};
-use uuid::Uuid;
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, Recipient, ShortId, Subscription};
 
-use super::Ledger;
+use super::{Ledger, WhenFull};
 use crate::hub::Hub;
-use crate::tables::ChannelKey;
 use crate::tables::channels::{Channel, Ending};
 use crate::tables::devices::Device;
 use crate::tables::messages::version_slot;
+use crate::tables::{ChannelKey, random_i64};
 use crate::write::op::Registration;
 use crate::{Push, RegisterRefusal, Remembered, RestoreRefusal};
 
@@ -34,13 +33,16 @@ impl Ledger {
             Some(channel) if *dialect == Dialect::Rest => {
                 channel.ended.map(|_| true).ok_or(RegisterRefusal::Taken)?
             }
-            Some(channel) => channel.key != registration.key,
+            Some(channel) => {
+                channel.key != registration.key
+                    || channel.app.is_some_and(|app| Some(app) != registration.app)
+            }
         };
         let mut channel = existing.unwrap_or_default();
         if renew {
             // Messages that were accepted at the old URL stay.
             channel.key = registration.key;
-            channel.generation = random_generation();
+            channel.generation = random_i64();
             channel.sealed_with = registration.sealed_with;
             channel.ended = None;
             self.channels.put(key.clone(), channel);
@@ -52,12 +54,34 @@ impl Ledger {
                 self.replaced.insert(stale.reference());
             }
         }
+        if channel.app != registration.app {
+            channel.app = registration.app;
+            self.channels.put(key.clone(), channel);
+        }
         Ok(Subscription::new(
             key.device,
             key.channel.clone(),
             channel.generation,
             channel.key,
         ))
+    }
+
+    /// Creates an installation's device, and its one channel.
+    pub(in crate::write) fn install(&mut self, to: Recipient, object_id: ShortId, app: i64) {
+        let device = Device {
+            channels: 1,
+            ..Device::new(Dialect::Ppns, self.now)
+        };
+        let channel = Channel {
+            generation: to.generation,
+            app: Some(app),
+            ..Channel::default()
+        };
+        self.devices.put(to.device, device);
+        self.channels.put(
+            ChannelKey::new(to.device, &ChannelId::from(object_id)),
+            channel,
+        );
     }
 
     fn count_in_channel(
@@ -143,15 +167,13 @@ impl Ledger {
             self.channels.put(ChannelKey::of(to), channel);
             if version.is_some() {
                 // Nothing can refuse a version for a live REST channel.
-                let _ = self.push(&Push::version(to.clone(), version.as_ref()), hub);
+                let _ = self.push(
+                    &Push::version(to.clone(), version.as_ref()),
+                    WhenFull::Refuse,
+                    hub,
+                );
             }
         }
         Ok(())
     }
-}
-
-fn random_generation() -> i64 {
-    // Each half of a UUID has fixed bits where the other has random ones.
-    let (high, low) = Uuid::new_v4().as_u64_pair();
-    (high ^ low).cast_signed()
 }

@@ -79,6 +79,21 @@ impl Ledger {
         Position(second)
     }
 
+    /// Returns where its mailbox stands. Later pushes are dated after `last` even if that lies in
+    /// the future, since the device would never ask for earlier ones.
+    pub(in crate::write) fn see_installation(&mut self, id: DeviceId, last: Position) -> Position {
+        self.see(id);
+        let position = self
+            .devices
+            .get(&id)
+            .map(|device| device.position)
+            .unwrap_or_default();
+        if position < last {
+            self.devices.update(&id, |device| device.position = last);
+        }
+        position.max(last)
+    }
+
     /// Most calls write nothing, which spares the disk when many devices reconnect at once.
     pub(in crate::write) fn see(&mut self, id: DeviceId) {
         let stale = self.now - clock::millis(self.limits.seen_resolution());

@@ -1,28 +1,20 @@
 use std::time::Duration;
 
 use pushbell_protocol::webpush::Payload;
-use pushbell_protocol::{Dialect, MessageRef, parse_version};
+use pushbell_protocol::{Dialect, JsonPayload, MessageRef, parse_version, ppns};
 
 use super::Ledger;
+use super::room::{Target, WhenFull};
 use crate::hub::Hub;
 use crate::message::{Kind, size_with};
 use crate::tables::ChannelKey;
 use crate::tables::channels::Channel;
-use crate::tables::devices::Device;
-use crate::tables::messages::{Footprint, NewMessage, Slot, version_slot};
+use crate::tables::messages::{NewMessage, Slot, version_slot};
 use crate::write::tidings::Arrival;
 use crate::{Accepted, Message, Push, PushRefusal, clock};
 
 /// How long a TTL 0 message waits for a connected device that is busy with earlier ones.
 const TRANSIENT_HOLD: Duration = Duration::from_secs(5);
-
-/// Copies of the rows that a push changes, so that a refusal leaves no trace.
-struct Target {
-    key: ChannelKey,
-    device: Device,
-    channel: Channel,
-    slot: Option<Slot>,
-}
 
 impl Ledger {
     /// The slot that a push will take. Where a device can only be told versions, an empty Web Push
@@ -34,6 +26,7 @@ impl Ledger {
             Kind::Message { .. } if dialect == Dialect::WebPush => {
                 Some((channel, push.topic.clone()?))
             }
+            Kind::Json { .. } => Some((channel, push.topic.clone()?)),
             Kind::Message { .. } | Kind::Version { .. } => Some(version_slot(&channel)),
             Kind::Desktop { .. } => None,
         }
@@ -42,6 +35,7 @@ impl Ledger {
     pub(in crate::write) fn push(
         &mut self,
         push: &Push,
+        when_full: WhenFull,
         hub: &Hub,
     ) -> Result<Accepted, PushRefusal> {
         let mut target = self.target(push)?;
@@ -56,16 +50,15 @@ impl Ledger {
                 self.version(given.as_deref(), &mut target, &mut message)?
             }
             (&Kind::Message { ttl }, Dialect::WebPush)
-            | (&Kind::Desktop { ttl, .. }, Dialect::SimplePush) => {
+            | (&Kind::Desktop { ttl, .. }, Dialect::SimplePush)
+            | (&Kind::Json { ttl, .. }, Dialect::WebPush | Dialect::Ppns) => {
                 transient = ttl.is_zero();
                 let keep = !(transient && is_away());
                 if keep {
-                    self.fill_expiring(
-                        push,
-                        if transient { TRANSIENT_HOLD } else { ttl },
-                        &mut target,
-                        &mut message,
-                    )?;
+                    let life = if transient { TRANSIENT_HOLD } else { ttl };
+                    let may_evict = when_full == WhenFull::Evict
+                        || (when_full == WhenFull::EvictIfAway && is_away());
+                    self.fill_expiring(push, life, may_evict, &mut target, &mut message)?;
                 } else {
                     // RFC 8030, section 5.4: the new TTL applies to what it replaces.
                     self.vacate(&mut target);
@@ -152,70 +145,31 @@ impl Ledger {
     }
 
     fn fill_expiring(
-        &self,
+        &mut self,
         push: &Push,
         life: Duration,
+        may_evict: bool,
         target: &mut Target,
         message: &mut Message,
     ) -> Result<(), PushRefusal> {
-        let replaced = target.slot.as_ref().and_then(|slot| self.slots.get(slot));
-        if replaced.is_none() && target.channel.waiting >= self.limits.messages_per_channel.into() {
-            return Err(PushRefusal::ChannelFull);
+        if target.device.dialect == Dialect::Ppns {
+            let data = push.payload.as_ref().and_then(JsonPayload::of);
+            if data.is_some_and(|data| ppns::line_length(&data) > self.limits.ppns_line) {
+                return Err(PushRefusal::TooLargeForDevice);
+            }
         }
-        let growth = size_with(push.payload.as_ref()) - replaced.map_or(0, |old| old.size);
-        if u64::try_from(target.device.waiting_bytes + growth)
-            .is_ok_and(|bytes| bytes > self.limits.bytes_per_device)
-        {
-            return Err(PushRefusal::DeviceFull);
-        }
+        self.make_room(target, size_with(push.payload.as_ref()), may_evict)?;
         message.expires_at = Some(self.now.saturating_add(clock::millis(life)));
         message.payload = push.payload.clone();
-        if let Kind::Desktop { version, .. } = push.kind {
+        match push.kind {
             // Not the time, which would leave the sender's own numbers far behind.
-            message.version = Some(tell(&mut target.channel, version.unwrap_or(1)));
+            Kind::Desktop { version, .. } => {
+                message.version = Some(tell(&mut target.channel, version.unwrap_or(1)))
+            }
+            Kind::Json { id, .. } => message.push_id = Some(id),
+            _ => {}
         }
         Ok(())
-    }
-
-    /// Books a message's room, and returns its size.
-    fn occupy(&mut self, target: &mut Target, message: &mut Message) -> i64 {
-        self.vacate(target);
-        let size = size_with(message.payload.as_ref());
-        target.channel.waiting += 1;
-        target.device.waiting_bytes += size;
-        if let Some(slot) = target.slot.take() {
-            message.slot = Some(slot.1.clone());
-            self.slots.insert(
-                slot,
-                Footprint {
-                    key: target.key.clone(),
-                    position: message.position,
-                    size,
-                },
-            );
-        }
-        size
-    }
-
-    fn vacate(&mut self, target: &mut Target) {
-        if let Some(old) = target
-            .slot
-            .as_ref()
-            .and_then(|slot| self.slots.remove(slot))
-        {
-            target.channel.waiting -= 1;
-            target.device.waiting_bytes -= old.size;
-            self.replaced.insert(old.reference());
-        }
-    }
-
-    /// Gives back the room of a deleted message.
-    pub(in crate::write) fn release(&mut self, footprint: &Footprint) {
-        self.channels
-            .update(&footprint.key, |channel| channel.waiting -= 1);
-        self.devices.update(&footprint.key.device, |device| {
-            device.waiting_bytes -= footprint.size
-        });
     }
 }
 

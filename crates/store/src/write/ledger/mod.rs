@@ -3,25 +3,31 @@
 mod channels;
 mod devices;
 mod messages;
+mod room;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position};
 
+pub(super) use self::room::WhenFull;
 use super::rows::Rows;
 use super::tidings::Tidings;
 use crate::Limits;
 use crate::tables::ChannelKey;
 use crate::tables::channels::Channel;
 use crate::tables::devices::Device;
+use crate::tables::feedback::Failure;
 use crate::tables::messages::{Footprint, Slot};
 
 pub(super) struct Ledger {
     limits: Limits,
-    now: i64,
+    pub(super) now: i64,
     pub(super) devices: Rows<DeviceId, Device>,
     pub(super) channels: Rows<ChannelKey, Channel>,
     pub(super) slots: HashMap<Slot, Footprint>,
+    /// For channels that may overflow, the messages that would have to go first.
+    pub(super) oldest: HashMap<ChannelKey, VecDeque<Footprint>>,
+    pub(super) failures: Vec<Failure>,
     pub(super) taken_ids: HashSet<ChannelId>,
     /// When recovery mode began, if it is on and the batch names something that is missing.
     pub(super) recovering_since: Option<i64>,
@@ -41,6 +47,8 @@ impl Ledger {
             devices: Rows::new(devices),
             channels: Rows::new([]),
             slots: HashMap::new(),
+            oldest: HashMap::new(),
+            failures: Vec::new(),
             taken_ids: HashSet::new(),
             recovering_since: None,
             replaced: HashSet::new(),

@@ -1,60 +1,23 @@
-//! `pushbell listen`.
+//! Plays a browser.
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use pushbell_client::{Error, Keys, Notification, Trust, UserAgent, VapidKey};
 use pushbell_protocol::base64url;
 use pushbell_protocol::frames::CLOSE_SUPERSEDED;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::{Args, Device, save_json};
 use crate::files;
 use crate::terminal::{self, note};
 
 const DEFAULT_SERVER: &str = "ws://127.0.0.1:8080/";
-const FIRST_BACKOFF: Duration = Duration::from_millis(500);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
 /// Delivery is at least once; this many recent messages are recognised when they come again.
 const REMEMBERED: usize = 100;
-
-#[derive(clap::Args)]
-pub(crate) struct Args {
-    /// The push service [default: the one in the saved state, or else ws://127.0.0.1:8080/]
-    #[arg(long, value_name = "URL")]
-    server: Option<String>,
-
-    /// Where to write the subscription, for senders
-    #[arg(long, value_name = "FILE", default_value = "subscription.json")]
-    subscription: PathBuf,
-
-    /// Where to keep the UAID and private keys [default: beside the subscription, as NAME.state.json]
-    #[arg(long, value_name = "FILE")]
-    state: Option<PathBuf>,
-
-    /// Accept messages only from the holder of this private key
-    #[arg(long, value_name = "FILE")]
-    vapid_key: Option<PathBuf>,
-
-    /// The same, given the public key in base64url
-    #[arg(long, value_name = "KEY")]
-    vapid_public_key: Option<String>,
-
-    /// Trust this certificate authority instead of the system's
-    #[arg(long, value_name = "FILE")]
-    ca: Option<PathBuf>,
-
-    /// Exit after this many messages; 0 only subscribes
-    #[arg(long, value_name = "N")]
-    count: Option<u64>,
-
-    /// Print each message as a line of JSON
-    #[arg(long)]
-    json: bool,
-}
 
 /// What makes the next run the same device.
 #[derive(Serialize, Deserialize)]
@@ -64,10 +27,12 @@ struct State {
     channel: String,
     endpoint: String,
     vapid_public_key: Option<String>,
+    app_id: Option<String>,
+    device_token: Option<String>,
     keys: Keys,
 }
 
-struct Listener {
+pub(super) struct Browser {
     args: Args,
     server: String,
     sender_key: Option<String>,
@@ -78,50 +43,8 @@ struct Listener {
     printed: u64,
 }
 
-pub(crate) async fn run(args: Args) -> Result<()> {
-    let trust = files::trust(args.ca.as_deref())?;
-    let mut listener = Listener::new(args)?;
-    let mut backoff = FIRST_BACKOFF;
-    loop {
-        let started = Instant::now();
-        let Err(error) = listener.listen(&trust).await else {
-            return Ok(());
-        };
-        let error = match error.downcast::<Error>()? {
-            Error::Closed {
-                code: CLOSE_SUPERSEDED,
-                ..
-            } => {
-                bail!(
-                    "another listener has taken over {}",
-                    listener.state_file.display()
-                )
-            }
-            passing @ (Error::Network(_)
-            | Error::Closed { .. }
-            | Error::Refused { status: 500.., .. }) => passing,
-            lasting => {
-                return Err(terminal::with_advice(lasting))
-                    .context(format!("cannot listen to {}", listener.server));
-            }
-        };
-        if started.elapsed() > LONGEST_BACKOFF {
-            backoff = FIRST_BACKOFF;
-        }
-        // Jitter, so that devices which lost a server together do not all return together.
-        let wait = backoff.mul_f64(0.5 + fastrand::f64() / 2.0);
-        note(format_args!(
-            "{}: {error}; reconnecting in {:.1} s",
-            listener.server,
-            wait.as_secs_f64()
-        ));
-        tokio::time::sleep(wait).await;
-        backoff = LONGEST_BACKOFF.min(backoff * 2);
-    }
-}
-
-impl Listener {
-    fn new(args: Args) -> Result<Self> {
+impl Browser {
+    pub(super) fn new(mut args: Args) -> Result<Self> {
         let state_file = args
             .state
             .clone()
@@ -168,7 +91,18 @@ impl Listener {
                 "the saved subscription is not restricted to that key; {start_over}"
             );
             sender_key.clone_from(&state.vapid_public_key);
+            let same_app = args.app.is_none() || args.app == state.app_id;
+            ensure!(
+                same_app,
+                "the saved subscription is not for that app; {start_over}"
+            );
+            args.app.clone_from(&state.app_id);
         }
+        let is_mixed = args.app.is_some() && sender_key.is_some();
+        ensure!(
+            !is_mixed,
+            "a subscription that is restricted to a VAPID key cannot have an --app"
+        );
         let server = server.unwrap_or_else(|| DEFAULT_SERVER.to_owned());
         Ok(Self {
             args,
@@ -182,8 +116,7 @@ impl Listener {
         })
     }
 
-    /// One connection. It returns `Ok` once `--count` is reached.
-    async fn listen(&mut self, trust: &Trust) -> Result<()> {
+    async fn converse(&mut self, trust: &Trust) -> Result<()> {
         let uaid = self.state.as_ref().map(|state| state.uaid.as_str());
         let mut agent = UserAgent::connect(&self.server, uaid, trust).await?;
         if uaid != Some(agent.uaid()) {
@@ -192,10 +125,7 @@ impl Listener {
         self.announce()?;
         while self.args.count.is_none_or(|count| self.printed < count) {
             let notification = agent.next().await?;
-            let keys = self.state.as_ref().map(|state| &state.keys);
-            match keys.map_or(Err(Error::Undecryptable), |keys| {
-                keys.decrypt(&notification)
-            }) {
+            match self.read(&notification) {
                 Ok(text) => {
                     self.print(&notification, &text)
                         .context("cannot print a message")?;
@@ -210,17 +140,30 @@ impl Listener {
         Ok(agent.close().await?)
     }
 
+    fn read(&self, notification: &Notification) -> Result<Vec<u8>, Error> {
+        let state = self.state.as_ref().ok_or(Error::Undecryptable)?;
+        match notification.json().filter(|_| state.app_id.is_some()) {
+            Some(json) => Ok(json),
+            None => state.keys.decrypt(notification),
+        }
+    }
+
     async fn subscribe(&mut self, agent: &mut UserAgent) -> Result<()> {
-        let channel = agent.subscribe(self.sender_key.as_deref()).await?;
+        let channel = match &self.args.app {
+            Some(app) => agent.subscribe_for_app(app).await?,
+            None => agent.subscribe(self.sender_key.as_deref()).await?,
+        };
         let state = State {
             server: self.server.clone(),
             uaid: agent.uaid().to_owned(),
             channel: channel.id,
             endpoint: channel.endpoint,
             vapid_public_key: self.sender_key.clone(),
+            app_id: self.args.app.clone(),
+            device_token: channel.device_token,
             keys: Keys::generate(),
         };
-        files::write_private(&self.state_file, &pretty(&state)?)?;
+        save_json(&self.state_file, &state)?;
         if self.state.replace(state).is_some() {
             note("The server had forgotten this device, so senders need the new subscription.");
         }
@@ -234,10 +177,7 @@ impl Listener {
             return Ok(());
         };
         let path = &self.args.subscription;
-        files::write_private(
-            path,
-            &pretty(&state.keys.subscription(state.endpoint.clone()))?,
-        )?;
+        save_json(path, &state.keys.subscription(state.endpoint.clone()))?;
         let mut command = format!(
             "{} send {} hello",
             terminal::own_command(),
@@ -256,6 +196,11 @@ impl Listener {
             "Listening to {}. In another terminal, try:\n\n  {command}\n",
             self.server
         ));
+        if let Some(token) = &state.device_token {
+            note(format_args!(
+                "Or push through APNs, to the device token {token}\n"
+            ));
+        }
         self.announced = true;
         Ok(())
     }
@@ -282,6 +227,27 @@ impl Listener {
     }
 }
 
+impl Device for Browser {
+    fn server(&self) -> &str {
+        &self.server
+    }
+
+    async fn listen(&mut self, trust: &Trust) -> Result<()> {
+        self.converse(trust)
+            .await
+            .map_err(|error| match error.downcast_ref() {
+                Some(Error::Closed {
+                    code: CLOSE_SUPERSEDED,
+                    ..
+                }) => anyhow!(
+                    "another listener has taken over {}",
+                    self.state_file.display()
+                ),
+                _ => error,
+            })
+    }
+}
+
 /// People paste the server's `https://` address, with or without its slash.
 fn websocket_url(url: &str) -> String {
     let url = url
@@ -292,8 +258,4 @@ fn websocket_url(url: &str) -> String {
     } else {
         url
     }
-}
-
-fn pretty(value: &impl Serialize) -> Result<String> {
-    Ok(serde_json::to_string_pretty(value)? + "\n")
 }

@@ -1,0 +1,184 @@
+//! The binary interface. Silence means success, so whatever is not stored has to be named in the
+//! connection's one error packet.
+
+use std::pin::pin;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use futures_util::FutureExt;
+use pushbell_protocol::apns::{Notification, Rejection, Status};
+use pushbell_store::{AppPush, Error, Pipeline, PushRefusal};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::{Provider, ttl};
+
+const FRAMES_PER_COMMIT: usize = 256;
+/// Reading stops at this much until some is stored, so TCP holds back a provider that is too fast.
+const READ_AHEAD: usize = 128 * 1024;
+const READ_SIZE: usize = 16 * 1024;
+/// How long a stopping server goes on storing frames that have already arrived.
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+/// Stands for the last stored identifier when there is none. Providers count from 0, and send
+/// everything again for one that they do not know.
+const BEFORE_FIRST: u32 = u32::MAX;
+
+struct Session<S> {
+    provider: Provider,
+    pipeline: Pipeline,
+    stream: S,
+    buffer: BytesMut,
+    has_ended: bool,
+    last_stored: Option<u32>,
+}
+
+pub(super) async fn serve(
+    provider: Provider,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    patience: Duration,
+    stop: impl Future<Output = ()>,
+) {
+    let mut session = Session {
+        pipeline: provider.store.pipeline(),
+        provider,
+        stream,
+        buffer: BytesMut::new(),
+        has_ended: false,
+        last_stored: None,
+    };
+    let outcome = session.run(patience, stop).await;
+    let close = async {
+        if let Err(rejection) = outcome {
+            tracing::debug!(status = rejection.status as u8, reason = %rejection.status, "closing an APNs connection");
+            session.stream.write_all(&rejection.encode()).await?;
+        }
+        session.stream.shutdown().await
+    };
+    let _ = timeout(CLOSE_TIMEOUT, close).await;
+}
+
+impl<S: AsyncRead + Unpin> Session<S> {
+    async fn run(
+        &mut self,
+        patience: Duration,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), Rejection> {
+        let mut stop = pin!(stop.map(|()| Instant::now() + DRAIN_TIMEOUT).fuse());
+        let (mut stop_by, mut frame_due) = (None, None);
+        loop {
+            stop_by = stop_by.or((&mut stop).now_or_never());
+            while self.buffer.len() < READ_AHEAD
+                && !self.has_ended
+                && self.read().now_or_never().is_some()
+            {}
+            let (notifications, fault) = self.decode();
+            self.store(&notifications).await?;
+            fault?;
+
+            let is_idle = notifications.is_empty();
+            if stop_by.is_some_and(|deadline| is_idle || Instant::now() > deadline) {
+                return Err(self.shutdown());
+            }
+            if !is_idle {
+                frame_due = None;
+                continue;
+            }
+            if self.has_ended {
+                return if self.buffer.is_empty() {
+                    Ok(())
+                } else {
+                    Err(Rejection::of_unfinished(&self.buffer))
+                };
+            }
+            let is_mid_frame = !self.buffer.is_empty();
+            frame_due = frame_due.or(is_mid_frame.then(|| Instant::now() + patience));
+            tokio::select! {
+                biased;
+                deadline = &mut stop => stop_by = Some(deadline),
+                () = self.read() => {}
+                () = sleep_until(frame_due.unwrap_or_else(Instant::now)), if is_mid_frame => {
+                    return Err(Rejection::of_unfinished(&self.buffer));
+                }
+            }
+        }
+    }
+
+    /// Cancel-safe. Many providers write and hang up, so what came before an error still counts.
+    async fn read(&mut self) {
+        self.buffer.reserve(READ_SIZE);
+        self.has_ended = !matches!(self.stream.read_buf(&mut self.buffer).await, Ok(1..));
+    }
+
+    /// The frames that have arrived, and what is wrong with the next.
+    fn decode(&mut self) -> (Vec<Notification>, Result<(), Rejection>) {
+        let mut notifications = Vec::new();
+        while notifications.len() < FRAMES_PER_COMMIT {
+            match Notification::decode(&mut self.buffer, self.provider.limits.apns_binary_payload) {
+                Ok(Some(notification)) => notifications.push(notification),
+                Ok(None) => break,
+                Err(rejection) => return (notifications, Err(rejection)),
+            }
+        }
+        (notifications, Ok(()))
+    }
+
+    /// Returns once all are committed, or all before the one that is rejected.
+    async fn store(&mut self, mut notifications: &[Notification]) -> Result<(), Rejection> {
+        while let Some(next) = notifications.first() {
+            let reject = |status, at: &Notification| Rejection {
+                status,
+                identifier: at.identifier,
+            };
+            let (stored, refusal) = match self.store_some(notifications).await {
+                Ok(progress) => progress,
+                // Status 10 has the rest sent again, but can only follow one that was stored.
+                Err(_) if self.last_stored.is_some() => return Err(self.shutdown()),
+                Err(_) => return Err(reject(Status::ProcessingError, next)),
+            };
+            let (done, rest) = notifications.split_at(stored);
+            self.last_stored = done.last().map(|last| last.identifier).or(self.last_stored);
+            if let Some((status, refused)) = refusal.zip(rest.first()) {
+                return Err(reject(status, refused));
+            }
+            notifications = rest;
+        }
+        Ok(())
+    }
+
+    /// Returns how many it stored, and what is wrong with the next.
+    async fn store_some(
+        &mut self,
+        notifications: &[Notification],
+    ) -> Result<(usize, Option<Status>), Error> {
+        let Some(app) = self.provider.app().await? else {
+            return Ok((0, Some(Status::MissingTopic)));
+        };
+        let pushes = notifications.iter().map_while(|notification| {
+            let to = app.key().open(notification.token)?;
+            let ttl = ttl(notification.expiry.map(u64::from), self.provider.limits);
+            Some(
+                AppPush::new(to, notification.payload.clone(), ttl)
+                    .with_urgency(notification.urgency),
+            )
+        });
+        let pushes: Vec<_> = pushes.collect();
+        if pushes.is_empty() {
+            return Ok((0, Some(Status::InvalidToken)));
+        }
+        let (stored, refusal) = self.pipeline.push(&app, &pushes).await?;
+        let status = refusal.map(|refusal| match refusal {
+            PushRefusal::TooLargeForDevice => Status::InvalidPayloadSize,
+            PushRefusal::Blocked => Status::Unknown,
+            _ => Status::ProcessingError,
+        });
+        Ok((stored, status))
+    }
+
+    fn shutdown(&self) -> Rejection {
+        Rejection {
+            status: Status::Shutdown,
+            identifier: self.last_stored.unwrap_or(BEFORE_FIRST),
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! The feedback service. It has no acks, so the list is kept at any sign that it did not arrive.
+
+use std::io::{self, ErrorKind};
+use std::time::{Duration, SystemTime};
+
+use futures_util::FutureExt;
+use pushbell_protocol::apns::feedback_tuple;
+use pushbell_store::Feedback;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufWriter};
+use tokio::time::timeout;
+
+use super::Provider;
+
+const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a reset may take to come back, after the kernel has taken the last byte.
+const RESET_WAIT: Duration = Duration::from_millis(100);
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error("the client certificate is missing, or belongs to no app")]
+    Stranger,
+    #[error(transparent)]
+    Store(#[from] pushbell_store::Error),
+    #[error(transparent)]
+    Connection(#[from] io::Error),
+}
+
+pub(super) async fn serve(
+    provider: Provider,
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+) -> Result<(), Failure> {
+    let app = provider.app().await?.ok_or(Failure::Stranger)?;
+    let list = provider.store.feedback(app).await?;
+    if list.entries().next().is_some() {
+        // A write to a peer that has hung up succeeds all the same.
+        let had_left = matches!(stream.read(&mut [0]).now_or_never(), Some(Ok(0) | Err(_)));
+        timeout(WRITE_TIMEOUT, write(&list, &mut stream))
+            .await
+            .map_err(io::Error::from)??;
+        match timeout(RESET_WAIT, stream.read(&mut [0])).await {
+            Ok(Err(error)) if error.kind() != ErrorKind::UnexpectedEof => return Err(error.into()),
+            _ if had_left => {}
+            // Before the close, so that a provider who reads again at once finds it empty.
+            _ => list.clear().await?,
+        }
+    }
+    Ok(timeout(WRITE_TIMEOUT, stream.shutdown())
+        .await
+        .map_err(io::Error::from)??)
+}
+
+async fn write(list: &Feedback, stream: impl AsyncWrite + Unpin) -> io::Result<()> {
+    // It flushes between tuples, so no TLS record splits one.
+    let mut stream = BufWriter::new(stream);
+    for (token, failed_at) in list.entries() {
+        let seconds = failed_at
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_secs();
+        stream
+            .write_all(&feedback_tuple(
+                seconds.try_into().unwrap_or(u32::MAX),
+                token,
+            ))
+            .await?;
+    }
+    stream.flush().await
+}

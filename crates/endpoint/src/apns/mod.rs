@@ -1,0 +1,90 @@
+//! APNs providers: the binary interface, its feedback service, and HTTP/2.
+
+mod binary;
+mod feedback;
+pub(crate) mod http;
+mod reason;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::{Extension, Router};
+use pushbell_store::{App, Error, Store, fingerprint};
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use crate::Limits;
+use crate::request::unix_time;
+
+/// One connection from an APNs provider, after its TLS handshake.
+#[derive(Clone)]
+pub struct Provider {
+    store: Store,
+    limits: Limits,
+    certificate: Option<Certificate>,
+}
+
+/// The fingerprint of a certificate whose key the peer has shown to hold.
+#[derive(Clone)]
+pub(crate) struct Certificate(Arc<[u8]>);
+
+impl Provider {
+    /// Takes the client certificate in DER, if the handshake had one.
+    pub fn new(store: Store, limits: Limits, certificate: Option<&[u8]>) -> Self {
+        let certificate = certificate.map(|der| Certificate(fingerprint(der).into()));
+        Self {
+            store,
+            limits,
+            certificate,
+        }
+    }
+
+    /// The routes for a provider that speaks HTTP.
+    pub fn router(self) -> Router {
+        let routes = http::routes(self.store, self.limits).fallback(http::bad_path);
+        match self.certificate {
+            Some(certificate) => routes.layer(Extension(certificate)),
+            None => routes,
+        }
+    }
+
+    /// Serves the binary interface. A frame has `patience` to arrive once it has begun.
+    pub async fn serve_binary(
+        self,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        patience: Duration,
+        stop: impl Future<Output = ()>,
+    ) {
+        binary::serve(self, stream, patience, stop).await;
+    }
+
+    /// Writes the feedback list, and closes the connection. Returns whether that went well.
+    pub async fn serve_feedback(self, stream: impl AsyncRead + AsyncWrite + Unpin) -> bool {
+        let outcome = feedback::serve(self, stream).await;
+        outcome
+            .inspect_err(|reason| tracing::debug!(%reason, "a feedback list was not delivered"))
+            .is_ok()
+    }
+
+    /// Looked up afresh each time, so that a replaced certificate stops working on open connections.
+    async fn app(&self) -> Result<Option<Arc<App>>, Error> {
+        match &self.certificate {
+            Some(certificate) => certificate.app(&self.store).await,
+            None => Ok(None),
+        }
+    }
+}
+
+impl Certificate {
+    async fn app(&self, store: &Store) -> Result<Option<Arc<App>>, Error> {
+        store
+            .app_where(|app| app.certificate() == Some(&self.0))
+            .await
+    }
+}
+
+/// The time left until an expiry in Unix seconds. With none given, a push waits as long as it may.
+/// One that has passed, such as 0, reaches only a device that is connected.
+fn ttl(expiry: Option<u64>, limits: Limits) -> Duration {
+    let left = expiry.map(|expiry| Duration::from_secs(expiry).saturating_sub(unix_time()));
+    left.map_or(limits.ttl, |left| left.min(limits.ttl))
+}

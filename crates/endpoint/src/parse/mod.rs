@@ -1,0 +1,59 @@
+//! The part of Parse's REST API that feeds PPNS.
+
+mod call;
+mod error;
+mod installations;
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::Method;
+use axum::response::{IntoResponse, Response};
+use axum::routing::any;
+use axum::{Json, Router};
+use pushbell_protocol::parse::PushRequest;
+use pushbell_store::Role;
+use serde_json::json;
+
+use self::call::Call;
+pub(crate) use self::error::ParseError;
+use crate::Context;
+
+/// Every path under this is answered as Parse would.
+pub(crate) const PREFIX: &str = "/1/";
+
+pub(crate) fn routes() -> Router<Arc<Context>> {
+    let routes = Router::new()
+        .route("/1/push", any(push))
+        .route("/1/push/", any(push));
+    // The second is where the JavaScript and Android SDKs keep any class of object.
+    ["/1/installations", "/1/classes/_Installation"]
+        .iter()
+        .fold(routes, |routes, path| {
+            routes
+                .route(path, any(installations::collection))
+                .route(&format!("{path}/"), any(installations::collection))
+                .route(&format!("{path}/{{object_id}}"), any(installations::member))
+        })
+}
+
+async fn push(
+    State(context): State<Arc<Context>>,
+    request: Request,
+) -> Result<Response, ParseError> {
+    let call = Call::read(&context, request).await?;
+    if call.method != Method::POST {
+        return Err(ParseError::Method("POST"));
+    }
+    call.require(Role::Sender)?;
+    let request = PushRequest::parse(&call.body)?;
+    let sent = context
+        .store
+        .parse_push(call.app, &request, context.limits.ttl)
+        .await??;
+    let body = match sent.skipped {
+        0 => json!({ "result": true }),
+        skipped => json!({ "result": true, "skipped": skipped }),
+    };
+    Ok(([("x-parse-push-status-id", sent.id.as_str())], Json(body)).into_response())
+}

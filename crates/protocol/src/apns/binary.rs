@@ -1,0 +1,226 @@
+//! The binary interface. All numbers are big-endian.
+
+use bytes::{Buf, BytesMut};
+
+use crate::webpush::Urgency;
+use crate::{DeviceToken, JsonPayload};
+
+/// Room for the largest payload that an item can declare. Its refusal has to name the identifier,
+/// which usually comes after it.
+const LARGEST_FRAME: usize = u16::MAX as usize + 1024;
+const LARGEST_TOKEN: usize = 100;
+
+/// One notification, from any of the three commands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Notification {
+    /// Whom it is for.
+    pub token: DeviceToken,
+    /// What it says.
+    pub payload: JsonPayload,
+    /// The provider's name for it, or 0. Providers repeat these.
+    pub identifier: u32,
+    /// In Unix seconds. 0 means that it must not be stored.
+    pub expiry: Option<u32>,
+    /// From its priority, which is otherwise 10.
+    pub urgency: Urgency,
+}
+
+/// The status codes that can arise. 0 is never sent, and 6 concerns an item that no command has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each message documents its variant")]
+pub enum Status {
+    #[error("the notification could not be stored")]
+    ProcessingError = 1,
+    #[error("the frame has no device token")]
+    MissingToken = 2,
+    #[error("the client certificate is missing, or belongs to no app")]
+    MissingTopic = 3,
+    #[error("the frame has no payload")]
+    MissingPayload = 4,
+    #[error("a device token has 32 bytes")]
+    InvalidTokenSize = 5,
+    #[error("the payload is too large")]
+    InvalidPayloadSize = 7,
+    #[error("the device token was not issued for this app")]
+    InvalidToken = 8,
+    #[error("what followed this identifier has to be sent again")]
+    Shutdown = 10,
+    #[error("the frame is malformed or unfinished, or its payload is not a JSON object")]
+    ProtocolError = 128,
+    #[error("the device takes no notifications")]
+    Unknown = 255,
+}
+
+/// The last thing that a provider hears on a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rejection {
+    /// What is wrong.
+    pub status: Status,
+    /// The notification at fault or, with [`Status::Shutdown`], the last one stored.
+    pub identifier: u32,
+}
+
+impl Rejection {
+    /// The answer to a frame that will never be finished.
+    pub fn of_unfinished(frame: &[u8]) -> Self {
+        let mut items = Items::default();
+        let _ = items.read_frame(&mut Reader(frame));
+        items.reject(Status::ProtocolError)
+    }
+
+    /// The error-response packet.
+    pub fn encode(self) -> [u8; 6] {
+        let [a, b, c, d] = self.identifier.to_be_bytes();
+        [8, self.status as u8, a, b, c, d]
+    }
+}
+
+/// One entry of the feedback list: the time in Unix seconds, the token's length and the token.
+pub fn feedback_tuple(failed_at: u32, token: DeviceToken) -> Vec<u8> {
+    [
+        &failed_at.to_be_bytes()[..],
+        &32_u16.to_be_bytes(),
+        &token.0,
+    ]
+    .concat()
+}
+
+impl Notification {
+    /// Takes the first notification out of `buffer`, if all of it is there.
+    pub fn decode(
+        buffer: &mut BytesMut,
+        largest_payload: usize,
+    ) -> Result<Option<Self>, Rejection> {
+        let (mut items, mut reader) = (Items::default(), Reader(buffer));
+        let notification = match items.read_frame(&mut reader) {
+            Ok(()) => items.check(largest_payload),
+            Err(Stop::Unfinished) => return Ok(None),
+            Err(Stop::Malformed) => Err(Status::ProtocolError),
+        };
+        let notification = notification.map_err(|status| items.reject(status))?;
+        buffer.advance(buffer.len() - reader.0.len());
+        Ok(Some(notification))
+    }
+}
+
+enum Stop {
+    Unfinished,
+    Malformed,
+}
+
+#[derive(Default)]
+struct Items<'a> {
+    token: Option<&'a [u8]>,
+    payload: Option<&'a [u8]>,
+    identifier: Option<&'a [u8]>,
+    expiry: Option<&'a [u8]>,
+    priority: Option<&'a [u8]>,
+    /// An item was unknown or repeated. Reading goes on, to find the identifier.
+    has_stray: bool,
+}
+
+impl<'a> Items<'a> {
+    fn read_frame(&mut self, reader: &mut Reader<'a>) -> Result<(), Stop> {
+        match reader.array()? {
+            [0] => self.read_fixed(reader),
+            [1] => {
+                self.identifier = Some(reader.take(4)?);
+                self.expiry = Some(reader.take(4)?);
+                self.read_fixed(reader)
+            }
+            [2] => {
+                let length = u32::from_be_bytes(reader.array()?) as usize;
+                if length > LARGEST_FRAME {
+                    return Err(Stop::Malformed);
+                }
+                let listed = self.read_list(Reader(reader.0.get(..length).unwrap_or(reader.0)));
+                reader.take(length)?;
+                listed.map_err(|_| Stop::Malformed)
+            }
+            _ => Err(Stop::Malformed),
+        }
+    }
+
+    fn read_fixed(&mut self, reader: &mut Reader<'a>) -> Result<(), Stop> {
+        self.token = Some(reader.counted()?);
+        self.payload = Some(reader.counted()?);
+        Ok(())
+    }
+
+    fn read_list(&mut self, mut list: Reader<'a>) -> Result<(), Stop> {
+        while !list.0.is_empty() {
+            let (id, data) = (list.array()?, list.counted()?);
+            let item = match id {
+                [1] => &mut self.token,
+                [2] => &mut self.payload,
+                [3] => &mut self.identifier,
+                [4] => &mut self.expiry,
+                [5] => &mut self.priority,
+                _ => &mut Some(data),
+            };
+            self.has_stray |= item.replace(data).is_some();
+        }
+        Ok(())
+    }
+
+    fn check(&self, largest_payload: usize) -> Result<Notification, Status> {
+        if self.has_stray {
+            return Err(Status::ProtocolError);
+        }
+        let token = match self.token.unwrap_or_default() {
+            [] => return Err(Status::MissingToken),
+            token => token.try_into().map_err(|_| match token.len() {
+                // Apple allows these, but we have issued none.
+                33..=LARGEST_TOKEN => Status::InvalidToken,
+                _ => Status::InvalidTokenSize,
+            })?,
+        };
+        let payload = match self.payload.unwrap_or_default() {
+            [] => return Err(Status::MissingPayload),
+            payload if payload.len() > largest_payload => return Err(Status::InvalidPayloadSize),
+            payload => JsonPayload::parse(payload).ok_or(Status::ProtocolError)?,
+        };
+        let priority = exactly(self.priority)?.map_or(10, u8::from_be_bytes);
+        Ok(Notification {
+            token: DeviceToken(token),
+            payload,
+            identifier: exactly(self.identifier)?.map_or(0, u32::from_be_bytes),
+            expiry: exactly(self.expiry)?.map(u32::from_be_bytes),
+            urgency: super::urgency(priority).ok_or(Status::ProtocolError)?,
+        })
+    }
+
+    fn reject(&self, status: Status) -> Rejection {
+        let identifier = exactly(self.identifier).unwrap_or(None);
+        Rejection {
+            status,
+            identifier: identifier.map_or(0, u32::from_be_bytes),
+        }
+    }
+}
+
+fn exactly<const N: usize>(item: Option<&[u8]>) -> Result<Option<[u8; N]>, Status> {
+    item.map(<[u8; N]>::try_from)
+        .transpose()
+        .map_err(|_| Status::ProtocolError)
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    fn take(&mut self, length: usize) -> Result<&'a [u8], Stop> {
+        self.0.split_off(..length).ok_or(Stop::Unfinished)
+    }
+
+    fn array<const N: usize>(&mut self) -> Result<[u8; N], Stop> {
+        self.take(N)?.try_into().map_err(|_| Stop::Unfinished)
+    }
+
+    /// Bytes behind their two-byte length.
+    fn counted(&mut self) -> Result<&'a [u8], Stop> {
+        let length = u16::from_be_bytes(self.array()?);
+        self.take(length.into())
+    }
+}

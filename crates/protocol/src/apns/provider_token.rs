@@ -1,0 +1,47 @@
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey};
+
+use crate::jwt::{self, CLOCK_SKEW_SECS, Jwt};
+
+const LIFE_SECS: i64 = 60 * 60;
+
+/// The JWT with which a provider authenticates instead of a certificate.
+pub struct ProviderToken<'a>(Jwt<'a>);
+
+/// Why a [`ProviderToken`] does not count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TokenFault {
+    /// It is malformed, or not signed with the key that it names.
+    Invalid,
+    /// It was issued over an hour ago.
+    Expired,
+}
+
+impl<'a> ProviderToken<'a> {
+    /// Reads an `authorization` header: `bearer`, and a JWT that claims to be ES256.
+    pub fn parse(authorization: &'a str) -> Option<Self> {
+        let (scheme, token) = authorization.trim().split_once(' ')?;
+        let token = Jwt::parse(token.trim_start())?;
+        (scheme.eq_ignore_ascii_case("bearer") && token.is_es256()).then_some(Self(token))
+    }
+
+    /// The team and the key that it names: `iss` and `kid`.
+    pub fn signer(&self) -> Option<(&str, &str)> {
+        let (team, key) = (self.0.claims.get("iss")?, self.0.header.get("kid")?);
+        team.as_str().zip(key.as_str())
+    }
+
+    /// Checks the signature against a P-256 key, and the age at `now` (Unix seconds).
+    pub fn verify(&self, public_key: &[u8], now: i64) -> Result<(), TokenFault> {
+        let key = ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, public_key);
+        let is_signed = key.is_ok_and(|key| self.0.is_signed_by(&key));
+        let issued = self.0.claims.get("iat").and_then(jwt::seconds);
+        match issued
+            .filter(|_| is_signed)
+            .map(|issued| now.saturating_sub(issued))
+        {
+            Some(age) if age > LIFE_SECS => Err(TokenFault::Expired),
+            Some(age) if age >= -CLOCK_SKEW_SECS => Ok(()),
+            _ => Err(TokenFault::Invalid),
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! How an app names its devices, so that no other app can.
+
+use std::fmt;
+
+use aws_lc_rs::hmac;
+use aws_lc_rs::key_wrap::{AES_256, AesKek, KeyWrap};
+use uuid::Uuid;
+
+use crate::parse::InstallationId;
+use crate::{DeviceId, SecretKey, ShortId};
+
+/// What APNs providers push to. It has 32 bytes, since some read feedback in records of fixed size.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct DeviceToken(pub [u8; 32]);
+
+impl DeviceToken {
+    /// Reads hex digits in either case.
+    pub fn from_hex(text: &str) -> Option<Self> {
+        hex::FromHex::from_hex(text).ok().map(Self)
+    }
+
+    /// The 64 hex digits that a device is given.
+    pub fn to_hex(self) -> String {
+        hex::encode(self.0)
+    }
+}
+
+impl fmt::Debug for DeviceToken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("DeviceToken(..)")
+    }
+}
+
+/// What a [`DeviceToken`] stands for: the channel of this device that has this generation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Recipient {
+    /// The device that the token was issued to.
+    pub device: DeviceId,
+    /// As in [`Subscription`](crate::Subscription).
+    pub generation: i64,
+}
+
+/// One app's secret. It never leaves the server, and outlasts the app's credentials.
+pub struct AppKey {
+    tokens: hmac::Tag,
+    names: hmac::Key,
+}
+
+impl AppKey {
+    /// Derives a key for each use.
+    pub fn new(secret: &SecretKey) -> Self {
+        Self {
+            tokens: secret.derive("device tokens"),
+            names: hmac::Key::new(hmac::HMAC_SHA256, secret.derive("names").as_ref()),
+        }
+    }
+
+    /// Seals `device ‖ generation` with AES Key Wrap (RFC 3394), which adds just 8 bytes.
+    pub fn device_token(&self, to: Recipient) -> DeviceToken {
+        let device = Uuid::from(to.device);
+        let contents = [&device.as_bytes()[..], &to.generation.to_be_bytes()].concat();
+        let mut token = [0; 32];
+        self.cipher()
+            .wrap(&contents, &mut token)
+            .expect("24 bytes wrap into 32");
+        DeviceToken(token)
+    }
+
+    /// Resolves a token, if it was ever issued for this app.
+    pub fn open(&self, token: DeviceToken) -> Option<Recipient> {
+        let mut contents = [0; 24];
+        self.cipher().unwrap(&token.0, &mut contents).ok()?;
+        let (device, generation) = contents.split_first_chunk()?;
+        Some(Recipient {
+            device: Uuid::from_bytes(*device).into(),
+            generation: i64::from_be_bytes(generation.try_into().ok()?),
+        })
+    }
+
+    /// An installation's `objectId`. Being derived, it takes no query to find.
+    pub fn object_id(&self, installation: &InstallationId) -> ShortId {
+        ShortId::from_bits(self.name(b"object", installation.as_str()))
+    }
+
+    /// The device whose mailbox an installation has.
+    pub fn device(&self, object_id: ShortId) -> DeviceId {
+        Uuid::from_u128(self.name(b"device", object_id.as_str())).into()
+    }
+
+    /// What is stored in place of one of the app's API keys.
+    pub fn digest(&self, api_key: &str) -> Vec<u8> {
+        self.sign(b"api key", api_key).as_ref().to_vec()
+    }
+
+    fn name(&self, purpose: &[u8], text: &str) -> u128 {
+        let half = self.sign(purpose, text).as_ref().first_chunk().copied();
+        u128::from_be_bytes(half.expect("SHA-256 yields more than 16 bytes"))
+    }
+
+    fn sign(&self, purpose: &[u8], text: &str) -> hmac::Tag {
+        hmac::sign(&self.names, &[purpose, b":", text.as_bytes()].concat())
+    }
+
+    fn cipher(&self) -> AesKek {
+        AesKek::new(&AES_256, self.tokens.as_ref()).expect("SHA-256 yields an AES-256 key")
+    }
+}

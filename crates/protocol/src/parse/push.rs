@@ -1,0 +1,136 @@
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde_json::value::RawValue;
+
+use super::timing::{Expiry, Moment, Timing};
+use super::{Body, Fault, Installation, Query, is_channel_name, value};
+use crate::JsonPayload;
+
+const KEYS: [&str; 6] = [
+    "data",
+    "channels",
+    "where",
+    "push_time",
+    "expiration_time",
+    "expiration_interval",
+];
+
+/// The body of `POST /1/push`. Times are Unix milliseconds.
+///
+/// It goes out in rounds: one, or with a local `push_time` one per time zone.
+#[derive(Clone, Debug)]
+pub struct PushRequest {
+    query: Query,
+    data: JsonPayload,
+    timing: Timing,
+    json: String,
+}
+
+impl PushRequest {
+    /// Reads a request. An unknown key is refused, since it may have been meant to narrow the audience.
+    pub fn parse(body: &Body) -> Result<Self, Fault> {
+        let fields: BTreeMap<_, _> = body
+            .fields()
+            .filter(|(_, json)| json.get() != "null")
+            .collect();
+        if let Some(key) = fields.keys().find(|key| !KEYS.contains(key)) {
+            return Err(refuse(format!("`{key}` is none of {}", KEYS.join(", "))));
+        }
+        let query = match (fields.get("channels"), fields.get("where")) {
+            (Some(channels), None) => Query::subscribers_of(channel_names(channels)?),
+            (None, Some(query)) => Query::parse(query.get())?,
+            _ => {
+                return Err(refuse(
+                    "give either `channels` or `where`; `\"where\": {}` means everyone",
+                ));
+            }
+        };
+        let data = fields
+            .get("data")
+            .and_then(|data| JsonPayload::parse(data.get().as_bytes()));
+        Ok(Self {
+            query,
+            data: data.ok_or_else(|| refuse("`data` must be a JSON object"))?,
+            timing: timing(&fields)?,
+            json: serde_json::to_string(&fields).expect("a map of JSON serializes"),
+        })
+    }
+
+    /// The request without its credentials, as a body that parses back.
+    pub fn as_json(&self) -> &str {
+        &self.json
+    }
+
+    /// Whom it is for.
+    pub fn query(&self) -> &Query {
+        &self.query
+    }
+
+    /// What it says.
+    pub fn data(&self) -> &JsonPayload {
+        &self.data
+    }
+
+    /// When its first round is due, if it has a `push_time`.
+    pub fn first_round(&self) -> Option<i64> {
+        self.timing.first_round()
+    }
+
+    /// When the round that follows this one is due, if there is another.
+    pub fn round_after(&self, round: i64) -> Option<i64> {
+        self.timing.round_after(round)
+    }
+
+    /// How much longer it may wait for an installation. `None` means that it has expired, or that
+    /// this is not the installation's round.
+    pub fn life(&self, to: &Installation, round: i64, now: i64) -> Option<Duration> {
+        self.timing.life(to, round, now)
+    }
+}
+
+fn channel_names(json: &RawValue) -> Result<Vec<String>, Fault> {
+    match serde_json::from_str::<Vec<String>>(json.get()) {
+        Ok(names) if names.is_empty() => Err(refuse("`channels` must name at least one")),
+        Ok(names) if names.iter().all(|name| is_channel_name(name)) => Ok(names),
+        _ => Err(Fault::Channels),
+    }
+}
+
+fn timing(fields: &BTreeMap<&str, &RawValue>) -> Result<Timing, Fault> {
+    let read = |key| fields.get(key).map(|json| value(key, json)).transpose();
+    let moment = |key| {
+        let malformed = || {
+            refuse(format!(
+                "`{key}` must be an ISO 8601 time, or a Unix time in seconds"
+            ))
+        };
+        read(key)?
+            .map(|time| Moment::parse(&time).ok_or_else(malformed))
+            .transpose()
+    };
+    let expiry = match (moment("expiration_time")?, read("expiration_interval")?) {
+        (time, None) => time.map(Expiry::At),
+        (None, Some(interval)) => match interval.as_f64() {
+            Some(seconds @ 0.0..) => Some(Expiry::After((seconds * 1000.0) as i64)),
+            _ => {
+                return Err(refuse(
+                    "`expiration_interval` must be a number of seconds, and not negative",
+                ));
+            }
+        },
+        _ => {
+            return Err(refuse(
+                "give `expiration_time` or `expiration_interval`, not both",
+            ));
+        }
+    };
+    Ok(Timing {
+        start: moment("push_time")?,
+        expiry,
+    })
+}
+
+fn refuse(why: impl Into<String>) -> Fault {
+    Fault::Push(why.into())
+}

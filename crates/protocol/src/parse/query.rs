@@ -1,0 +1,241 @@
+//! `where`. Whatever is not understood is refused, since ignoring it would widen the audience.
+
+use std::cmp::Ordering;
+
+use serde_json::{Map, Value};
+
+use super::installation::ID;
+use super::{Fault, Installation, InstallationId, is_channel_name, is_field_name};
+use crate::{ShortId, time};
+
+/// Picks installations.
+#[derive(Clone, Debug)]
+pub struct Query(Condition);
+
+/// Where all that a [`Query`] picks can be found without looking at every installation.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scope {
+    /// Among those with these `installationId`s.
+    Installations(Vec<InstallationId>),
+    /// Among those with these `objectId`s.
+    Objects(Vec<ShortId>),
+    /// Among the subscribers of these channels.
+    Channels(Vec<String>),
+}
+
+#[derive(Clone, Debug)]
+enum Condition {
+    All(Vec<Condition>),
+    Any(Vec<Condition>),
+    Not(Box<Condition>),
+    /// A missing field counts as null.
+    OneOf(String, Vec<Value>),
+    Compare(String, fn(Ordering) -> bool, Value),
+}
+
+impl Query {
+    /// Reads the JSON of a `where`.
+    pub fn parse(json: &str) -> Result<Self, Fault> {
+        let value =
+            serde_json::from_str(json).map_err(|_| unsupported("`where` is not valid JSON"))?;
+        Condition::parse(&value).map(Self)
+    }
+
+    pub(super) fn subscribers_of(channels: Vec<String>) -> Self {
+        Self(Condition::OneOf(
+            "channels".to_owned(),
+            channels.into_iter().map(Value::from).collect(),
+        ))
+    }
+
+    /// Whether it picks this one.
+    pub fn matches(&self, installation: &Installation) -> bool {
+        self.0.holds_for(installation)
+    }
+
+    /// The narrowest scope that it implies, if any.
+    pub fn scope(&self) -> Option<Scope> {
+        fn each<T>(names: Vec<&str>, parse: impl Fn(&str) -> Option<T>) -> Vec<T> {
+            names.into_iter().filter_map(parse).collect()
+        }
+        let channel = |name: &str| is_channel_name(name).then(|| name.to_owned());
+        let among = |field| self.0.required(field);
+        None.or_else(|| {
+            Some(Scope::Installations(each(
+                among(ID)?,
+                InstallationId::parse,
+            )))
+        })
+        .or_else(|| Some(Scope::Objects(each(among("objectId")?, ShortId::parse))))
+        .or_else(|| Some(Scope::Channels(each(among("channels")?, channel))))
+    }
+}
+
+impl Condition {
+    fn parse(query: &Value) -> Result<Self, Fault> {
+        let fields = query
+            .as_object()
+            .ok_or_else(|| unsupported("a query must be an object"))?;
+        let branches = |name, list: &Value| match list.as_array().filter(|list| !list.is_empty()) {
+            Some(list) => list.iter().map(Self::parse).collect(),
+            None => Err(unsupported(format!("{name} takes a list of queries"))),
+        };
+        let conditions = fields.iter().map(|(name, wanted)| match name.as_str() {
+            "$and" => branches(name, wanted).map(Self::All),
+            "$or" => branches(name, wanted).map(Self::Any),
+            field if is_field_name(field) => Self::on_field(field, wanted),
+            other => Err(unsupported(format!(
+                "`{other}` is not a field name, $and or $or"
+            ))),
+        });
+        conditions.collect::<Result<_, _>>().map(Self::All)
+    }
+
+    fn on_field(field: &str, wanted: &Value) -> Result<Self, Fault> {
+        match wanted.as_object().filter(|wanted| has_operators(wanted)) {
+            None => Self::operator(field, "$eq", wanted),
+            Some(operators) => {
+                let each = operators
+                    .iter()
+                    .map(|(name, operand)| Self::operator(field, name, operand));
+                each.collect::<Result<_, _>>().map(Self::All)
+            }
+        }
+    }
+
+    fn operator(field: &str, name: &str, operand: &Value) -> Result<Self, Fault> {
+        let one_of = |values: &[Value]| {
+            let values = values.iter().map(|value| literal(field, value));
+            Ok(Self::OneOf(
+                field.to_owned(),
+                values.collect::<Result<_, _>>()?,
+            ))
+        };
+        let equal = |value| one_of(std::slice::from_ref(value));
+        let not = |condition| Self::Not(Box::new(condition));
+        let compare = |accepts| match literal(field, operand)? {
+            bound @ (Value::Number(_) | Value::String(_)) => {
+                Ok(Self::Compare(field.to_owned(), accepts, bound))
+            }
+            _ => Err(unsupported(format!(
+                "{name} takes a number, a string or a date"
+            ))),
+        };
+        match (name, operand) {
+            ("$eq", value) => equal(value),
+            ("$ne", value) => equal(value).map(not),
+            ("$in", Value::Array(values)) => one_of(values),
+            ("$nin", Value::Array(values)) => one_of(values).map(not),
+            // Nothing has all of an empty list, as in Parse.
+            ("$all", Value::Array(values)) if values.is_empty() => one_of(&[]),
+            ("$all", Value::Array(values)) => values
+                .iter()
+                .map(equal)
+                .collect::<Result<_, _>>()
+                .map(Self::All),
+            ("$exists", Value::Bool(true)) => equal(&Value::Null).map(not),
+            ("$exists", Value::Bool(false)) => equal(&Value::Null),
+            ("$lt", _) => compare(Ordering::is_lt),
+            ("$lte", _) => compare(Ordering::is_le),
+            ("$gt", _) => compare(Ordering::is_gt),
+            ("$gte", _) => compare(Ordering::is_ge),
+            ("$in" | "$nin" | "$all", _) => Err(unsupported(format!("{name} takes a list"))),
+            ("$exists", _) => Err(unsupported("$exists takes true or false")),
+            _ => Err(unsupported(format!(
+                "`{name}` is none of $eq, $ne, $in, $nin, $all, $exists, $lt, $lte, $gt and $gte"
+            ))),
+        }
+    }
+
+    fn holds_for(&self, installation: &Installation) -> bool {
+        // A list passes a test if one of its items does.
+        let test = |field: &str, passes: &dyn Fn(&Value) -> bool| {
+            let passes = |value: &Value| passes(date(value).as_ref().unwrap_or(value));
+            match &*installation.field(field).unwrap_or_default() {
+                Value::Array(items) => items.iter().any(passes),
+                value => passes(value),
+            }
+        };
+        match self {
+            Self::All(conditions) => conditions
+                .iter()
+                .all(|condition| condition.holds_for(installation)),
+            Self::Any(conditions) => conditions
+                .iter()
+                .any(|condition| condition.holds_for(installation)),
+            Self::Not(condition) => !condition.holds_for(installation),
+            Self::OneOf(field, wanted) => test(field, &|value| {
+                wanted
+                    .iter()
+                    .any(|wanted| order(value, wanted).map_or(value == wanted, Ordering::is_eq))
+            }),
+            Self::Compare(field, accepts, bound) => {
+                test(field, &|value| order(value, bound).is_some_and(accepts))
+            }
+        }
+    }
+
+    /// Strings of which `field` must hold one for the condition to be true.
+    fn required(&self, field: &str) -> Option<Vec<&str>> {
+        match self {
+            Self::OneOf(name, values) if name == field => {
+                values.iter().map(Value::as_str).collect()
+            }
+            Self::All(conditions) => conditions
+                .iter()
+                .find_map(|condition| condition.required(field)),
+            Self::Any(conditions) => {
+                let branches = conditions.iter().map(|condition| condition.required(field));
+                Some(branches.collect::<Option<Vec<_>>>()?.concat())
+            }
+            _ => None,
+        }
+    }
+}
+
+fn has_operators(object: &Map<String, Value>) -> bool {
+    object.keys().any(|key| key.starts_with('$'))
+}
+
+/// An operand, spelt as the field's values are.
+fn literal(field: &str, value: &Value) -> Result<Value, Fault> {
+    match value {
+        Value::String(text) if matches!(field, ID | "deviceToken") => {
+            Ok(text.to_ascii_lowercase().into())
+        }
+        Value::Array(_) => Err(unsupported(
+            "a list cannot be compared whole; use $in or $all",
+        )),
+        Value::Object(object) if has_operators(object) => {
+            Err(unsupported("operators cannot be nested"))
+        }
+        _ if value["__type"] == "Date" => {
+            date(value).ok_or_else(|| unsupported("a date's iso is not ISO 8601"))
+        }
+        _ => Ok(value.clone()),
+    }
+}
+
+/// A `Date` as a string that sorts by time.
+fn date(value: &Value) -> Option<Value> {
+    let iso = value["iso"]
+        .as_str()
+        .filter(|_| value["__type"] == "Date")?;
+    Some(time::format(time::parse(iso)?).into())
+}
+
+fn order(left: &Value, right: &Value) -> Option<Ordering> {
+    match (left, right) {
+        (Value::String(left), Value::String(right)) => Some(left.cmp(right)),
+        (Value::Number(left), Value::Number(right)) => match left.as_i128().zip(right.as_i128()) {
+            Some((left, right)) => Some(left.cmp(&right)),
+            None => left.as_f64().partial_cmp(&right.as_f64()),
+        },
+        _ => None,
+    }
+}
+
+fn unsupported(why: impl Into<String>) -> Fault {
+    Fault::Query(why.into())
+}

@@ -1,0 +1,97 @@
+//! When a push goes out and when it expires. Times are Unix milliseconds.
+
+use std::time::Duration;
+
+use jiff::civil::DateTime;
+use jiff::tz::TimeZone;
+use serde_json::Value;
+
+use super::Installation;
+use crate::time;
+
+const HOUR: i64 = 60 * 60 * 1000;
+/// Every time zone lies a multiple of this from UTC, between 14 hours ahead and 12 behind.
+const ZONE_STEP: i64 = HOUR / 4;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Moment {
+    Fixed(i64),
+    /// On each installation's own clock.
+    Local(DateTime),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Expiry {
+    At(Moment),
+    /// So many milliseconds after the push goes out.
+    After(i64),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Timing {
+    pub(super) start: Option<Moment>,
+    pub(super) expiry: Option<Expiry>,
+}
+
+impl Moment {
+    /// Reads ISO 8601, bare or as a `Date`, or a Unix time.
+    pub(super) fn parse(value: &Value) -> Option<Self> {
+        if let Some(number) = value.as_f64() {
+            // Parse's guide says seconds and shows milliseconds. As seconds, these lie past the year 5000.
+            let is_millis = number > 1e11;
+            return Some(Self::Fixed(
+                if is_millis { number } else { number * 1000.0 } as i64,
+            ));
+        }
+        let text = value.as_str().or(value["iso"].as_str())?;
+        time::parse(text)
+            .map(Self::Fixed)
+            .or_else(|| text.parse().ok().map(Self::Local))
+    }
+
+    fn in_zone(self, zone: &TimeZone) -> i64 {
+        match self {
+            Self::Fixed(time) => time,
+            Self::Local(time) => zone
+                .to_timestamp(time)
+                .map_or(i64::MAX, |time| time.as_millisecond()),
+        }
+    }
+}
+
+impl Timing {
+    pub(super) fn first_round(self) -> Option<i64> {
+        Some(match self.start? {
+            Moment::Fixed(time) => time,
+            local => local.in_zone(&TimeZone::UTC) - 14 * HOUR,
+        })
+    }
+
+    pub(super) fn round_after(self, round: i64) -> Option<i64> {
+        let local @ Moment::Local(_) = self.start? else {
+            return None;
+        };
+        let last = local.in_zone(&TimeZone::UTC).saturating_add(12 * HOUR);
+        (round < last).then(|| round + ZONE_STEP)
+    }
+
+    pub(super) fn life(self, to: &Installation, round: i64, now: i64) -> Option<Duration> {
+        let zone = || TimeZone::get(to.field("timeZone")?.as_str()?).ok();
+        if let Some(local @ Moment::Local(_)) = self.start
+            && !(0..ZONE_STEP).contains(&round.saturating_sub(local.in_zone(&zone()?)))
+        {
+            return None;
+        }
+        let end = match self.expiry {
+            None => return Some(Duration::MAX),
+            Some(Expiry::After(0)) => return Some(Duration::ZERO),
+            Some(Expiry::After(interval)) => round.saturating_add(interval),
+            Some(Expiry::At(Moment::Fixed(time))) => time,
+            Some(Expiry::At(local)) => local.in_zone(&zone().unwrap_or(TimeZone::UTC)),
+        };
+        end.saturating_sub(now)
+            .try_into()
+            .ok()
+            .map(Duration::from_millis)
+    }
+}

@@ -1,0 +1,14 @@
+//! Times as Parse writes them.
+
+use jiff::Timestamp;
+
+/// Always 24 characters, since clients compare these as strings.
+pub(crate) fn format(millis: i64) -> String {
+    let time = Timestamp::from_millisecond(millis.max(0)).unwrap_or(Timestamp::MAX);
+    format!("{time:.3}")
+}
+
+/// Reads ISO 8601 with a zone, as Unix milliseconds.
+pub(crate) fn parse(text: &str) -> Option<i64> {
+    text.parse().ok().map(Timestamp::as_millisecond)
+}

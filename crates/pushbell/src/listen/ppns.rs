@@ -1,0 +1,118 @@
+//! Plays a Parse device.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use pushbell_client::{Installation, PpnsPush, Trust};
+use serde_json::json;
+
+use super::{Args, Device, save_json};
+use crate::files;
+use crate::terminal::{self, note};
+
+const DEFAULT_SERVER: &str = "http://127.0.0.1:8080";
+
+pub(super) struct Thing {
+    args: Args,
+    address: String,
+    state_file: PathBuf,
+    installation: Installation,
+    announced: bool,
+    printed: u64,
+}
+
+impl Thing {
+    pub(super) fn new(args: Args, address: String) -> Result<Self> {
+        let state_file = args
+            .state
+            .clone()
+            .unwrap_or_else(|| "installation.state.json".into());
+        let installation = match state_file.exists() {
+            true => files::load_json("saved state", &state_file)?,
+            false => Installation::generate(
+                args.app
+                    .as_deref()
+                    .context("--ppns needs the app's ID in --app")?,
+            ),
+        };
+        ensure!(
+            args.app
+                .as_ref()
+                .is_none_or(|app| *app == installation.app_id),
+            "the saved installation is another app's; choose another --state, or delete {}",
+            state_file.display()
+        );
+        ensure!(
+            args.channel.is_empty() || args.client_key.is_some(),
+            "--channel needs --client-key"
+        );
+        Ok(Self {
+            args,
+            address,
+            state_file,
+            installation,
+            announced: false,
+            printed: 0,
+        })
+    }
+
+    /// Returns the device token, if there is a key to ask for it with.
+    async fn register(&self, trust: &Trust) -> Result<Option<String>> {
+        let Some(key) = &self.args.client_key else {
+            return Ok(None);
+        };
+        let server = self.args.server.as_deref().unwrap_or(DEFAULT_SERVER);
+        let server = server
+            .strip_prefix("ws")
+            .map_or_else(|| server.to_owned(), |rest| format!("http{rest}"));
+        let token = self
+            .installation
+            .register(&server, key, &self.args.channel, trust)
+            .await;
+        token
+            .map(Some)
+            .with_context(|| format!("cannot register at {server}"))
+    }
+
+    fn announce(&mut self, token: Option<String>) {
+        if std::mem::replace(&mut self.announced, true) {
+            return note("Reconnected.");
+        }
+        let token = token.unwrap_or_else(|| "not asked for; that takes --client-key".to_owned());
+        note(format_args!(
+            "Listening to {}.\n\n  Installation ID  {}\n  Device token     {token}\n",
+            self.address, self.installation.installation_id
+        ));
+    }
+
+    fn print(&self, push: &PpnsPush) -> io::Result<()> {
+        let line = match self.args.json {
+            true => json!({ "push_id": push.push_id, "time": push.time, "text": push.data() })
+                .to_string(),
+            false => terminal::printable(push.data()),
+        };
+        writeln!(io::stdout(), "{line}")
+    }
+}
+
+impl Device for Thing {
+    fn server(&self) -> &str {
+        &self.address
+    }
+
+    async fn listen(&mut self, trust: &Trust) -> Result<()> {
+        let token = self.register(trust).await?;
+        let mut connection = self.installation.connect(&self.address, trust).await?;
+        save_json(&self.state_file, &self.installation)?;
+        self.announce(token);
+        while self.args.count.is_none_or(|count| self.printed < count) {
+            let push = connection.next().await?;
+            self.print(&push).context("cannot print a message")?;
+            self.printed += 1;
+            self.installation.last = Some(push.time);
+            save_json(&self.state_file, &self.installation)?;
+        }
+        Ok(())
+    }
+}

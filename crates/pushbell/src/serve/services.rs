@@ -1,0 +1,112 @@
+//! What is spoken on each kind of port, and how each needs its sockets set up.
+
+use axum::Router;
+use pushbell_connection::Timers;
+use pushbell_endpoint::{Limits, Provider};
+use pushbell_store::Store;
+use tokio::io::AsyncBufReadExt;
+use tokio::time::timeout;
+
+use crate::net::{Listeners, Peers, TlsStream};
+
+/// PPNS has no acks, so a push that the kernel has taken counts as sent. This keeps what a dead
+/// link can swallow well inside the replay log.
+const PPNS_SEND_BUFFER: usize = 16 * 1024;
+
+/// A listener with TLS.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Service {
+    Web,
+    Ppns,
+    Apns,
+    Feedback,
+}
+
+#[derive(Clone)]
+pub(super) struct Services {
+    pub(super) routes: Router,
+    pub(super) store: Store,
+    pub(super) limits: Limits,
+    pub(super) timers: Timers,
+}
+
+impl Service {
+    pub(super) fn flag(self) -> &'static str {
+        match self {
+            Self::Web => "--tls-listen",
+            Self::Ppns => "--ppns-listen",
+            Self::Apns => "--apns-listen",
+            Self::Feedback => "--feedback-listen",
+        }
+    }
+
+    pub(super) fn peers(self) -> Peers<'static> {
+        match self {
+            Self::Web => Peers::Web,
+            Self::Ppns => Peers::Ppns,
+            Self::Apns | Self::Feedback => Peers::Providers,
+        }
+    }
+}
+
+impl Services {
+    pub(super) async fn serve(self, service: Service, listeners: Listeners, stream: TlsStream) {
+        match service {
+            Service::Web => listeners.serve_http(stream, self.routes).await,
+            // Like a WebSocket, it is the store's to end, so a stopping listener must not wait for it.
+            Service::Ppns => drop(tokio::spawn(self.ppns(stream))),
+            // Boxed, so that other connections do not carry room for these.
+            Service::Apns => Box::pin(self.apns(listeners, stream)).await,
+            Service::Feedback => Box::pin(self.feedback(stream)).await,
+        }
+    }
+
+    async fn ppns(self, mut stream: TlsStream) {
+        let (socket, _) = stream.get_ref();
+        // From the start, so that a crash resets it too.
+        socket.reset_on_close();
+        socket.probe_when_idle(self.timers.ping);
+        socket.limit_send_buffer(PPNS_SEND_BUFFER);
+        pushbell_connection::serve_ppns(&self.store, &mut stream, self.timers).await;
+    }
+
+    /// Not by ALPN, which aioapns does not offer: binary commands are small numbers, and HTTP
+    /// starts with a capital.
+    async fn apns(self, listeners: Listeners, mut stream: TlsStream) {
+        let provider = self.provider(&stream);
+        stream.get_ref().0.probe_when_idle(self.timers.ping);
+        let first_byte = tokio::select! {
+            biased;
+            read = timeout(self.timers.patience, stream.fill_buf()) => match read {
+                Ok(Ok(bytes)) => bytes.first().copied(),
+                // After a clean close, a provider's next write would seem to succeed.
+                _ => return stream.get_ref().0.reset_on_close(),
+            },
+            () = listeners.stopping() => None,
+        };
+        match first_byte {
+            Some(b'A'..=b'Z') => listeners.serve_http(stream, provider.router()).await,
+            _ => {
+                provider
+                    .serve_binary(stream, self.timers.patience, listeners.stopping())
+                    .await
+            }
+        }
+    }
+
+    async fn feedback(self, mut stream: TlsStream) {
+        if !self.provider(&stream).serve_feedback(&mut stream).await {
+            // A clean close would read as an empty list.
+            stream.get_ref().0.reset_on_close();
+        }
+    }
+
+    fn provider(&self, stream: &TlsStream) -> Provider {
+        let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+        Provider::new(
+            self.store.clone(),
+            self.limits,
+            chain.first().map(AsRef::as_ref),
+        )
+    }
+}

@@ -1,0 +1,109 @@
+//! The first part of a batch: all that gives room back.
+
+use std::collections::{HashMap, HashSet};
+
+use pushbell_protocol::{ChannelId, DeviceId, MessageRef};
+
+use super::installations::Target;
+use super::ledger::Ledger;
+use super::op::Op;
+use crate::Error;
+use crate::hub::Hub;
+use crate::sql::Connection;
+use crate::tables::messages::Footprint;
+use crate::tables::{ChannelKey, channels, devices, messages};
+
+#[derive(Default)]
+struct Deletions {
+    devices: Vec<DeviceId>,
+    channels: Vec<ChannelKey>,
+    messages: Vec<MessageRef>,
+    /// These and all before them.
+    through: Vec<MessageRef>,
+    logged: Vec<MessageRef>,
+}
+
+/// Deletes devices, channels and messages, and returns the room that the messages took.
+pub(super) async fn apply(
+    db: &mut Connection,
+    ops: &[Op],
+    hub: &Hub,
+    ledger: &mut Ledger,
+) -> Result<Vec<Footprint>, Error> {
+    let mut doomed = Deletions::default();
+    let mut lists = HashMap::new();
+    for op in ops {
+        match op {
+            Op::Ack(messages) | Op::Remove(messages, _) => doomed.messages.extend(messages),
+            Op::Log(messages) => doomed.logged.extend(messages),
+            Op::Install(edit, _) => {
+                if let Target::Connecting(_, position) = edit.target {
+                    doomed.through.push(MessageRef {
+                        device: edit.device,
+                        position,
+                    });
+                }
+            }
+            Op::Forget(devices, _) => doomed.devices.extend(devices),
+            Op::Unregister(key, _) => doomed.channels.push(key.clone()),
+            Op::Expire(devices, _) => {
+                let absent = |&&device: &&DeviceId| ledger.has_lapsed(device, hub);
+                doomed.devices.extend(devices.iter().filter(absent));
+            }
+            Op::Resume(resumption, _)
+                if ledger
+                    .known(resumption.device, resumption.dialect)
+                    .is_some() =>
+            {
+                lists.extend(
+                    resumption
+                        .channels
+                        .as_deref()
+                        .map(|list| (resumption.device, list)),
+                );
+            }
+            _ => {}
+        }
+    }
+    reconcile(db, lists, &mut doomed).await?;
+
+    devices::forget(db, &doomed.devices).await?;
+    doomed
+        .devices
+        .iter()
+        .for_each(|device| ledger.devices.remove(device));
+    for device in channels::delete(db, &doomed.channels).await? {
+        ledger.count_off_channel(device);
+    }
+    let mut removed = messages::delete_of_channels(db, &doomed.channels).await?;
+    removed.extend(messages::delete(db, &doomed.messages).await?);
+    removed.extend(messages::delete_through(db, &doomed.through).await?);
+    removed.extend(messages::log(db, &doomed.logged).await?);
+    Ok(removed)
+}
+
+/// SimplePush's recovery rule: a device that lists a channel we lack has to start over, and a
+/// channel that it does not list is of no more use.
+async fn reconcile(
+    db: &mut Connection,
+    lists: HashMap<DeviceId, &[ChannelId]>,
+    doomed: &mut Deletions,
+) -> Result<(), Error> {
+    let mut stored: HashMap<DeviceId, HashSet<ChannelId>> = HashMap::new();
+    for key in channels::of_devices(db, &Vec::from_iter(lists.keys().copied())).await? {
+        stored.entry(key.device).or_default().insert(key.channel);
+    }
+    for (device, listed) in lists {
+        let stored = stored.remove(&device).unwrap_or_default();
+        let listed: HashSet<_> = listed.iter().cloned().collect();
+        if listed.is_subset(&stored) {
+            let unlisted = stored.difference(&listed);
+            doomed
+                .channels
+                .extend(unlisted.map(|channel| ChannelKey::new(device, channel)));
+        } else {
+            doomed.devices.push(device);
+        }
+    }
+    Ok(())
+}

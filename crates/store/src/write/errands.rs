@@ -1,0 +1,39 @@
+//! Writes that concern no mailbox, and so are simply run in turn.
+
+use std::sync::Arc;
+
+use pushbell_protocol::SecretKey;
+
+use crate::apps::Proofs;
+use crate::sql::Connection;
+use crate::tables::apps;
+use crate::tables::feedback::{self, Failure};
+use crate::tables::scheduled::{self, Scheduled};
+use crate::{App, Error, Limits};
+
+pub(crate) enum Errand {
+    CreateApp(Box<App>, SecretKey),
+    RotateApp(Arc<App>, Box<Proofs>),
+    RemoveApp(i64),
+    Schedule(Scheduled),
+    ClearFeedback(Vec<Failure>),
+}
+
+impl Errand {
+    /// Returns whether it was within the limits.
+    pub(super) async fn run(&self, db: &mut Connection, limits: Limits) -> Result<bool, Error> {
+        match self {
+            Self::CreateApp(app, secret) => {
+                apps::insert(db, app, secret).await?;
+                apps::update(db, app, &app.proofs).await?;
+            }
+            Self::RotateApp(app, proofs) => apps::update(db, app, proofs).await?,
+            Self::RemoveApp(app) => apps::delete(db, *app).await?,
+            Self::Schedule(push) => {
+                return scheduled::insert(db, push, limits.scheduled_per_app.into()).await;
+            }
+            Self::ClearFeedback(failures) => feedback::delete(db, failures).await?,
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,172 @@
+//! The part of a batch that creates and changes installations.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use pushbell_protocol::parse::{Fault, Installation, InstallationId, Update};
+use pushbell_protocol::{DeviceId, Position, Recipient, ShortId};
+
+use super::ledger::Ledger;
+use super::op::Op;
+use super::rows::Rows;
+use crate::sql::Connection;
+use crate::tables::installations::{self, Record, Subscriber};
+use crate::tables::random_i64;
+use crate::{App, Error, Saved};
+
+pub(crate) struct InstallationEdit {
+    app: Arc<App>,
+    pub(super) device: DeviceId,
+    object_id: ShortId,
+    pub(super) target: Target,
+    update: Update,
+}
+
+pub(crate) enum Target {
+    Existing(ShortId),
+    /// It is created if it is missing.
+    Named(InstallationId),
+    /// Likewise, and only then updated. It has seen all up to this position.
+    Connecting(InstallationId, Position),
+}
+
+impl InstallationEdit {
+    pub(crate) fn new(app: Arc<App>, target: Target, update: Update) -> Self {
+        let object_id = match &target {
+            Target::Existing(object_id) => *object_id,
+            Target::Named(id) | Target::Connecting(id, _) => app.key.object_id(id),
+        };
+        Self {
+            device: app.key.device(object_id),
+            app,
+            object_id,
+            target,
+            update,
+        }
+    }
+}
+
+struct Register {
+    records: HashMap<DeviceId, Record>,
+    created: HashSet<DeviceId>,
+    changed: HashSet<DeviceId>,
+    /// Whether each place that the batch changes is taken in the end.
+    subscribers: Rows<Subscriber, bool>,
+}
+
+pub(super) async fn apply(
+    db: &mut Connection,
+    ops: &mut [Op],
+    ledger: &mut Ledger,
+) -> Result<(), Error> {
+    let edits = ops.iter_mut().filter_map(|op| match op {
+        Op::Install(edit, reply) => Some((edit, reply)),
+        _ => None,
+    });
+    let edits: Vec<_> = edits.collect();
+    let devices: Vec<_> = edits.iter().map(|(edit, _)| edit.device).collect();
+    let found = installations::find(db, &devices).await?.into_iter();
+    let mut register = Register {
+        records: found.map(|record| (record.to.device, record)).collect(),
+        created: HashSet::new(),
+        changed: HashSet::new(),
+        subscribers: Rows::new([]),
+    };
+    for (edit, reply) in edits {
+        reply.decide(register.apply(edit, ledger)?);
+    }
+
+    let changed = register
+        .changed
+        .iter()
+        .map(|device| &register.records[device]);
+    let (new, old): (Vec<_>, Vec<_>) =
+        changed.partition(|record| register.created.contains(&record.to.device));
+    let (joined, left) = register.subscribers.into_added_and_removed();
+    installations::insert(db, &new).await?;
+    installations::update(db, &old).await?;
+    installations::subscribe(db, &joined).await?;
+    installations::unsubscribe(db, &left).await
+}
+
+impl Register {
+    fn apply(
+        &mut self,
+        edit: &InstallationEdit,
+        ledger: &mut Ledger,
+    ) -> Result<Option<Result<Saved, Fault>>, Error> {
+        let InstallationEdit {
+            app,
+            device,
+            target,
+            ..
+        } = edit;
+        let record = self.records.get(device);
+        let is_new = record.is_none();
+        let (to, before) = match (record, target) {
+            (Some(record), _) => (record.to, record.open(app)?),
+            (None, Target::Existing(_)) => return Ok(None),
+            (None, Target::Named(id) | Target::Connecting(id, _)) => {
+                let to = Recipient {
+                    device: *device,
+                    generation: random_i64(),
+                };
+                (
+                    to,
+                    Installation::new(
+                        edit.object_id,
+                        id.clone(),
+                        app.key.device_token(to),
+                        ledger.now,
+                    ),
+                )
+            }
+        };
+        let after = match target {
+            // Two IDs may come to one objectId, if hardly ever. The second must not get the first's mail.
+            Target::Named(id) | Target::Connecting(id, _) if id != before.id() => return Ok(None),
+            Target::Connecting(..) if !is_new => before.clone(),
+            _ => match before.updated(&edit.update, ledger.now) {
+                Ok(after) => after,
+                Err(fault) => return Ok(Some(Err(fault))),
+            },
+        };
+        if is_new {
+            ledger.install(to, edit.object_id, app.serial);
+            self.created.insert(*device);
+        }
+        if is_new || after != before {
+            self.note_change(app, to, &before, &after);
+        }
+        let seen = match target {
+            Target::Connecting(_, last) => *last,
+            _ => Position::default(),
+        };
+        let position = ledger.see_installation(*device, seen);
+        Ok(Some(Ok(Saved {
+            installation: after,
+            is_new,
+            position,
+        })))
+    }
+
+    fn note_change(
+        &mut self,
+        app: &App,
+        to: Recipient,
+        before: &Installation,
+        after: &Installation,
+    ) {
+        let (old, new) = (before.channels(), after.channels());
+        for &channel in old.symmetric_difference(&new) {
+            let place = Subscriber {
+                device: to.device,
+                channel: channel.to_owned(),
+                app: app.serial,
+            };
+            self.subscribers.put(place, new.contains(channel));
+        }
+        self.records.insert(to.device, Record::of(app, to, after));
+        self.changed.insert(to.device);
+    }
+}
