@@ -113,6 +113,11 @@ impl Device {
             .await
     }
 
+    pub(crate) async fn register_for_app(&mut self, channel: &str, app: &str) -> Value {
+        self.ask(json!({ "messageType": "register", "channelID": channel, "app": app }))
+            .await
+    }
+
     pub(crate) async fn unregister(&mut self, channel: &str) -> Value {
         self.ask(json!({ "messageType": "unregister", "channelID": channel, "code": 200 }))
             .await

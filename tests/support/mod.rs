@@ -1,23 +1,29 @@
 //! The cast of the stories. It speaks JSON and HTTP itself, so that it shares no mistakes with the
 //! server.
 
+mod apps;
 mod device;
 mod link;
 mod poller;
 mod process;
+mod provider;
 mod sender;
 mod server;
+mod thing;
 
 use std::time::Duration;
 
+pub(crate) use apps::{App, AppServer, Tls, connect};
 pub(crate) use device::{Device, Notification};
 pub(crate) use link::{Fault, Link};
 pub(crate) use poller::Poller;
 pub(crate) use process::{Process, pushbell};
+pub(crate) use provider::{Frame, Provider, counted};
 pub(crate) use pushbell_testkit::{Backend, Port, eventually, on_both_databases};
-pub(crate) use sender::{Endpoint, Push, Signer, http_client, unix_time};
+pub(crate) use sender::{Endpoint, Push, Reply, Signer, http_client, unix_time};
 pub(crate) use serde_json::{Value, json};
 pub(crate) use server::{Server, ready};
+pub(crate) use thing::Thing;
 
 /// Turns a hang into a failure. No test depends on the length of this wait.
 pub(crate) async fn soon<T>(what: &str, work: impl Future<Output = T>) -> T {

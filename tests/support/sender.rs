@@ -154,6 +154,15 @@ impl Reply {
         self
     }
 
+    /// Checks for Parse's error shape, with `advice` in the message.
+    #[track_caller]
+    pub(crate) fn failed(self, status: u16, code: u16, advice: &str) -> Self {
+        let error = self.json();
+        assert_eq!(error["code"], code, "{error}");
+        assert_contains(error["error"].as_str().unwrap(), advice);
+        self.is(status)
+    }
+
     /// Checks for autopush's error shape, with `advice` in the message.
     #[track_caller]
     pub(crate) fn refused(self, status: u16, errno: u16, advice: &str) -> Self {
@@ -178,6 +187,11 @@ pub(crate) struct Signer(EcdsaKeyPair);
 impl Signer {
     pub(crate) fn new() -> Self {
         Self(EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap())
+    }
+
+    pub(crate) fn from_pem(pem: &str) -> Self {
+        let der = rcgen::KeyPair::from_pem(pem).unwrap().serialize_der();
+        Self(EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, &der).unwrap())
     }
 
     pub(crate) fn key(&self) -> String {

@@ -1,0 +1,341 @@
+//! Parse's `/1/push`.
+
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::join_all;
+
+use crate::support::*;
+
+on_both_databases!(
+    channels_and_queries_pick_their_installations,
+    a_scheduled_push_survives_a_crash_and_goes_to_whoever_matches_by_then,
+    a_local_push_time_follows_each_time_zone,
+    a_full_installation_is_skipped_and_counted,
+);
+
+fn iso(seconds_from_now: i64) -> String {
+    let time =
+        SystemTime::UNIX_EPOCH + Duration::from_secs((unix_time() + seconds_from_now) as u64);
+    humantime::format_rfc3339(time).to_string()
+}
+
+async fn send(server: &AppServer, text: &str, mut push: Value) -> Value {
+    push["data"] = json!({ "alert": text });
+    server.parse_push(push).send().await.is(200).json()
+}
+
+async fn channels_and_queries_pick_their_installations(backend: Backend) {
+    let server = AppServer::on(backend).await;
+    let lamp = server
+        .install(
+            "lamp",
+            json!({ "deviceType": "embedded", "channels": ["", "Giants", "Mets"], "floor": 1 }),
+        )
+        .await;
+    server
+        .install(
+            "phone",
+            json!({ "deviceType": "android", "channels": ["Mets"], "floor": 2 }),
+        )
+        .await;
+    server
+        .install("quiet", json!({ "deviceType": "embedded" }))
+        .await;
+
+    for (name, target) in [
+        (
+            "any of",
+            json!({ "channels": ["Giants", "Mets", "Giants", "nobody's"] }),
+        ),
+        ("broadcast", json!({ "channels": [""] })),
+        ("everyone", json!({ "where": {} })),
+        ("type", json!({ "where": { "deviceType": "android" } })),
+        (
+            "ids",
+            json!({ "where": { "installationId": { "$in": ["QUIET", "phone", "unknown"] } } }),
+        ),
+        (
+            "object",
+            json!({ "where": { "objectId": lamp["objectId"] } }),
+        ),
+        (
+            "token",
+            json!({ "where": { "deviceToken": lamp["deviceToken"] } }),
+        ),
+        (
+            "both",
+            json!({ "where": { "channels": "Mets", "floor": { "$gt": 1 } } }),
+        ),
+        (
+            "either",
+            json!({ "where": { "$or": [{ "channels": "Giants" }, { "floor": { "$exists": false } }] } }),
+        ),
+        (
+            "nobody",
+            json!({ "where": { "channels": "nul\0", "deviceType": "embedded" } }),
+        ),
+    ] {
+        assert_eq!(send(&server, name, target).await, json!({ "result": true }));
+    }
+
+    for (id, expected) in [
+        (
+            "lamp",
+            &[
+                "any of",
+                "broadcast",
+                "everyone",
+                "object",
+                "token",
+                "either",
+            ][..],
+        ),
+        ("phone", &["any of", "everyone", "type", "ids", "both"]),
+        ("quiet", &["everyone", "ids", "either"]),
+    ] {
+        assert_eq!(
+            server.reconnect(id, Value::Null).await.alerts().await,
+            expected,
+            "{id}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn what_is_not_understood_is_refused_and_never_widened() {
+    let server = AppServer::start().await;
+    server
+        .install("lamp", json!({ "channels": ["news"], "room": "hall" }))
+        .await;
+    let to = |query: Value| json!({ "where": query });
+
+    for (mut push, code, advice) in [
+        (json!({}), 115, "either `channels` or `where`"),
+        (
+            json!({ "where": null }),
+            115,
+            "either `channels` or `where`",
+        ),
+        (
+            json!({ "where": {}, "channels": ["news"] }),
+            115,
+            "either `channels` or `where`",
+        ),
+        (json!({ "channels": [] }), 115, "at least one"),
+        (json!({ "channels": "news" }), 112, "list of names"),
+        (
+            json!({ "channels": ["news"], "type": "ios" }),
+            115,
+            "`type` is none of",
+        ),
+        (
+            json!({ "where": {}, "data": "text" }),
+            115,
+            "`data` must be a JSON object",
+        ),
+        (
+            json!({ "where": {}, "push_time": "tomorrow" }),
+            115,
+            "`push_time` must be an ISO 8601",
+        ),
+        (
+            json!({ "where": {}, "push_time": iso(15 * 86_400) }),
+            115,
+            "two weeks",
+        ),
+        (json!({ "where": {}, "push_time": 1e300 }), 115, "two weeks"),
+        (
+            json!({ "where": {}, "expiration_interval": -1 }),
+            115,
+            "not negative",
+        ),
+        (
+            json!({ "where": {}, "expiration_interval": 1, "expiration_time": 1 }),
+            115,
+            "not both",
+        ),
+        (to(json!("{}")), 102, "must be an object"),
+        (
+            to(json!({ "room": { "$regex": "^h" } })),
+            102,
+            "`$regex` is none of",
+        ),
+        (
+            to(json!({ "room": { "$ne": "attic", "$nearSphere": {} } })),
+            102,
+            "`$nearSphere` is none of",
+        ),
+        (
+            to(json!({ "user": { "$inQuery": { "where": {} } } })),
+            102,
+            "`$inQuery` is none of",
+        ),
+        (
+            to(json!({ "$or": [{}, { "$relatedTo": {} }] })),
+            102,
+            "`$relatedTo` is not a field name",
+        ),
+        (to(json!({ "$and": [] })), 102, "list of queries"),
+        (
+            to(json!({ "room.name": { "$ne": 1 } })),
+            102,
+            "`room.name` is not a field name",
+        ),
+        (
+            to(json!({ "room": { "$nin": "hall" } })),
+            102,
+            "$nin takes a list",
+        ),
+        (
+            to(json!({ "room": { "$ne": { "$regex": "h" } } })),
+            102,
+            "nested",
+        ),
+        (to(json!({ "channels": ["news"] })), 102, "use $in or $all"),
+    ] {
+        push.as_object_mut()
+            .unwrap()
+            .entry("data")
+            .or_insert(json!({}));
+        server
+            .parse_push(push)
+            .send()
+            .await
+            .failed(400, code, advice);
+    }
+
+    server.thing("lamp").await;
+}
+
+#[tokio::test]
+async fn a_push_expires_at_its_time_or_after_its_interval() {
+    let server = AppServer::start().await;
+    let mut present = server.thing("here").await;
+    server.install("away", json!({})).await;
+
+    for (name, key, value) in [
+        ("iso", "expiration_time", json!(iso(3_600))),
+        ("seconds", "expiration_time", json!(unix_time() + 3_600)),
+        ("interval", "expiration_interval", json!(3_600)),
+        ("too late", "expiration_time", json!(unix_time() - 1)),
+        ("zero", "expiration_interval", json!(0)),
+    ] {
+        send(&server, name, json!({ "where": {}, key: value })).await;
+    }
+    assert_eq!(
+        present.alerts().await,
+        ["iso", "seconds", "interval", "zero"]
+    );
+    send(
+        &server,
+        "brief",
+        json!({ "where": {}, "expiration_interval": 1 }),
+    )
+    .await;
+
+    let only_lasting = async || {
+        server.reconnect("away", Value::Null).await.alerts().await == ["iso", "seconds", "interval"]
+    };
+    eventually("only the lasting ones are left", only_lasting).await;
+}
+
+async fn a_scheduled_push_survives_a_crash_and_goes_to_whoever_matches_by_then(backend: Backend) {
+    let mut server = AppServer::with(backend, &["--max-scheduled-pushes", "2"]).await;
+    server.install("lamp", json!({})).await;
+    let due = iso(6);
+    let push =
+        |time: &str| json!({ "channels": ["news"], "push_time": time, "data": { "alert": time } });
+
+    server
+        .parse_push(push(&iso(13 * 86_400)))
+        .send()
+        .await
+        .is(200);
+    let scheduled = server.parse_push(push(&due)).send().await.is(200);
+    server
+        .parse_push(push(&iso(3_600)))
+        .send()
+        .await
+        .failed(429, 155, "too many pushes scheduled");
+    server
+        .install("lamp", json!({ "channels": ["news"] }))
+        .await;
+    server.kill_and_restart().await;
+
+    let mut thing = server.reconnect("lamp", Value::Null).await;
+    let arrived = thing.push().await;
+    assert_eq!(
+        (&arrived["data"]["alert"], &arrived["push_id"]),
+        (
+            &json!(due),
+            &json!(scheduled.header("x-parse-push-status-id"))
+        )
+    );
+    assert!(
+        arrived["time"].as_str().unwrap()[..19] >= due[..19],
+        "{arrived}"
+    );
+    // That has made room, and one whose time has passed needs none.
+    server.parse_push(push(&iso(3_600))).send().await.is(200);
+    server
+        .parse_push(push("2015-03-19T12:00:00Z"))
+        .send()
+        .await
+        .is(200);
+    assert_eq!(thing.alerts().await, ["2015-03-19T12:00:00Z"]);
+}
+
+async fn a_local_push_time_follows_each_time_zone(backend: Backend) {
+    let server = AppServer::on(backend).await;
+    let zones = [
+        json!("Asia/Kathmandu"),
+        json!("UTC"),
+        json!("America/New_York"),
+        json!("Nowhere"),
+        Value::Null,
+    ];
+    let connect = async |zone: &Value| {
+        server
+            .install(&zone.to_string(), json!({ "timeZone": zone }))
+            .await;
+        server.thing(&zone.to_string()).await
+    };
+    let mut things = join_all(zones.iter().map(connect)).await;
+
+    // In Kathmandu it has been that time for hours, and in New York it will not be for hours.
+    send(
+        &server,
+        "noon",
+        json!({ "where": {}, "push_time": iso(2).trim_end_matches('Z') }),
+    )
+    .await;
+
+    assert_eq!(
+        [things[0].alert().await, things[1].alert().await],
+        ["noon"; 2]
+    );
+    for thing in &mut things {
+        thing.assert_nothing_waits().await;
+    }
+}
+
+async fn a_full_installation_is_skipped_and_counted(backend: Backend) {
+    let server = AppServer::with(backend, &["--max-channel-messages", "1"]).await;
+    server.install("full", json!({})).await;
+    server.install("free", json!({})).await;
+    server.alert("full", "first").await;
+
+    assert_eq!(
+        send(&server, "second", json!({ "where": {} })).await,
+        json!({ "result": true, "skipped": 1 })
+    );
+
+    assert_eq!(
+        server.reconnect("full", Value::Null).await.alerts().await,
+        ["first"]
+    );
+    assert_eq!(
+        server.reconnect("free", Value::Null).await.alerts().await,
+        ["second"]
+    );
+}
