@@ -1,4 +1,4 @@
-"""A real Pushbell with wss, on each database."""
+"""A real Pushbell with every listener, on each database."""
 
 import os
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from processes import free_port, wait_until
+from processes import free_port, free_ports, wait_until
 
 ROOT = Path(__file__).resolve().parents[2]
 BINARY = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"), "debug", "pushbell")
@@ -19,11 +19,16 @@ class Pushbell:
     def __init__(self, folder, flags):
         self.folder = folder
         self.ca = folder / "pushbell-data" / "ca.pem"
-        port = free_port()
+        port, self.ppns_port, self.apns_port, self.feedback_port = free_ports(4)
+        self.url = f"https://localhost:{port}"
+        self.flags = flags
         self.socket_url = f"wss://localhost:{port}/"
         self.arguments = [BINARY, "serve", "--listen", "127.0.0.1:0", *flags]
         self.arguments += ["--tls-listen", f"127.0.0.1:{port}"]
-        self.arguments += ["--public-url", f"https://localhost:{port}"]
+        self.arguments += ["--ppns-listen", f"127.0.0.1:{self.ppns_port}"]
+        self.arguments += ["--apns-listen", f"127.0.0.1:{self.apns_port}"]
+        self.arguments += ["--feedback-listen", f"127.0.0.1:{self.feedback_port}"]
+        self.arguments += ["--public-url", self.url]
         self.start()
 
     def start(self):
@@ -38,7 +43,13 @@ class Pushbell:
 
     def run(self, *arguments):
         """Runs `pushbell listen` or `pushbell send`, and returns what it prints."""
-        command = [BINARY, *arguments, "--ca", self.ca]
+        return self.output(*arguments, "--ca", self.ca)
+
+    def administer(self, *arguments):
+        return self.output(*arguments, *self.flags)
+
+    def output(self, *arguments):
+        command = [BINARY, *arguments]
         return subprocess.check_output(command, cwd=self.folder, encoding="utf-8", timeout=60)
 
 

@@ -2,11 +2,17 @@
 
 import socket
 import time
+from contextlib import ExitStack
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as placeholder:
-        return placeholder.getsockname()[1]
+    return free_ports(1)[0]
+
+
+def free_ports(count):
+    with ExitStack() as held:
+        sockets = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [placeholder.getsockname()[1] for placeholder in sockets]
 
 
 def wait_until(what, condition):

@@ -23,11 +23,21 @@ impl Fixture {
     }
 
     pub(crate) async fn with_limits(backend: Backend, change: impl FnOnce(&mut Limits)) -> Self {
+        Self::after(backend, async |_| {}, change).await
+    }
+
+    /// Opens a database that `prepare` has been at first.
+    pub(crate) async fn after(
+        backend: Backend,
+        prepare: impl AsyncFnOnce(&Location),
+        change: impl FnOnce(&mut Limits),
+    ) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let location = match &backend {
             Backend::Sqlite => Location::Sqlite(folder.path().join("pushbell.db")),
             Backend::Postgres(database) => Location::Postgres(database.url().into()),
         };
+        prepare(&location).await;
         let mut limits = Limits::default();
         change(&mut limits);
         let store = Store::open(&location, limits).await.unwrap();
@@ -71,35 +81,39 @@ impl Fixture {
 
     /// Runs statements behind the store's back, and returns the first value of the last row.
     pub(crate) async fn sql(&self, sql: &str) -> Option<i64> {
-        use sqlx::Row;
-        let sql = sqlx::raw_sql(AssertSqlSafe(sql));
-        match &self.location {
-            Location::Sqlite(path) => {
-                let mut db = SqliteConnection::connect(path.to_str().unwrap())
-                    .await
-                    .unwrap();
-                sql.fetch_all(&mut db)
-                    .await
-                    .unwrap()
-                    .pop()
-                    .map(|row| row.get(0))
-            }
-            Location::Postgres(url) => {
-                let mut db = PgConnection::connect(url).await.unwrap();
-                sql.fetch_all(&mut db)
-                    .await
-                    .unwrap()
-                    .pop()
-                    .map(|row| row.get(0))
-            }
-            _ => unreachable!(),
-        }
+        run_sql(&self.location, sql).await
     }
 
     pub(crate) async fn count(&self, rows: &str) -> i64 {
         self.sql(&format!("SELECT count(*) FROM {rows}"))
             .await
             .unwrap()
+    }
+}
+
+pub(crate) async fn run_sql(location: &Location, sql: &str) -> Option<i64> {
+    use sqlx::Row;
+    let sql = sqlx::raw_sql(AssertSqlSafe(sql));
+    match location {
+        Location::Sqlite(path) => {
+            let mut db = SqliteConnection::connect(path.to_str().unwrap())
+                .await
+                .unwrap();
+            sql.fetch_all(&mut db)
+                .await
+                .unwrap()
+                .pop()
+                .map(|row| row.get(0))
+        }
+        Location::Postgres(url) => {
+            let mut db = PgConnection::connect(url).await.unwrap();
+            sql.fetch_all(&mut db)
+                .await
+                .unwrap()
+                .pop()
+                .map(|row| row.get(0))
+        }
+        _ => unreachable!(),
     }
 }
 

@@ -1,10 +1,12 @@
 //! What the store promises, checked on SQLite and on Postgres alike.
 
+mod apps;
 mod batches;
 mod channels;
 mod fixture;
 mod groups;
 mod keys;
 mod messages;
+mod upgrades;
 mod versions;
 mod wakeups;

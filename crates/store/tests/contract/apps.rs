@@ -1,0 +1,233 @@
+//! Apps with more devices than fit in one slice.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::join_all;
+use pushbell_protocol::parse::{Body, Installation, PushRequest, Update};
+use pushbell_protocol::{DeviceToken, JsonPayload};
+use pushbell_store::{App, AppPush, Credentials, Limits, Store};
+use pushbell_testkit::{Backend, eventually, on_both_databases};
+
+use crate::fixture::*;
+
+on_both_databases!(
+    a_push_to_overlapping_channels_reaches_each_subscriber_once,
+    two_nodes_send_a_scheduled_push_once_between_them,
+    clearing_feedback_spares_what_was_listed_meanwhile,
+    feedback_that_nobody_reads_expires,
+    removing_an_app_leaves_no_row_behind,
+);
+
+async fn app(store: &Store) -> Arc<App> {
+    store
+        .create_app("trains", "id", &Credentials::default())
+        .await
+        .unwrap()
+        .unwrap();
+    store.apps().await.unwrap().remove(0)
+}
+
+/// Installation `n` is in the channel `of2` if 2 divides it, and likewise for 1 and 3.
+async fn install(store: &Store, app: &Arc<App>, count: usize) -> Vec<Installation> {
+    let install = async |n: usize| {
+        let channels: Vec<_> = (1..=3)
+            .filter(|&by| n.is_multiple_of(by))
+            .map(|by| format!("of{by}"))
+            .collect();
+        let fields = format!(r#"{{"installationId":"{n}","channels":{channels:?}}}"#);
+        let update = Update::parse(&Body::parse(fields.as_bytes()).unwrap()).unwrap();
+        store
+            .upsert_installation(app.clone(), update)
+            .await
+            .unwrap()
+            .unwrap()
+            .installation
+    };
+    join_all((0..count).map(install)).await
+}
+
+async fn send(store: &Store, app: &Arc<App>, fields: &str) {
+    let body = Body::parse(format!(r#"{{"data":{{}},{fields}}}"#).as_bytes()).unwrap();
+    let sent = store
+        .parse_push(app.clone(), &PushRequest::parse(&body).unwrap(), HOUR)
+        .await;
+    assert_eq!(sent.unwrap().unwrap().skipped, 0);
+}
+
+async fn push_in_vain(store: &Store, app: &App, tokens: &[DeviceToken]) {
+    let push = |&token| {
+        AppPush::new(
+            app.key().open(token).unwrap(),
+            JsonPayload::parse(b"{}").unwrap(),
+            HOUR,
+        )
+    };
+    let pushes: Vec<_> = tokens.iter().map(push).collect();
+    assert_eq!(
+        store.pipeline().push(app, &pushes).await.unwrap(),
+        (tokens.len(), None)
+    );
+}
+
+async fn dead_tokens(store: &Store, app: &Arc<App>, count: usize) -> Vec<DeviceToken> {
+    let delete = async |installation: Installation| {
+        store
+            .delete_installation(app, installation.object_id())
+            .await
+            .unwrap();
+        DeviceToken::from_hex(installation.field("deviceToken").unwrap().as_str().unwrap()).unwrap()
+    };
+    join_all(install(store, app, count).await.into_iter().map(delete)).await
+}
+
+async fn messages_and_devices(fixture: &Fixture) -> (i64, i64) {
+    (
+        fixture.count("messages").await,
+        fixture.count("devices WHERE waiting_bytes > 0").await,
+    )
+}
+
+async fn a_push_to_overlapping_channels_reaches_each_subscriber_once(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let app = app(&fixture.store).await;
+    install(&fixture.store, &app, 900).await;
+
+    send(&fixture.store, &app, r#""channels":["of2","of3","empty"]"#).await;
+    assert_eq!(messages_and_devices(&fixture).await, (600, 600));
+    let odd = Vec::from_iter((1..900).step_by(2).map(|n| n.to_string()));
+    send(
+        &fixture.store,
+        &app,
+        &format!(r#""where":{{"installationId":{{"$in":{odd:?}}}}}"#),
+    )
+    .await;
+    assert_eq!(messages_and_devices(&fixture).await, (600 + 450, 900));
+    send(
+        &fixture.store,
+        &app,
+        r#""where":{"channels":{"$ne":"of3"}}"#,
+    )
+    .await;
+    assert_eq!(fixture.count("messages").await, 600 + 450 + 600);
+}
+
+async fn two_nodes_send_a_scheduled_push_once_between_them(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let app = app(&fixture.store).await;
+    install(&fixture.store, &app, 900).await;
+    let due = (SystemTime::UNIX_EPOCH.elapsed().unwrap() + HOUR).as_secs();
+    send(
+        &fixture.store,
+        &app,
+        &format!(r#""where":{{}},"push_time":{due}"#),
+    )
+    .await;
+    assert_eq!(fixture.count("messages").await, 0);
+    fixture.sql("UPDATE scheduled_pushes SET due_at = 0").await;
+
+    let second = Store::open(&fixture.location, Limits::default())
+        .await
+        .unwrap();
+    tokio::select! {
+        () = fixture.store.clone().keep_schedule() => {}
+        () = second.clone().keep_schedule() => {}
+        () = eventually("it has gone out", async || fixture.count("scheduled_pushes").await == 0) => {}
+    }
+
+    tokio::join!(fixture.store.close(), second.close());
+    assert_eq!(messages_and_devices(&fixture).await, (900, 900));
+}
+
+async fn clearing_feedback_spares_what_was_listed_meanwhile(backend: Backend) {
+    let Fixture { store, .. } = &Fixture::open(backend).await;
+    let app = app(store).await;
+    let tokens = dead_tokens(store, &app, 1_101).await;
+    let listed = async || {
+        HashSet::from_iter(
+            store
+                .feedback(app.clone())
+                .await
+                .unwrap()
+                .entries()
+                .map(|(token, _)| token),
+        )
+    };
+    push_in_vain(store, &app, &tokens[1..]).await;
+
+    let list = store.feedback(app.clone()).await.unwrap();
+    assert_eq!(
+        listed().await,
+        HashSet::<_>::from_iter(tokens[1..].iter().copied())
+    );
+    let (_, time) = list.entries().next().unwrap();
+    eventually("the clock has moved on", async || {
+        time.elapsed().is_ok_and(|age| age.as_millis() > 1)
+    })
+    .await;
+    push_in_vain(store, &app, &tokens[..2]).await;
+    list.clear().await.unwrap();
+
+    assert_eq!(listed().await, HashSet::from([tokens[0], tokens[1]]));
+}
+
+async fn feedback_that_nobody_reads_expires(backend: Backend) {
+    let fixture = Fixture::with_limits(backend, |limits| {
+        limits.device_expiry = Duration::from_secs(120)
+    })
+    .await;
+    let app = app(&fixture.store).await;
+    let tokens = dead_tokens(&fixture.store, &app, 2).await;
+    push_in_vain(&fixture.store, &app, &tokens[..1]).await;
+    fixture
+        .sql("UPDATE feedback SET failed_at = failed_at - 121000")
+        .await;
+    push_in_vain(&fixture.store, &app, &tokens[1..]).await;
+
+    eventually("the old entry is gone", async || {
+        fixture.count("feedback").await == 1
+    })
+    .await;
+
+    assert_eq!(
+        fixture
+            .store
+            .feedback(app)
+            .await
+            .unwrap()
+            .entries()
+            .next()
+            .unwrap()
+            .0,
+        tokens[1]
+    );
+}
+
+async fn removing_an_app_leaves_no_row_behind(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let app = app(&fixture.store).await;
+    install(&fixture.store, &app, 300).await;
+    let due = (SystemTime::UNIX_EPOCH.elapsed().unwrap() + HOUR).as_secs();
+    send(
+        &fixture.store,
+        &app,
+        &format!(r#""where":{{}},"push_time":{due}"#),
+    )
+    .await;
+    send(&fixture.store, &app, r#""where":{}"#).await;
+
+    assert_eq!(fixture.store.remove_app(&app).await.unwrap(), 300);
+
+    for table in [
+        "apps",
+        "devices",
+        "channels",
+        "messages",
+        "installations",
+        "subscribers",
+        "scheduled_pushes",
+    ] {
+        assert_eq!(fixture.count(table).await, 0, "{table}");
+    }
+}
