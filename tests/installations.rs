@@ -413,10 +413,10 @@ async fn the_javascript_sdk_puts_credentials_and_verb_in_the_body() {
         .failed(403, 119, "REST API key");
     let sent = call("/1/push", master, push).await.is(200);
 
-    assert_contains(
-        sent.header("access-control-expose-headers"),
-        "x-parse-push-status-id",
-    );
+    // This is how the SDK reads the list. It throws on anything else.
+    let mut exposed = sent.header("access-control-expose-headers").split(", ");
+    assert!(exposed.clone().all(|name| !name.contains(',')));
+    assert!(exposed.any(|name| name == "X-Parse-Push-Status-Id"));
     assert_eq!(
         server.reconnect(ID, Value::Null).await.push().await["push_id"],
         sent.header("x-parse-push-status-id")

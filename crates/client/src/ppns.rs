@@ -132,7 +132,12 @@ impl Installation {
         };
         let stream = promptly(connecting)
             .await?
-            .map_err(|error| Error::network(&error))?;
+            .map_err(|error| match Error::network(&error) {
+                Error::Invalid(_) => {
+                    Error::Invalid("that port does not speak TLS; is it the PPNS port?".into())
+                }
+                other => other,
+            })?;
         let mut connection = PpnsConnection {
             stream: BufReader::new(stream),
             line: Vec::new(),

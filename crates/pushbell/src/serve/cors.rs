@@ -1,24 +1,23 @@
 use std::time::Duration;
 
-use axum::http::header::{DATE, LOCATION, RETRY_AFTER, WWW_AUTHENTICATE};
-use axum::http::{HeaderName, Method};
+use axum::Router;
+use axum::http::Method;
+use axum::http::header::ACCESS_CONTROL_EXPOSE_HEADERS;
+use axum::middleware::map_response;
+use axum::response::Response;
 use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 
+/// Spelt out, since Parse's JavaScript SDK needs the spaces and these capitals.
+const EXPOSED: &str = "date, location, ttl, retry-after, www-authenticate, X-Parse-Push-Status-Id";
+
 /// Any page may call: requests are authorised by their URL and headers, never by cookies.
-pub(super) fn layer() -> CorsLayer {
-    CorsLayer::new()
+pub(super) fn allow_any_origin(routes: Router) -> Router {
+    let expose = async |response: Response| ([(ACCESS_CONTROL_EXPOSE_HEADERS, EXPOSED)], response);
+    let cors = CorsLayer::new()
         .allow_origin(Any)
         .allow_methods([Method::GET, Method::POST, Method::PUT, Method::DELETE])
         // A wildcard would not cover Authorization.
         .allow_headers(AllowHeaders::mirror_request())
-        .expose_headers([
-            DATE,
-            LOCATION,
-            HeaderName::from_static("ttl"),
-            HeaderName::from_static("apns-id"),
-            HeaderName::from_static("x-parse-push-status-id"),
-            RETRY_AFTER,
-            WWW_AUTHENTICATE,
-        ])
-        .max_age(Duration::from_secs(3600))
+        .max_age(Duration::from_secs(3600));
+    routes.layer((cors, map_response(expose)))
 }

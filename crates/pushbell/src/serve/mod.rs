@@ -46,7 +46,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let links = Arc::new(Links::new(ports.public_url.clone(), keys.keyring));
     let devices = pushbell_connection::router(store.clone(), links.clone(), device_settings);
     let senders = pushbell_endpoint::router(store.clone(), links, limits);
-    let routes = senders.merge(devices).layer(cors::layer());
+    let routes = cors::allow_any_origin(senders.merge(devices));
     let listeners = Listeners::new(args.max_connections, args.peer_timeout);
     sockets.serve(
         &listeners,
