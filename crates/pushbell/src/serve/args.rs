@@ -35,7 +35,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "ADDRESS", value_parser = address)]
     pub(super) feedback_listen: Option<SocketAddr>,
 
-    /// How senders reach this server; every endpoint URL starts with it [default: the TLS listener, or else the plain one]
+    /// How senders reach this server; every endpoint URL starts with it [default: --tls-listen, or else --listen]
     #[arg(long, value_name = "URL")]
     pub(super) public_url: Option<PublicUrl>,
 
