@@ -308,7 +308,7 @@ async fn a_stopping_server_names_the_last_frame_that_it_stored(backend: Backend)
     let mut server = AppServer::with(backend, &["--max-channel-messages", "1000000"]).await;
     let (mut browser, _, first_token) = server.app_subscriber().await;
     let token = server.token_of("lamp").await;
-    let (unused, mut idle, mut busy) = (
+    let (mut unused, mut idle, mut busy) = (
         server.provider().await,
         server.provider().await,
         server.provider().await,
@@ -320,17 +320,38 @@ async fn a_stopping_server_names_the_last_frame_that_it_stored(backend: Backend)
     browser.take().await;
     browser.take().await;
 
-    busy.send((1..=20_000).map(|n| Frame::alert(n, &token, n)))
-        .await;
-    let (exit, unused, idle, (status, last)) = tokio::join!(
-        server.process.terminate(),
-        unused.error(),
-        idle.error(),
-        busy.error()
-    );
+    let (mut answer, mut frames) = tokio::io::split(busy.0);
+    let endless = async {
+        for n in 1.. {
+            if frames
+                .write_all(&Frame::alert(n, &token, n).bytes())
+                .await
+                .is_err()
+            {
+                return std::future::pending().await;
+            }
+        }
+    };
+    let stop = async {
+        tokio::join!(server.process.terminate(), idle.error(), async {
+            (
+                answer.read_u16().await.unwrap(),
+                answer.read_u32().await.unwrap(),
+            )
+        })
+    };
+    let (exit, idle, (status, last)) = tokio::select! {
+        biased;
+        outcome = stop => outcome,
+        () = endless => unreachable!(),
+    };
 
     assert!(exit.success());
-    assert_eq!((unused, idle, status), ((10, u32::MAX), (10, 41), 10));
+    assert_eq!((idle, status.to_be_bytes()), ((10, 41), [8, 10]));
+    assert_eq!(
+        unused.0.read_u8().await.unwrap_err().kind(),
+        ErrorKind::ConnectionReset
+    );
     server.kill_and_restart().await;
     let alerts = server.reconnect("lamp", Value::Null).await.alerts().await;
     assert_eq!(alerts, Vec::from_iter((1..=last).map(|n| n.to_string())));
@@ -353,7 +374,7 @@ async fn an_outage_never_looks_like_a_bad_token_or_an_empty_list() {
     database.go_down().await;
     old.send([Frame::alert(2, &token, "during")]).await;
     new.send([Frame::alert(9, &token, "during")]).await;
-    assert_eq!(tokio::join!(old.error(), new.error()), ((10, 1), (1, 9)));
+    assert_eq!(tokio::join!(old.error(), new.error()), ((1, 2), (1, 9)));
     assert_no_feedback(&server, Some(&server.app)).await;
     server
         .reconnect("other", Value::Null)
@@ -370,6 +391,30 @@ async fn an_outage_never_looks_like_a_bad_token_or_an_empty_list() {
     database.come_back().await;
     server.provide([Frame::alert(2, &token, "after")]).await;
     assert_eq!(thing.alert().await, "after");
+}
+
+#[tokio::test]
+async fn a_stopping_server_stores_the_frames_of_a_provider_that_has_hung_up() {
+    let mut server = AppServer::start().await;
+    let token = server.token_of("lamp").await;
+    let mut provider = server.provider().await;
+    provider
+        .send((0..1_000).map(|n| Frame::alert(n, &token, n)))
+        .await;
+    drop(provider);
+
+    assert!(server.process.terminate().await.success());
+
+    server.kill_and_restart().await;
+    assert_eq!(
+        server
+            .reconnect("lamp", Value::Null)
+            .await
+            .alerts()
+            .await
+            .len(),
+        1_000
+    );
 }
 
 async fn feedback_lists_unregistered_tokens_until_it_has_been_read(backend: Backend) {
@@ -425,17 +470,36 @@ async fn feedback_lists_unregistered_tokens_until_it_has_been_read(backend: Back
 
 #[tokio::test]
 async fn feedback_is_kept_for_a_reader_whose_connection_broke() {
-    let mut server = AppServer::with(Backend::Sqlite, &["--log", "debug"]).await;
+    let server = AppServer::with(Backend::Sqlite, &["--log", "debug"]).await;
     let (mut browser, endpoint, token) = server.app_subscriber().await;
     browser.unregister(&endpoint.channel).await;
     server.provide([Frame::alert(1, &token, "in vain")]).await;
 
-    let Provider(broken) = server.feedback_reader(Some(&server.app)).await;
-    broken.get_ref().0.set_zero_linger().unwrap();
-    drop(broken);
+    for (attempt, is_reset) in [true, false].into_iter().enumerate() {
+        let Provider(broken) = server.feedback_reader(Some(&server.app)).await;
+        if is_reset {
+            broken.get_ref().0.set_zero_linger().unwrap();
+        }
+        drop(broken);
+        let failures = || {
+            server
+                .process
+                .stderr()
+                .matches("feedback list was not delivered")
+                .count()
+        };
+        eventually("the server has noticed", async || failures() > attempt).await;
+    }
 
-    server.process.says("feedback list was not delivered").await;
-    assert_eq!(server.read_feedback(&server.app).await[0].0, token);
+    // One that hangs up after reading it all has had it.
+    let mut reader = server.feedback_reader(Some(&server.app)).await;
+    reader.0.shutdown().await.unwrap();
+    assert_eq!(hex::encode(&reader.rest().await[6..]), token);
+    drop(reader);
+    eventually("it is cleared", async || {
+        server.read_feedback(&server.app).await.is_empty()
+    })
+    .await;
 }
 
 /// A reset, since a clean close would read as an empty list.

@@ -98,7 +98,11 @@ async fn rotating_replaces_the_senders_credentials_and_keeps_the_devices(backend
     open.send([Frame::alert(1, &token, "before")]).await;
     assert_eq!(thing.alert().await, "before");
 
-    let new = App::run(&server, &["rotate", "trains"]).await;
+    let mut rotate = server.command(&["app", "rotate", "trains", "--json"]);
+    rotate
+        .env("PUSHBELL_CLIENT_KEY", "meant-for-listen")
+        .env("PUSHBELL_MASTER_KEY", old.get("master_key"));
+    let new = App(serde_json::from_str(&Process::output(&mut rotate).await).unwrap());
 
     push_to_all(&server, &new, "master_key").await.is(200);
     for key in ["master_key", "rest_key"] {
@@ -106,6 +110,7 @@ async fn rotating_replaces_the_senders_credentials_and_keeps_the_devices(backend
     }
     open.send([Frame::alert(2, &token, "after")]).await;
     assert_eq!(open.error().await, (3, 2));
+    assert_contains(&server.process.stderr(), "certificate belongs to no app");
     assert_reason(
         post(&server, Some(old), &token, "{}").send().await,
         403,
@@ -308,6 +313,15 @@ async fn a_mistake_is_named_and_changes_nothing() {
             ],
             "not a P-256 key",
         ),
+        (
+            &[
+                "rotate",
+                "trains",
+                "--client-key",
+                server.app.get("master_key"),
+            ],
+            "every device could push",
+        ),
         (&["rotate", "train"], "there is no app `train`"),
         (&["remove", "train"], "there is no app `train`"),
         (
@@ -321,6 +335,47 @@ async fn a_mistake_is_named_and_changes_nothing() {
     }
 
     assert_eq!(App::run(&server, &["list"]).await.0, before);
+}
+
+#[tokio::test]
+async fn the_provider_s_own_certificate_is_found_in_what_openssl_exports() {
+    let server = Server::start().await;
+    let named = |name: &str| {
+        let mut params = rcgen::CertificateParams::default();
+        params
+            .distinguished_name
+            .push(rcgen::DnType::CommonName, name);
+        (params, rcgen::KeyPair::generate().unwrap())
+    };
+    let ((params, key), (own, own_key), (other, other_key)) =
+        (named("CA"), named("Own"), named("Other"));
+    let ca = rcgen::CertifiedIssuer::self_signed(params, key).unwrap();
+    let (own, other) = (
+        own.signed_by(&own_key, &ca).unwrap(),
+        other.self_signed(&other_key).unwrap(),
+    );
+    App::run(&server, &["create", "trains"]).await;
+    let rotate = ["rotate", "trains", "--certificate", "file"];
+
+    let bundle = [
+        b"friendlyName: Zo\xeb\n",
+        ca.pem().as_bytes(),
+        own.pem().as_bytes(),
+    ]
+    .concat();
+    for file in [bundle, own.der().to_vec()] {
+        fs::write(server.folder().join("file"), file).unwrap();
+        assert_eq!(
+            App::run(&server, &rotate).await.get("certificate_subject"),
+            "CN=Own"
+        );
+    }
+
+    fs::write(server.folder().join("file"), own.pem() + &other.pem()).unwrap();
+    assert_contains(
+        &Process::error(&mut server.command(&[&["app"], &rotate[..]].concat())).await,
+        "unrelated certificates",
+    );
 }
 
 #[tokio::test]

@@ -12,6 +12,9 @@ use toml::{Table, Value};
 
 use crate::files;
 
+/// The heading of the flags that give an app an existing credential.
+pub(crate) const ADOPTION: &str = "Adopting";
+
 /// A flag beats a variable, which beats the file, which beats the default.
 pub(crate) fn parse<Cli: Parser>() -> Result<Cli> {
     let mut command = map_flags(Cli::command(), &|flag, name| {
@@ -71,7 +74,10 @@ pub(crate) fn address(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 fn map_flags(command: Command, change: &impl Fn(Arg, &str) -> Arg) -> Command {
+    // The old key is just what a variable is likely to hold, and rotating must not adopt that.
+    let is_rotation = command.get_name() == "rotate";
     let command = command.mut_args(|arg| match arg.get_long().map(str::to_owned) {
+        Some(_) if is_rotation && arg.get_help_heading() == Some(ADOPTION) => arg,
         Some(name) => change(arg, &name),
         None => arg,
     });

@@ -17,12 +17,10 @@ const FRAMES_PER_COMMIT: usize = 256;
 /// Reading stops at this much until some is stored, so TCP holds back a provider that is too fast.
 const READ_AHEAD: usize = 128 * 1024;
 const READ_SIZE: usize = 16 * 1024;
-/// How long a stopping server goes on storing frames that have already arrived.
-const DRAIN_TIMEOUT: Duration = Duration::from_millis(500);
+/// How long a stopping server goes on storing frames that have already arrived. Their provider may
+/// have hung up, and would never hear that they were discarded.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
-/// Stands for the last stored identifier when there is none. Providers count from 0, and send
-/// everything again for one that they do not know.
-const BEFORE_FIRST: u32 = u32::MAX;
 
 struct Session<S> {
     provider: Provider,
@@ -76,11 +74,13 @@ impl<S: AsyncRead + Unpin> Session<S> {
             self.store(&notifications).await?;
             fault?;
 
-            let is_idle = notifications.is_empty();
-            if stop_by.is_some_and(|deadline| is_idle || Instant::now() > deadline) {
-                return Err(self.shutdown());
-            }
-            if !is_idle {
+            if !notifications.is_empty() {
+                if stop_by.is_some_and(|deadline| Instant::now() > deadline) {
+                    tracing::warn!(
+                        "stopping before an APNs provider has finished; it has to send the rest again"
+                    );
+                    return Err(self.shutdown());
+                }
                 frame_due = None;
                 continue;
             }
@@ -90,6 +90,9 @@ impl<S: AsyncRead + Unpin> Session<S> {
                 } else {
                     Err(Rejection::of_unfinished(&self.buffer))
                 };
+            }
+            if stop_by.is_some() {
+                return Err(self.shutdown());
             }
             let is_mid_frame = !self.buffer.is_empty();
             frame_due = frame_due.or(is_mid_frame.then(|| Instant::now() + patience));
@@ -125,21 +128,20 @@ impl<S: AsyncRead + Unpin> Session<S> {
 
     /// Returns once all are committed, or all before the one that is rejected.
     async fn store(&mut self, mut notifications: &[Notification]) -> Result<(), Rejection> {
-        while let Some(next) = notifications.first() {
-            let reject = |status, at: &Notification| Rejection {
-                status,
-                identifier: at.identifier,
-            };
-            let (stored, refusal) = match self.store_some(notifications).await {
-                Ok(progress) => progress,
-                // Status 10 has the rest sent again, but can only follow one that was stored.
-                Err(_) if self.last_stored.is_some() => return Err(self.shutdown()),
-                Err(_) => return Err(reject(Status::ProcessingError, next)),
-            };
+        while !notifications.is_empty() {
+            // Not status 10: the last stored identifier may be from an earlier count, as with pushjack,
+            // which would then take the frames before that number for delivered.
+            let (stored, refusal) = self
+                .store_some(notifications)
+                .await
+                .unwrap_or((0, Some(Status::ProcessingError)));
             let (done, rest) = notifications.split_at(stored);
             self.last_stored = done.last().map(|last| last.identifier).or(self.last_stored);
             if let Some((status, refused)) = refusal.zip(rest.first()) {
-                return Err(reject(status, refused));
+                return Err(Rejection {
+                    status,
+                    identifier: refused.identifier,
+                });
             }
             notifications = rest;
         }
@@ -175,10 +177,14 @@ impl<S: AsyncRead + Unpin> Session<S> {
         Ok((stored, status))
     }
 
+    /// Status 10 can only follow a frame that was stored.
     fn shutdown(&self) -> Rejection {
-        Rejection {
-            status: Status::Shutdown,
-            identifier: self.last_stored.unwrap_or(BEFORE_FIRST),
+        match self.last_stored {
+            Some(identifier) => Rejection {
+                status: Status::Shutdown,
+                identifier,
+            },
+            None => Rejection::of_unfinished(&self.buffer),
         }
     }
 }

@@ -3,11 +3,10 @@
 use std::io::{self, ErrorKind};
 use std::time::{Duration, SystemTime};
 
-use futures_util::FutureExt;
 use pushbell_protocol::apns::feedback_tuple;
 use pushbell_store::Feedback;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufWriter};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::Provider;
 
@@ -31,22 +30,28 @@ pub(super) async fn serve(
 ) -> Result<(), Failure> {
     let app = provider.app().await?.ok_or(Failure::Stranger)?;
     let list = provider.store.feedback(app).await?;
-    if list.entries().next().is_some() {
-        // A write to a peer that has hung up succeeds all the same.
-        let had_left = matches!(stream.read(&mut [0]).now_or_never(), Some(Ok(0) | Err(_)));
-        timeout(WRITE_TIMEOUT, write(&list, &mut stream))
-            .await
-            .map_err(io::Error::from)??;
-        match timeout(RESET_WAIT, stream.read(&mut [0])).await {
-            Ok(Err(error)) if error.kind() != ErrorKind::UnexpectedEof => return Err(error.into()),
-            _ if had_left => {}
-            // Before the close, so that a provider who reads again at once finds it empty.
-            _ => list.clear().await?,
+    promptly(write(&list, &mut stream)).await?;
+    if list.entries().next().is_none() {
+        return Ok(promptly(stream.shutdown()).await?);
+    }
+    match timeout(RESET_WAIT, stream.read(&mut [0])).await {
+        Ok(Err(error)) if error.kind() != ErrorKind::UnexpectedEof => Err(error.into()),
+        // It has hung up. If that was before the list came, a reset follows, and fails the close.
+        Ok(Ok(0) | Err(_)) => {
+            sleep(RESET_WAIT).await;
+            promptly(stream.shutdown()).await?;
+            Ok(list.clear().await?)
+        }
+        // It is cleared before the close, so that a provider who reads again at once finds it empty.
+        _ => {
+            list.clear().await?;
+            Ok(promptly(stream.shutdown()).await?)
         }
     }
-    Ok(timeout(WRITE_TIMEOUT, stream.shutdown())
-        .await
-        .map_err(io::Error::from)??)
+}
+
+async fn promptly(writing: impl Future<Output = io::Result<()>>) -> io::Result<()> {
+    timeout(WRITE_TIMEOUT, writing).await?
 }
 
 async fn write(list: &Feedback, stream: impl AsyncWrite + Unpin) -> io::Result<()> {

@@ -6,6 +6,7 @@ pub(crate) mod http;
 mod reason;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use axum::{Extension, Router};
@@ -76,9 +77,20 @@ impl Provider {
 
 impl Certificate {
     async fn app(&self, store: &Store) -> Result<Option<Arc<App>>, Error> {
-        store
+        let app = store
             .app_where(|app| app.certificate() == Some(&self.0))
-            .await
+            .await?;
+        // Many libraries would never tell their operator. Anyone can connect, so once a minute is all.
+        static WARNED_IN_MINUTE: AtomicU64 = AtomicU64::new(0);
+        let minute = unix_time().as_secs() / 60;
+        if app.is_none() && WARNED_IN_MINUTE.swap(minute, Ordering::Relaxed) != minute {
+            let sha256 = hex::encode(&self.0);
+            tracing::warn!(
+                sha256,
+                "an APNs provider's certificate belongs to no app; see `pushbell app list --json`"
+            );
+        }
+        Ok(app)
     }
 }
 

@@ -8,39 +8,40 @@ use pushbell_store::{Credentials, TokenSigner};
 
 use super::{provider, word};
 use crate::files;
+use crate::settings::ADOPTION;
 
 #[derive(clap::Args)]
 pub(crate) struct Adoption {
     /// Adopt this Parse client key
-    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    #[arg(long, help_heading = ADOPTION, value_name = "KEY", allow_hyphen_values = true)]
     client_key: Option<String>,
 
     /// Adopt this Parse JavaScript key, which allows what the client key does
-    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    #[arg(long, help_heading = ADOPTION, value_name = "KEY", allow_hyphen_values = true)]
     javascript_key: Option<String>,
 
     /// Adopt this Parse REST API key
-    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    #[arg(long, help_heading = ADOPTION, value_name = "KEY", allow_hyphen_values = true)]
     rest_key: Option<String>,
 
     /// Adopt this Parse master key
-    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    #[arg(long, help_heading = ADOPTION, value_name = "KEY", allow_hyphen_values = true)]
     master_key: Option<String>,
 
     /// Adopt this APNs provider certificate, in PEM or DER; its private key is not needed
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, help_heading = ADOPTION, value_name = "FILE")]
     certificate: Option<PathBuf>,
 
     /// Adopt this key for APNs provider tokens: Apple's .p8 file, or its public half in PEM
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, help_heading = ADOPTION, value_name = "FILE")]
     token_key: Option<PathBuf>,
 
     /// The ID of --token-key
-    #[arg(long, value_name = "ID", value_parser = word)]
+    #[arg(long, help_heading = ADOPTION, value_name = "ID", value_parser = word)]
     key_id: Option<String>,
 
     /// The team that --token-key belongs to
-    #[arg(long, value_name = "ID", value_parser = word)]
+    #[arg(long, help_heading = ADOPTION, value_name = "ID", value_parser = word)]
     team_id: Option<String>,
 }
 
@@ -75,6 +76,8 @@ impl Kind {
 #[derive(Default)]
 pub(super) struct Issued {
     pub(super) credentials: Credentials,
+    /// Of an adopted certificate, so that the operator sees which one it was.
+    certificate_subject: Option<String>,
     certificate_pem: Option<String>,
     token_key_pem: Option<String>,
 }
@@ -95,11 +98,12 @@ impl Adoption {
         credentials.javascript_key = key(&self.javascript_key, "--javascript-key")?;
         credentials.rest_key = key(&self.rest_key, "--rest-key")?;
         credentials.master_key = key(&self.master_key, "--master-key")?;
-        credentials.certificate = self
+        (credentials.certificate, issued.certificate_subject) = self
             .certificate
             .as_deref()
             .map(provider::read_certificate)
-            .transpose()?;
+            .transpose()?
+            .unzip();
         credentials.token_signer =
             match (&self.token_key, self.team_id.clone(), self.key_id.clone()) {
                 (None, None, None) => None,
@@ -119,7 +123,7 @@ impl Adoption {
 
 impl Issued {
     pub(super) fn is_empty(&self) -> bool {
-        self.credentials.certificate.is_none() && self.fields().next().is_none()
+        self.fields().next().is_none()
     }
 
     /// Makes a credential, unless one of its kind has been adopted.
@@ -159,6 +163,7 @@ impl Issued {
             ("master_key", self.credentials.master_key.as_ref()),
             ("team_id", signer.map(|signer| &signer.team_id)),
             ("key_id", signer.map(|signer| &signer.key_id)),
+            ("certificate_subject", self.certificate_subject.as_ref()),
             ("token_key_pem", self.token_key_pem.as_ref()),
             ("certificate_pem", self.certificate_pem.as_ref()),
         ];

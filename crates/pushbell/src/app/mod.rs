@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 
 use self::credentials::{Adoption, Issued, Kind};
 use crate::storage::StorageArgs;
+use crate::terminal;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -101,10 +102,14 @@ pub(crate) async fn run(command: Command) -> Result<()> {
     };
     let printed = match common.json {
         true => writeln!(io::stdout(), "{}", report.json),
-        false => writeln!(io::stdout(), "{}", report.text.trim_end()),
+        false => writeln!(
+            io::stdout(),
+            "{}",
+            terminal::printable(report.text.trim_end())
+        ),
     };
     store.close().await;
-    Ok(printed?)
+    printed.context("the command took effect, but its result could not be printed")
 }
 
 async fn create(
@@ -191,7 +196,7 @@ fn show(name: &str, id: &str, issued: &Issued, verb: &str) -> Report {
     for &(field, value) in &fields[1..] {
         text += &match field.ends_with("_pem") {
             true => format!("\n{field}\n{value}"),
-            false => format!("{field:16}{value}\n"),
+            false => format!("{field:21}{value}\n"),
         };
     }
     Report {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey};
 use rcgen::{
     CustomExtension, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair, KeyUsagePurpose,
@@ -11,6 +11,8 @@ use rcgen::{
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, SubjectPublicKeyInfoDer};
 use rustls::server::ParsedCertificate;
+use x509_parser::parse_x509_certificate;
+use x509_parser::public_key::PublicKey;
 
 use crate::files;
 use crate::net::{certificate_params, new_key};
@@ -47,23 +49,49 @@ pub(super) fn new_certificate(name: &str, app_id: &str) -> Result<(Vec<u8>, Stri
     ))
 }
 
-/// The first certificate in a file, which is the one that a provider presents as its own.
-pub(super) fn read_certificate(path: &Path) -> Result<Vec<u8>> {
-    let read = || {
-        let bytes = files::read(path)?;
-        let pem = files::text(bytes.clone()).ok();
-        let pem = pem.and_then(|pem| CertificateDer::from_pem_slice(pem.as_bytes()).ok());
-        let is_pem = pem.is_some();
-        let certificate = pem.unwrap_or_else(|| bytes.into());
-        ParsedCertificate::try_from(&certificate).map_err(|error| match is_pem {
-            true => anyhow!("TLS cannot use it, and needs X.509 version 3: {error}"),
-            false => anyhow!(
-                "there is no certificate in it; convert a .p12 file with `openssl pkcs12 -legacy -clcerts -nokeys -in FILE`"
-            ),
-        })?;
-        anyhow::Ok(certificate.to_vec())
-    };
-    read().with_context(|| format!("cannot read the certificate {}", path.display()))
+/// Returns the provider's own certificate in DER, and its subject. The file may hold its issuers too.
+pub(super) fn read_certificate(path: &Path) -> Result<(Vec<u8>, String)> {
+    let read = files::read(path).and_then(|bytes| {
+        // OpenSSL writes a .p12 file's names in Latin-1, between the blocks.
+        let text =
+            files::text(bytes.clone()).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into());
+        let blocks: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
+            .flatten()
+            .collect();
+        own_certificate(&if blocks.is_empty() {
+            vec![bytes.into()]
+        } else {
+            blocks
+        })
+    });
+    read.with_context(|| format!("cannot read the certificate {}", path.display()))
+}
+
+fn own_certificate(bundle: &[CertificateDer<'_>]) -> Result<(Vec<u8>, String)> {
+    let parsed = bundle
+        .iter()
+        .filter_map(|der| Some((der, parse_x509_certificate(der).ok()?.1)));
+    let parsed: Vec<_> = parsed.collect();
+    let mut own = parsed.iter().filter(|(der, certificate)| {
+        !parsed
+            .iter()
+            .any(|(other_der, other)| other_der != der && other.issuer() == certificate.subject())
+    });
+    let (der, certificate) = own.next().context(
+        "there is no certificate in it; convert a .p12 file with `openssl pkcs12 -legacy -nokeys -in FILE`",
+    )?;
+    ensure!(
+        own.all(|(other, _)| other == der),
+        "it holds unrelated certificates; keep only the provider's"
+    );
+    ParsedCertificate::try_from(*der).context("TLS cannot use it; it has to be X.509 version 3")?;
+    if let Ok(PublicKey::RSA(key)) = certificate.public_key().parsed() {
+        ensure!(
+            key.key_size() >= 2048,
+            "TLS cannot use an RSA key of under 2048 bits"
+        );
+    }
+    Ok((der.to_vec(), certificate.subject().to_string()))
 }
 
 /// Returns the public point, and the private key as a .p8 file holds it.

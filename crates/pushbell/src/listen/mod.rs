@@ -60,7 +60,7 @@ pub(crate) struct Args {
     #[arg(long, help_heading = "Apps", value_name = "HOST:PORT")]
     ppns: Option<String>,
 
-    /// With --ppns, register at --server under this key, and print the device token
+    /// With --ppns, register at --server under this key (by default at http://127.0.0.1:8080), and print the device token
     #[arg(
         long,
         help_heading = "Apps",

@@ -47,6 +47,8 @@ impl Thing {
             args.channel.is_empty() || args.client_key.is_some(),
             "--channel needs --client-key"
         );
+        // Now, so that a first attempt that fails halfway does not leave an installation behind.
+        save_json(&state_file, &installation)?;
         Ok(Self {
             args,
             address,
@@ -104,7 +106,6 @@ impl Device for Thing {
     async fn listen(&mut self, trust: &Trust) -> Result<()> {
         let token = self.register(trust).await?;
         let mut connection = self.installation.connect(&self.address, trust).await?;
-        save_json(&self.state_file, &self.installation)?;
         self.announce(token);
         while self.args.count.is_none_or(|count| self.printed < count) {
             let push = connection.next().await?;

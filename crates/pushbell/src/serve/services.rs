@@ -1,17 +1,22 @@
 //! What is spoken on each kind of port, and how each needs its sockets set up.
 
+use std::time::Duration;
+
 use axum::Router;
 use pushbell_connection::Timers;
 use pushbell_endpoint::{Limits, Provider};
 use pushbell_store::Store;
 use tokio::io::AsyncBufReadExt;
-use tokio::time::timeout;
+use tokio::time::sleep;
 
 use crate::net::{Listeners, Peers, TlsStream};
 
 /// PPNS has no acks, so a push that the kernel has taken counts as sent. This keeps what a dead
 /// link can swallow well inside the replay log.
 const PPNS_SEND_BUFFER: usize = 16 * 1024;
+
+/// A provider that has just connected to a stopping server has its first frame on the way.
+const FIRST_FRAME_GRACE: Duration = Duration::from_millis(500);
 
 /// A listener with TLS.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -75,22 +80,24 @@ impl Services {
     async fn apns(self, listeners: Listeners, mut stream: TlsStream) {
         let provider = self.provider(&stream);
         stream.get_ref().0.probe_when_idle(self.timers.ping);
+        let stopped = async {
+            listeners.stopping().await;
+            sleep(FIRST_FRAME_GRACE).await;
+        };
         let first_byte = tokio::select! {
-            biased;
-            read = timeout(self.timers.patience, stream.fill_buf()) => match read {
-                Ok(Ok(bytes)) => bytes.first().copied(),
-                // After a clean close, a provider's next write would seem to succeed.
-                _ => return stream.get_ref().0.reset_on_close(),
-            },
-            () = listeners.stopping() => None,
+            read = stream.fill_buf() => read.ok().and_then(|bytes| bytes.first().copied()),
+            () = sleep(self.timers.patience) => None,
+            () = stopped => None,
         };
         match first_byte {
             Some(b'A'..=b'Z') => listeners.serve_http(stream, provider.router()).await,
-            _ => {
+            Some(_) => {
                 provider
                     .serve_binary(stream, self.timers.patience, listeners.stopping())
                     .await
             }
+            // After a clean close, a provider's next write would seem to succeed.
+            None => stream.get_ref().0.reset_on_close(),
         }
     }
 

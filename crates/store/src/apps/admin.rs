@@ -52,6 +52,8 @@ pub enum AppRefusal {
     IdTaken(String),
     #[error("that certificate belongs to the app `{0}`, and can identify only one")]
     CertificateTaken(String),
+    #[error("a key for devices must differ from those for senders, or every device could push")]
+    SharedKey,
 }
 
 impl Credentials {
@@ -135,8 +137,25 @@ impl Store {
         }
     }
 
-    /// This is for the message. Unique indexes settle a race.
+    /// Unique indexes settle a race with another app.
     async fn clash(&self, app: &App, proofs: &Proofs) -> Result<Option<AppRefusal>, Error> {
+        let after = |key: fn(&Proofs) -> &Option<Vec<u8>>| {
+            key(proofs).as_ref().or(key(&app.proofs).as_ref())
+        };
+        let of_senders = [
+            after(|proofs| &proofs.rest_key),
+            after(|proofs| &proofs.master_key),
+        ];
+        let of_devices = [
+            after(|proofs| &proofs.client_key),
+            after(|proofs| &proofs.javascript_key),
+        ];
+        if of_devices
+            .iter()
+            .any(|key| key.is_some() && of_senders.contains(key))
+        {
+            return Ok(Some(AppRefusal::SharedKey));
+        }
         let mut others = self
             .apps()
             .await?
