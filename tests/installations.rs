@@ -194,6 +194,8 @@ async fn the_master_key_lists_and_deletes(backend: Backend) {
         for query in [
             "",
             r#"where={"installationId":{"$ne":"0"}}"#,
+            r#"where={"installationId":"0","n":0}"#,
+            r#"where={"installationId":null}"#,
             r#"where={"$or":[{"installationId":"0"},{"n":1}]}"#,
         ] {
             list(key, query).await.failed(403, 119, "the master key");
@@ -303,6 +305,23 @@ async fn a_bad_request_names_its_fault_and_changes_nothing() {
                 "[".repeat(500),
                 "]".repeat(500)
             )),
+            400,
+            107,
+            "nested too deeply",
+        ),
+        // Each of these parses as a field, but would not as part of the whole.
+        (
+            put(json!({})).body(format!(
+                "{{\"deep\":{}{}}}",
+                "[".repeat(127),
+                "]".repeat(127)
+            )),
+            400,
+            107,
+            "nested too deeply",
+        ),
+        (
+            put(json!({})).body(r#"{"n":{"z":1,"$serde_json::private::RawValue":1}}"#),
             400,
             107,
             "nested too deeply",

@@ -1,8 +1,12 @@
 //! Parse's `/1/push`.
 
+use std::future::pending;
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt, stream};
+use reqwest::Method;
 
 use crate::support::*;
 
@@ -338,4 +342,31 @@ async fn a_full_installation_is_skipped_and_counted(backend: Backend) {
         server.reconnect("free", Value::Null).await.alerts().await,
         ["second"]
     );
+}
+
+#[tokio::test]
+async fn a_broadcast_goes_on_after_its_sender_has_hung_up() {
+    let server = AppServer::start().await;
+    let install = |n: u32| {
+        server
+            .parse(
+                "client_key",
+                Method::POST,
+                "/1/installations",
+                json!({ "installationId": n.to_string() }),
+            )
+            .send()
+    };
+    stream::iter(0..600).map(install).buffered(20).count().await;
+    // These lie scattered over the three slices in which it goes out.
+    let mut things = join_all((0..20).map(async |n| server.thing(&n.to_string()).await)).await;
+
+    let mut alerts: FuturesUnordered<_> = things.iter_mut().map(Thing::alert).collect();
+    let request = send(&server, "all", json!({ "where": {} })).then(|_| pending::<()>());
+    tokio::select! {
+        _ = alerts.next() => {}
+        () = request => {}
+    }
+
+    assert_eq!(alerts.collect::<Vec<_>>().await, ["all"; 19]);
 }

@@ -52,7 +52,7 @@ CREATE TABLE scheduled_pushes (
 ) STRICT;
 
 CREATE INDEX scheduled_pushes_by_app ON scheduled_pushes (app);
-CREATE INDEX scheduled_pushes_by_due_time ON scheduled_pushes (due_at);
+CREATE INDEX scheduled_pushes_by_due_time ON scheduled_pushes (due_at, id);
 
 CREATE TABLE feedback (
     app        INTEGER NOT NULL,

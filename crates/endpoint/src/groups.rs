@@ -6,6 +6,7 @@ use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use axum::http::{HeaderName, Uri};
+use axum::middleware::from_fn;
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
@@ -14,6 +15,7 @@ use pushbell_protocol::{Form, GroupId, Links, Subscription};
 use pushbell_store::{Error as StoreError, PushRefusal};
 use serde_json::{Map, Value, json};
 
+use crate::detach::outlive_sender;
 use crate::error::ApiError;
 use crate::request::read_body;
 use crate::simplepush::{Update, number};
@@ -28,7 +30,10 @@ pub(crate) fn routes() -> Router<Arc<Context>> {
         .route("/groups/", post(create))
         .route(
             Links::GROUP_ROUTE,
-            get(list).put(edit_or_notify).delete(delete),
+            get(list)
+                .put(edit_or_notify)
+                .delete(delete)
+                .layer(from_fn(outlive_sender)),
         )
 }
 

@@ -2,6 +2,7 @@
 //! for apps, APNs and Parse's REST API.
 
 mod apns;
+mod detach;
 mod error;
 mod form;
 mod groups;

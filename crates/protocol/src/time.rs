@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 /// Always 24 characters, since clients compare these as strings.
 pub(crate) fn format(millis: i64) -> String {
-    let time = Timestamp::from_millisecond(millis.max(0)).unwrap_or(Timestamp::MAX);
+    let time = Timestamp::from_millisecond(millis).unwrap_or(Timestamp::MAX);
     format!("{time:.3}")
 }
 

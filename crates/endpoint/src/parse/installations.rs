@@ -7,7 +7,7 @@ use axum::extract::{Request, State};
 use axum::http::header::LOCATION;
 use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
-use pushbell_protocol::parse::{Installation, Query, Scope, Update};
+use pushbell_protocol::parse::{Installation, Query, Update};
 use pushbell_protocol::{Links, ShortId};
 use pushbell_store::Role;
 use serde::Serialize;
@@ -91,10 +91,8 @@ async fn upsert(context: &Context, call: Call) -> Result<Response, ParseError> {
 async fn find(context: &Context, call: Call) -> Result<Found, ParseError> {
     let query = Query::parse(call.parameter("where")?.as_deref().unwrap_or("{}"))?;
     // The RTOS SDK finds its own by ID, which tells it nothing that a GET would not.
-    match query.scope() {
-        Some(Scope::Installations(ids)) if ids.len() == 1 => {}
-        Some(Scope::Objects(ids)) if ids.len() == 1 => {}
-        _ => call.require(Role::Master)?,
+    if !query.is_look_up() {
+        call.require(Role::Master)?;
     }
     if call.parameter("order")?.is_some() {
         return Err(ParseError::Parameter("`order` is not supported"));

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use axum::extract::{Request, State};
 use axum::http::Method;
+use axum::middleware::from_fn;
 use axum::response::{IntoResponse, Response};
 use axum::routing::any;
 use axum::{Json, Router};
@@ -18,14 +19,16 @@ use serde_json::json;
 use self::call::Call;
 pub(crate) use self::error::ParseError;
 use crate::Context;
+use crate::detach::outlive_sender;
 
 /// Every path under this is answered as Parse would.
 pub(crate) const PREFIX: &str = "/1/";
 
 pub(crate) fn routes() -> Router<Arc<Context>> {
+    let push = any(push).layer(from_fn(outlive_sender));
     let routes = Router::new()
-        .route("/1/push", any(push))
-        .route("/1/push/", any(push));
+        .route("/1/push", push.clone())
+        .route("/1/push/", push);
     // The second is where the JavaScript and Android SDKs keep any class of object.
     ["/1/installations", "/1/classes/_Installation"]
         .iter()

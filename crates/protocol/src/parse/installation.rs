@@ -139,9 +139,13 @@ impl Installation {
         if !next.fields.get("channels").is_none_or(is_list) {
             return Err(Fault::Channels);
         }
-        if next.fields_json().len() > LARGEST {
+        let json = next.fields_json();
+        if json.len() > LARGEST {
             return Err(Fault::TooLarge);
         }
+        // It has to read back, and as a whole it lies deeper than each field did in the request.
+        serde_json::from_str::<Value>(&json)
+            .map_err(|_| Fault::Unreadable("installation".into()))?;
         if next.fields != self.fields {
             next.updated_at = now.max(self.updated_at);
         }

@@ -1,6 +1,7 @@
 //! `where`. Whatever is not understood is refused, since ignoring it would widen the audience.
 
 use std::cmp::Ordering;
+use std::collections::HashSet;
 
 use serde_json::{Map, Value};
 
@@ -30,7 +31,7 @@ enum Condition {
     Any(Vec<Condition>),
     Not(Box<Condition>),
     /// A missing field counts as null.
-    OneOf(String, Vec<Value>),
+    OneOf(String, HashSet<Value>),
     Compare(String, fn(Ordering) -> bool, Value),
 }
 
@@ -52,6 +53,19 @@ impl Query {
     /// Whether it picks this one.
     pub fn matches(&self, installation: &Installation) -> bool {
         self.0.holds_for(installation)
+    }
+
+    /// Whether it names one installation by an ID, and asks nothing else.
+    pub fn is_look_up(&self) -> bool {
+        let mut condition = &self.0;
+        while let Condition::All(conditions) = condition
+            && let [only] = &conditions[..]
+        {
+            condition = only;
+        }
+        let is_one_id =
+            |values: &HashSet<Value>| values.len() == 1 && values.iter().all(Value::is_string);
+        matches!(condition, Condition::OneOf(field, values) if [ID, "objectId"].contains(&&**field) && is_one_id(values))
     }
 
     /// The narrowest scope that it implies, if any.
@@ -151,7 +165,7 @@ impl Condition {
     fn holds_for(&self, installation: &Installation) -> bool {
         // A list passes a test if one of its items does.
         let test = |field: &str, passes: &dyn Fn(&Value) -> bool| {
-            let passes = |value: &Value| passes(date(value).as_ref().unwrap_or(value));
+            let passes = |value: &Value| passes(respelt(value).as_ref().unwrap_or(value));
             match &*installation.field(field).unwrap_or_default() {
                 Value::Array(items) => items.iter().any(passes),
                 value => passes(value),
@@ -165,11 +179,7 @@ impl Condition {
                 .iter()
                 .any(|condition| condition.holds_for(installation)),
             Self::Not(condition) => !condition.holds_for(installation),
-            Self::OneOf(field, wanted) => test(field, &|value| {
-                wanted
-                    .iter()
-                    .any(|wanted| order(value, wanted).map_or(value == wanted, Ordering::is_eq))
-            }),
+            Self::OneOf(field, wanted) => test(field, &|value| wanted.contains(value)),
             Self::Compare(field, accepts, bound) => {
                 test(field, &|value| order(value, bound).is_some_and(accepts))
             }
@@ -211,14 +221,18 @@ fn literal(field: &str, value: &Value) -> Result<Value, Fault> {
             Err(unsupported("operators cannot be nested"))
         }
         _ if value["__type"] == "Date" => {
-            date(value).ok_or_else(|| unsupported("a date's iso is not ISO 8601"))
+            respelt(value).ok_or_else(|| unsupported("a date's iso is not ISO 8601"))
         }
-        _ => Ok(value.clone()),
+        _ => Ok(respelt(value).unwrap_or_else(|| value.clone())),
     }
 }
 
-/// A `Date` as a string that sorts by time.
-fn date(value: &Value) -> Option<Value> {
+/// Gives equal values one spelling: a whole number has no fraction, and a `Date` is a string that
+/// sorts by time.
+fn respelt(value: &Value) -> Option<Value> {
+    if let Some(number) = value.as_f64().filter(|_| value.is_f64()) {
+        return (number as i64 as f64 == number).then(|| (number as i64).into());
+    }
     let iso = value["iso"]
         .as_str()
         .filter(|_| value["__type"] == "Date")?;

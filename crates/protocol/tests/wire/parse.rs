@@ -40,7 +40,7 @@ fn rounds(push: &PushRequest) -> impl Iterator<Item = i64> {
 fn each_operator_means_what_it_does_in_parse() {
     let date = |iso: &str| json!({ "__type": "Date", "iso": iso });
     let user = json!({ "__type": "Pointer", "className": "_User", "objectId": "u1" });
-    let fields = json!({ "channels": ["a", "b"], "n": 2, "big": 9_007_199_254_740_993_u64, "on": true, "user": user, "at": date("2015-03-19T13:00:00+01:00") });
+    let fields = json!({ "channels": ["a", "b"], "n": 2, "big": 9_007_199_254_740_993_u64, "on": true, "born": date("1965-01-01T00:00:00Z"), "user": user, "at": date("2015-03-19T13:00:00+01:00") });
     let lamp = installation(fields).unwrap();
 
     for (field, picks, passes_over) in [
@@ -89,6 +89,11 @@ fn each_operator_means_what_it_does_in_parse() {
             "at",
             date("2015-03-19T12:00:00.000Z"),
             json!({ "$gt": date("2015-03-19T12:00:00Z") }),
+        ),
+        (
+            "born",
+            json!({ "$gt": date("1950-01-01T00:00:00Z") }),
+            date("1950-01-01T00:00:00Z"),
         ),
         (
             "createdAt",

@@ -8,11 +8,12 @@ use pushbell_protocol::{DeviceId, Position, Recipient, ShortId};
 
 use super::App;
 use crate::tables::installations;
-use crate::write::{InstallationEdit, Op, Target};
+use crate::write::{Edited, InstallationEdit, Op, Target};
 use crate::{Error, Store};
 
 /// Devices per step. Other writes get their turn between steps.
 const SLICE: u16 = 256;
+const RETRIES: usize = 3;
 
 /// An installation after an edit.
 #[non_exhaustive]
@@ -30,16 +31,13 @@ pub struct Audience {
     store: Store,
     app: Arc<App>,
     query: Query,
-    source: Source,
+    /// Devices that are known to be in scope.
+    candidates: BTreeSet<DeviceId>,
+    /// The channels that may have further ones. `None` stands for the whole app.
+    lists: BTreeSet<Option<String>>,
     /// The walk goes in ID order, so it meets each device once, whatever changes meanwhile.
     pub(super) reached: DeviceId,
     pub(super) is_over: bool,
-}
-
-enum Source {
-    Named(BTreeSet<DeviceId>),
-    /// The channels that may have more subscribers. `None` stands for the whole app.
-    Lists(BTreeSet<Option<String>>),
 }
 
 impl Store {
@@ -93,17 +91,19 @@ impl Store {
     pub fn audience(&self, app: Arc<App>, query: Query) -> Audience {
         let device = |object_id| app.key.device(object_id);
         let named = |id: &InstallationId| device(app.key.object_id(id));
-        let source = match query.scope() {
-            Some(Scope::Installations(ids)) => Source::Named(ids.iter().map(named).collect()),
-            Some(Scope::Objects(ids)) => Source::Named(ids.into_iter().map(device).collect()),
-            Some(Scope::Channels(names)) => Source::Lists(names.into_iter().map(Some).collect()),
-            _ => Source::Lists([None].into()),
-        };
+        let (mut candidates, mut lists) = (BTreeSet::new(), BTreeSet::new());
+        match query.scope() {
+            Some(Scope::Installations(ids)) => candidates.extend(ids.iter().map(named)),
+            Some(Scope::Objects(ids)) => candidates.extend(ids.into_iter().map(device)),
+            Some(Scope::Channels(names)) => lists.extend(names.into_iter().map(Some)),
+            _ => lists.extend([None]),
+        }
         Audience {
             store: self.clone(),
             app,
             query,
-            source,
+            candidates,
+            lists,
             reached: DeviceId::FIRST,
             is_over: false,
         }
@@ -117,10 +117,19 @@ impl Store {
     ) -> Result<Option<Result<Saved, Fault>>, Error> {
         let edit = Arc::new(InstallationEdit::new(app, target, update));
         let ask = || self.writer().ask(|reply| Op::Install(edit.clone(), reply));
-        match ask().await {
-            // Another node was creating it at the same moment.
-            Err(error) if error.blames_a_row() => ask().await,
-            outcome => outcome,
+        let mut outcome = ask().await;
+        for _ in 0..RETRIES {
+            outcome = match outcome {
+                // Another node was creating it at the same moment.
+                Err(error) if error.blames_a_row() => ask().await,
+                Ok(Edited::Later) => self.in_turn(ask()).await,
+                _ => break,
+            };
+        }
+        match outcome? {
+            Edited::Done(saved) => Ok(Some(saved)),
+            Edited::Missing => Ok(None),
+            Edited::Later => Err(Error::Overloaded),
         }
     }
 
@@ -158,30 +167,32 @@ impl Audience {
         Ok(slice)
     }
 
+    /// A list whose end is in sight is read once. Of the others, only what can matter now is kept.
     async fn next_devices(&mut self) -> Result<Vec<DeviceId>, Error> {
         let (app, after) = (self.app.serial, self.reached);
-        let lists = match &mut self.source {
-            Source::Named(devices) => {
-                let later = devices.iter().copied().filter(|&device| device > after);
-                return Ok(later.take(SLICE.into()).collect());
-            }
-            Source::Lists(lists) => lists,
-        };
-        let mut merged = BTreeSet::new();
-        for list in lists.clone() {
+        let mut next = BTreeSet::new();
+        for list in self.lists.clone() {
             let channel = list.clone();
             let read = async move |db: &mut _| {
                 installations::devices_after(db, app, channel.as_deref(), after, SLICE.into()).await
             };
             let devices = self.store.database().with_connection(read).await?;
-            if devices.is_empty() {
-                lists.remove(&list);
-            }
-            merged.extend(devices);
-            while merged.len() > SLICE.into() {
-                merged.pop_last();
+            if devices.len() < SLICE.into() {
+                self.lists.remove(&list);
+                self.candidates.extend(devices);
+            } else {
+                next = next
+                    .union(&BTreeSet::from_iter(devices))
+                    .copied()
+                    .take(SLICE.into())
+                    .collect();
             }
         }
-        Ok(Vec::from_iter(merged))
+        self.candidates.retain(|&device| device > after);
+        Ok(next
+            .union(&self.candidates)
+            .copied()
+            .take(SLICE.into())
+            .collect())
     }
 }

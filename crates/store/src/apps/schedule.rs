@@ -16,8 +16,7 @@ use crate::write::Manner;
 use crate::{Error, Store, clock};
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// These take turns, a slice each, so that a large audience does not hold up the rest.
-const AT_ONCE: i64 = 64;
+const PAGE: i64 = 64;
 
 impl Store {
     /// Sends scheduled pushes for as long as it is polled.
@@ -32,20 +31,27 @@ impl Store {
         }
     }
 
-    /// Returns whether any push has moved on.
+    /// Gives each push that is due one slice, so that neither a large nor a broken one holds up the
+    /// rest. Returns whether any has moved on.
     async fn serve_due(&self) -> Result<bool, Error> {
-        let find = async |db: &mut _| scheduled::due(db, clock::now(), AT_ONCE).await;
-        let mut has_moved = false;
-        for push in self.database().with_connection(find).await? {
-            match self.serve_slice(push).await {
-                Ok(()) => has_moved = true,
-                Err(error) if error.blames_a_row() => {
-                    tracing::error!(%error, "cannot send a scheduled push")
+        let (now, mut after, mut has_moved) = (clock::now(), None, false);
+        loop {
+            let find = async move |db: &mut _| scheduled::due(db, now, after, PAGE).await;
+            let page = self.database().with_connection(find).await?;
+            let Some(last) = page.last() else {
+                return Ok(has_moved);
+            };
+            after = Some((last.stage.round, last.id));
+            for push in page {
+                match self.serve_slice(push).await {
+                    Ok(()) => has_moved = true,
+                    Err(error) if error.blames_a_row() => {
+                        tracing::error!(%error, "cannot send a scheduled push")
+                    }
+                    Err(error) => return Err(error),
                 }
-                Err(error) => return Err(error),
             }
         }
-        Ok(has_moved)
     }
 
     async fn serve_slice(&self, push: Scheduled) -> Result<(), Error> {

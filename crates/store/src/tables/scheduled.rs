@@ -63,14 +63,19 @@ pub(crate) async fn insert(
     Ok(!db.query(sql, &params).await?.is_empty())
 }
 
+/// The pushes that are due and follow `after`, which is a due time and an ID.
 pub(crate) async fn due(
     db: &mut Connection,
     now: i64,
+    after: Option<(i64, ShortId)>,
     limit: i64,
 ) -> Result<Vec<Scheduled>, Error> {
+    let (due_at, id) = after
+        .as_ref()
+        .map_or((i64::MIN, ""), |(due_at, id)| (*due_at, id.as_str()));
     let sql = "SELECT id, app, due_at, reached, max_ttl, request FROM scheduled_pushes
-               WHERE due_at <= $1 ORDER BY due_at LIMIT $2";
-    db.query(sql, &[Int(now), Int(limit)])
+               WHERE due_at <= $1 AND (due_at, id) > ($2, $3) ORDER BY due_at, id LIMIT $4";
+    db.query(sql, &[Int(now), Int(due_at), Text(id), Int(limit)])
         .await?
         .iter()
         .map(from_row)

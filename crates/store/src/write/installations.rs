@@ -14,6 +14,10 @@ use crate::tables::installations::{self, Record, Subscriber};
 use crate::tables::random_i64;
 use crate::{App, Error, Saved};
 
+/// Each channel that is joined or left is a row. Once a batch has so many, it takes only small edits.
+const ROWS_PER_BATCH: usize = 1_024;
+const SMALL_EDIT: usize = 16;
+
 pub(crate) struct InstallationEdit {
     app: Arc<App>,
     pub(super) device: DeviceId,
@@ -28,6 +32,13 @@ pub(crate) enum Target {
     Named(InstallationId),
     /// Likewise, and only then updated. It has seen all up to this position.
     Connecting(InstallationId, Position),
+}
+
+pub(crate) enum Edited {
+    Done(Result<Saved, Fault>),
+    Missing,
+    /// It has to go into another batch.
+    Later,
 }
 
 impl InstallationEdit {
@@ -52,6 +63,7 @@ struct Register {
     changed: HashSet<DeviceId>,
     /// Whether each place that the batch changes is taken in the end.
     subscribers: Rows<Subscriber, bool>,
+    rows: usize,
 }
 
 pub(super) async fn apply(
@@ -71,6 +83,7 @@ pub(super) async fn apply(
         created: HashSet::new(),
         changed: HashSet::new(),
         subscribers: Rows::new([]),
+        rows: 0,
     };
     for (edit, reply) in edits {
         reply.decide(register.apply(edit, ledger)?);
@@ -90,11 +103,7 @@ pub(super) async fn apply(
 }
 
 impl Register {
-    fn apply(
-        &mut self,
-        edit: &InstallationEdit,
-        ledger: &mut Ledger,
-    ) -> Result<Option<Result<Saved, Fault>>, Error> {
+    fn apply(&mut self, edit: &InstallationEdit, ledger: &mut Ledger) -> Result<Edited, Error> {
         let InstallationEdit {
             app,
             device,
@@ -104,8 +113,10 @@ impl Register {
         let record = self.records.get(device);
         let is_new = record.is_none();
         let (to, before) = match (record, target) {
+            // Another node has created it since this batch took its locks.
+            (Some(_), _) if ledger.devices.get(device).is_none() => return Ok(Edited::Later),
             (Some(record), _) => (record.to, record.open(app)?),
-            (None, Target::Existing(_)) => return Ok(None),
+            (None, Target::Existing(_)) => return Ok(Edited::Missing),
             (None, Target::Named(id) | Target::Connecting(id, _)) => {
                 let to = Recipient {
                     device: *device,
@@ -124,49 +135,46 @@ impl Register {
         };
         let after = match target {
             // Two IDs may come to one objectId, if hardly ever. The second must not get the first's mail.
-            Target::Named(id) | Target::Connecting(id, _) if id != before.id() => return Ok(None),
+            Target::Named(id) | Target::Connecting(id, _) if id != before.id() => {
+                return Ok(Edited::Missing);
+            }
             Target::Connecting(..) if !is_new => before.clone(),
             _ => match before.updated(&edit.update, ledger.now) {
                 Ok(after) => after,
-                Err(fault) => return Ok(Some(Err(fault))),
+                Err(fault) => return Ok(Edited::Done(Err(fault))),
             },
         };
+        let (old, new) = (before.channels(), after.channels());
+        let places: Vec<_> = old.symmetric_difference(&new).collect();
+        if places.len() > SMALL_EDIT && self.rows >= ROWS_PER_BATCH {
+            return Ok(Edited::Later);
+        }
+        self.rows += places.len();
+        for &channel in places {
+            let place = Subscriber {
+                device: *device,
+                channel: channel.to_owned(),
+                app: app.serial,
+            };
+            self.subscribers.put(place, new.contains(channel));
+        }
         if is_new {
             ledger.install(to, edit.object_id, app.serial);
             self.created.insert(*device);
         }
         if is_new || after != before {
-            self.note_change(app, to, &before, &after);
+            self.records.insert(*device, Record::of(app, to, &after));
+            self.changed.insert(*device);
         }
         let seen = match target {
             Target::Connecting(_, last) => *last,
             _ => Position::default(),
         };
         let position = ledger.see_installation(*device, seen);
-        Ok(Some(Ok(Saved {
+        Ok(Edited::Done(Ok(Saved {
             installation: after,
             is_new,
             position,
         })))
-    }
-
-    fn note_change(
-        &mut self,
-        app: &App,
-        to: Recipient,
-        before: &Installation,
-        after: &Installation,
-    ) {
-        let (old, new) = (before.channels(), after.channels());
-        for &channel in old.symmetric_difference(&new) {
-            let place = Subscriber {
-                device: to.device,
-                channel: channel.to_owned(),
-                app: app.serial,
-            };
-            self.subscribers.put(place, new.contains(channel));
-        }
-        self.records.insert(to.device, Record::of(app, to, after));
-        self.changed.insert(to.device);
     }
 }

@@ -18,7 +18,7 @@ mod writer;
 
 pub(crate) use errands::Errand;
 pub(crate) use groups::GroupEdit;
-pub(crate) use installations::{InstallationEdit, Target};
+pub(crate) use installations::{Edited, InstallationEdit, Target};
 pub(crate) use op::{Op, Registration, Resumption};
 pub(crate) use runs::{Manner, Run};
 pub(crate) use writer::Writer;

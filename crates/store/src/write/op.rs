@@ -1,18 +1,17 @@
 use std::sync::Arc;
 
-use pushbell_protocol::parse::Fault;
 use pushbell_protocol::vapid::KeyHash;
 use pushbell_protocol::{
     ChannelId, DeviceId, Dialect, GroupId, MessageRef, Position, Subscription,
 };
 use tokio::sync::oneshot;
 
-use super::{Errand, GroupEdit, InstallationEdit, Run};
+use super::{Edited, Errand, GroupEdit, InstallationEdit, Run};
 use crate::tables::ChannelKey;
 use crate::tables::channels::Ending;
 use crate::{
     Accepted, Backlog, Error, GroupRefusal, Push, PushRefusal, RegisterRefusal, Remembered,
-    RestoreRefusal, Saved, Stranger,
+    RestoreRefusal, Stranger,
 };
 
 /// One change to the store.
@@ -35,8 +34,7 @@ pub(crate) enum Op {
     /// Forget these devices, unless they have come back meanwhile.
     Expire(Vec<DeviceId>, Reply<()>),
     Forget(Vec<DeviceId>, Reply<()>),
-    /// Answers `None` if there is no such installation.
-    Install(Arc<InstallationEdit>, Reply<Option<Result<Saved, Fault>>>),
+    Install(Arc<InstallationEdit>, Reply<Edited>),
     /// A REST device has made a request.
     Visit(DeviceId, Reply<Result<Position, Stranger>>),
     /// A REST device is about to read its updates.

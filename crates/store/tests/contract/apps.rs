@@ -15,6 +15,9 @@ use crate::fixture::*;
 on_both_databases!(
     a_push_to_overlapping_channels_reaches_each_subscriber_once,
     two_nodes_send_a_scheduled_push_once_between_them,
+    a_broken_scheduled_push_holds_up_no_other,
+    two_nodes_that_create_one_installation_lose_no_update,
+    large_edits_take_turns_and_all_count,
     clearing_feedback_spares_what_was_listed_meanwhile,
     feedback_that_nobody_reads_expires,
     removing_an_app_leaves_no_row_behind,
@@ -36,16 +39,22 @@ async fn install(store: &Store, app: &Arc<App>, count: usize) -> Vec<Installatio
             .filter(|&by| n.is_multiple_of(by))
             .map(|by| format!("of{by}"))
             .collect();
-        let fields = format!(r#"{{"installationId":"{n}","channels":{channels:?}}}"#);
-        let update = Update::parse(&Body::parse(fields.as_bytes()).unwrap()).unwrap();
-        store
-            .upsert_installation(app.clone(), update)
-            .await
-            .unwrap()
-            .unwrap()
-            .installation
+        join(store, app, n, &channels).await
     };
     join_all((0..count).map(install)).await
+}
+
+async fn join(store: &Store, app: &Arc<App>, n: usize, channels: &[String]) -> Installation {
+    let fields = format!(
+        r#"{{"installationId":"{n}","channels":{{"__op":"AddUnique","objects":{channels:?}}}}}"#
+    );
+    let update = Update::parse(&Body::parse(fields.as_bytes()).unwrap()).unwrap();
+    store
+        .upsert_installation(app.clone(), update)
+        .await
+        .unwrap()
+        .unwrap()
+        .installation
 }
 
 async fn send(store: &Store, app: &Arc<App>, fields: &str) {
@@ -138,6 +147,66 @@ async fn two_nodes_send_a_scheduled_push_once_between_them(backend: Backend) {
 
     tokio::join!(fixture.store.close(), second.close());
     assert_eq!(messages_and_devices(&fixture).await, (900, 900));
+}
+
+async fn a_broken_scheduled_push_holds_up_no_other(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let app = app(&fixture.store).await;
+    install(&fixture.store, &app, 1).await;
+    let due = (SystemTime::UNIX_EPOCH.elapsed().unwrap() + HOUR).as_secs();
+    let push = format!(r#""where":{{}},"push_time":{due}"#);
+    join_all((0..70).map(|_| send(&fixture.store, &app, &push))).await;
+    fixture
+        .sql("UPDATE scheduled_pushes SET due_at = 0, request = 'broken'")
+        .await;
+    send(&fixture.store, &app, &push).await;
+    fixture
+        .sql("UPDATE scheduled_pushes SET due_at = 1 WHERE due_at > 0")
+        .await;
+
+    tokio::select! {
+        () = fixture.store.clone().keep_schedule() => {}
+        () = eventually("it has gone out", async || fixture.count("messages").await == 1) => {}
+    }
+}
+
+async fn two_nodes_that_create_one_installation_lose_no_update(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let app = app(&fixture.store).await;
+    let nodes = [
+        fixture.store.clone(),
+        Store::open(&fixture.location, Limits::default())
+            .await
+            .unwrap(),
+    ];
+
+    for n in 0..100 {
+        let add = async |k: usize| join(&nodes[k % 2], &app, n, &[k.to_string()]).await;
+        let id = join_all((0..6).map(add)).await[0].object_id();
+        assert_eq!(
+            nodes[0]
+                .installation(&app, id)
+                .await
+                .unwrap()
+                .unwrap()
+                .channels()
+                .len(),
+            6
+        );
+    }
+    assert_eq!(fixture.count("subscribers").await, 600);
+}
+
+async fn large_edits_take_turns_and_all_count(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let app = app(&fixture.store).await;
+    let channels = Vec::from_iter((0..600).map(|n| n.to_string()));
+
+    join_all((0..8).map(|n| join(&fixture.store, &app, n, &channels))).await;
+
+    assert_eq!(fixture.count("subscribers").await, 8 * 600);
+    send(&fixture.store, &app, &format!(r#""channels":{channels:?}"#)).await;
+    assert_eq!(messages_and_devices(&fixture).await, (8, 8));
 }
 
 async fn clearing_feedback_spares_what_was_listed_meanwhile(backend: Backend) {
