@@ -56,6 +56,15 @@ pub struct Notification {
 }
 
 impl Notification {
+    /// One that has arrived by some other way than a [`UserAgent`].
+    pub fn new(channel: String, version: String, payload: Option<Payload>) -> Self {
+        Self {
+            channel,
+            version,
+            payload,
+        }
+    }
+
     /// Its payload, if it is from an APNs provider. Nothing proves who sent that, so ask only on a
     /// channel that was registered for an app.
     pub fn json(&self) -> Option<Vec<u8>> {

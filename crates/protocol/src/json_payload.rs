@@ -4,20 +4,20 @@ use serde_json::value::RawValue;
 use crate::webpush::Payload;
 
 const ENCODING: &str = "json";
+/// Leaves devices room to wrap it, within the 127 levels that many parsers take.
+const DEEPEST: i32 = 100;
 
 /// What APNs and Parse senders push: a JSON object, kept as it was spelt.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct JsonPayload(Bytes);
 
 impl JsonPayload {
-    /// Accepts one object in UTF-8.
+    /// Accepts one object in UTF-8, nested at most 100 deep.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let value: &RawValue = serde_json::from_str(str::from_utf8(bytes).ok()?).ok()?;
         // A copy, so that a waiting message does not pin its connection's buffer.
-        value
-            .get()
-            .starts_with('{')
-            .then(|| Self(Bytes::copy_from_slice(bytes)))
+        let payload = Self(Bytes::copy_from_slice(bytes));
+        (value.get().starts_with('{') && payload.depth() <= DEEPEST).then_some(payload)
     }
 
     /// The reverse of turning it into a [`Payload`].
@@ -32,11 +32,31 @@ impl JsonPayload {
 
     /// The same on one line. Parsing and printing it would reorder keys and round numbers.
     pub(crate) fn compact(&self) -> impl Iterator<Item = u8> {
+        let kept = self
+            .scan()
+            .filter(|&(byte, in_string)| in_string || !byte.is_ascii_whitespace());
+        kept.map(|(byte, _)| byte)
+    }
+
+    fn depth(&self) -> i32 {
+        let depths = self.scan().scan(0, |depth, step| {
+            *depth += match step {
+                (b'{' | b'[', false) => 1,
+                (b'}' | b']', false) => -1,
+                _ => 0,
+            };
+            Some(*depth)
+        });
+        depths.max().unwrap_or(0)
+    }
+
+    /// Each byte, and whether it lies in a string.
+    fn scan(&self) -> impl Iterator<Item = (u8, bool)> {
         let (mut in_string, mut escaped) = (false, false);
-        self.0.iter().copied().filter(move |&byte| {
+        self.0.iter().map(move |&byte| {
             in_string ^= byte == b'"' && !escaped;
             escaped = byte == b'\\' && !escaped;
-            in_string || !byte.is_ascii_whitespace()
+            (byte, in_string)
         })
     }
 }

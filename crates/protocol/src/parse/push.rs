@@ -51,7 +51,8 @@ impl PushRequest {
             .and_then(|data| JsonPayload::parse(data.get().as_bytes()));
         Ok(Self {
             query,
-            data: data.ok_or_else(|| refuse("`data` must be a JSON object"))?,
+            data: data
+                .ok_or_else(|| refuse("`data` must be a JSON object, nested at most 100 deep"))?,
             timing: timing(&fields)?,
             json: serde_json::to_string(&fields).expect("a map of JSON serializes"),
         })

@@ -93,3 +93,16 @@ fn a_line_may_have_8192_bytes_whether_or_not_its_end_has_come() {
         );
     }
 }
+
+#[test]
+fn a_payload_may_be_nested_100_deep() {
+    let nested = |depth: usize| {
+        format!(
+            r#"{{"[[[\"":{}{}}}"#,
+            "[".repeat(depth - 1),
+            "]".repeat(depth - 1)
+        )
+    };
+    assert!(JsonPayload::parse(nested(100).as_bytes()).is_some());
+    assert!(JsonPayload::parse(nested(101).as_bytes()).is_none());
+}
