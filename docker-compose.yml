@@ -1,5 +1,24 @@
 # `docker compose up` serves wss://localhost:8443/ from Postgres, with a certificate from a local CA.
 # docs/operating.md shows how to trust that CA, and how to go public.
+#
+# `docker compose --profile cluster up proxy` serves wss://localhost:9443/ from three nodes instead.
+# docs/cluster.md has the rest.
+
+x-node: &node
+  build: .
+  profiles: ["cluster"]
+  environment:
+    PUSHBELL_DATABASE: postgres://pushbell:${POSTGRES_PASSWORD:-pushbell}@postgres:5432/pushbell
+    PUSHBELL_DATA_DIR: /data
+    PUSHBELL_PUBLIC_URL: ${PUSHBELL_CLUSTER_URL:-https://localhost:9443}
+    PUSHBELL_LISTEN: 0.0.0.0:8080
+    # No node is published, so whatever reaches one from Docker's private ranges is the proxy.
+    PUSHBELL_TRUSTED_PROXY: 10.0.0.0/8,172.16.0.0/12,192.168.0.0/16
+  depends_on:
+    postgres:
+      condition: service_healthy
+  restart: unless-stopped
+  stop_grace_period: 30s
 
 services:
   pushbell:
@@ -25,7 +44,40 @@ services:
       timeout: 6s
       start_period: 30s
     restart: unless-stopped
-    stop_grace_period: 20s
+    stop_grace_period: 30s
+
+  connection-1:
+    <<: *node
+    command: ["serve", "--role", "connection"]
+    volumes:
+      - connection-1-data:/data
+
+  connection-2:
+    <<: *node
+    command: ["serve", "--role", "connection"]
+    volumes:
+      - connection-2-data:/data
+
+  endpoint:
+    <<: *node
+    command: ["serve", "--role", "endpoint"]
+    volumes:
+      - endpoint-data:/data
+
+  proxy:
+    image: caddy:2
+    profiles: ["cluster"]
+    environment:
+      PUSHBELL_PUBLIC_URL: ${PUSHBELL_CLUSTER_URL:-https://localhost:9443}
+      CONNECTION_NODES: connection-1:8080 connection-2:8080
+      ENDPOINT_NODES: endpoint:8080
+    ports:
+      - "9443:9443"
+    volumes:
+      - ./deploy/Caddyfile:/etc/caddy/Caddyfile:ro
+      - proxy-data:/data
+    depends_on: ["connection-1", "connection-2", "endpoint"]
+    restart: unless-stopped
 
   postgres:
     image: postgres:17
@@ -46,3 +98,7 @@ services:
 volumes:
   pushbell-data:
   postgres-data:
+  connection-1-data:
+  connection-2-data:
+  endpoint-data:
+  proxy-data:

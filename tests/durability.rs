@@ -177,9 +177,11 @@ async fn a_database_restart_between_requests_goes_unnoticed() {
 
 #[tokio::test]
 async fn a_commit_whose_answer_is_lost_still_reaches_the_device() {
-    let Some((server, link)) = Link::start().await else {
+    let Some(database) = Postgres::create().await else {
         return;
     };
+    let link = Link::to(database.url()).await;
+    let server = Server::with(Backend::Sqlite, &["--database", link.url.as_str()]).await;
     let mut phone = server.phone().await;
     let endpoint = phone.subscribe().await;
 
@@ -192,9 +194,11 @@ async fn a_commit_whose_answer_is_lost_still_reaches_the_device() {
 
 #[tokio::test]
 async fn a_connection_that_dies_in_a_transaction_does_not_keep_its_locks() {
-    let Some((server, link)) = Link::start().await else {
+    let Some(database) = Postgres::create().await else {
         return;
     };
+    let link = Link::to(database.url()).await;
+    let server = Server::with(Backend::Sqlite, &["--database", link.url.as_str()]).await;
     let (mut browser, endpoint) = server.subscriber().await;
 
     link.sabotage(Fault::LoseCommit);
@@ -205,4 +209,45 @@ async fn a_connection_that_dies_in_a_transaction_does_not_keep_its_locks() {
     })
     .await;
     assert_eq!(browser.take().await.text(), "stored");
+}
+
+/// `kill -9` cannot show this, since the kernel keeps what was written but not synced.
+#[tokio::test]
+async fn the_log_is_synced_between_the_request_and_its_201() {
+    if std::process::Command::new("strace")
+        .arg("-V")
+        .output()
+        .is_err()
+    {
+        return pushbell_testkit::skip("strace", "it is not installed");
+    }
+    // Each call is printed as it returns, with its file's name, and the server stays our child.
+    let strace = [
+        "strace",
+        "-Dfzy",
+        "-o",
+        "trace",
+        "-e",
+        "trace=recvfrom,writev,pwrite64,fsync,fdatasync",
+    ];
+    let server = Server::under(&strace, Backend::Sqlite, &[]).await;
+    let (_browser, endpoint) = server.subscriber().await;
+
+    endpoint.push("to a connected device").accepted().await;
+
+    let trace = || std::fs::read_to_string(server.folder().join("trace")).unwrap();
+    eventually("strace has caught up", async || {
+        trace().contains("HTTP/1.1 201")
+    })
+    .await;
+    let trace = trace();
+    let between = &trace[trace.find("POST /push/").unwrap()..trace.find("HTTP/1.1 201").unwrap()];
+    let on_the_log: Vec<_> = between
+        .lines()
+        .filter(|call| call.contains("pushbell.db-wal>"))
+        .collect();
+    assert!(
+        matches!(on_the_log[..], [first, .., last] if first.contains("pwrite64(") && last.contains("sync(")),
+        "{between}"
+    );
 }

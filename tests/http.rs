@@ -1,6 +1,5 @@
 //! The listener: HTTP versions, CORS, health and bounds.
 
-use futures_util::FutureExt;
 use reqwest::{Method, Version};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -101,17 +100,4 @@ async fn a_peer_that_never_finishes_a_request_is_dropped() {
         stall(plain, "POST / HTTP/1.1\r\nHo"),
         stall(tls.address(), "")
     );
-}
-
-#[tokio::test]
-async fn a_websocket_counts_against_the_connection_limit() {
-    let server = Server::with(Backend::Sqlite, &["--max-connections", "1"]).await;
-    let mut first = server.phone().await;
-    let mut second = Box::pin(server.phone());
-    for _ in 0..20 {
-        assert!((&mut second).now_or_never().is_none());
-        first.ask(json!({})).await;
-    }
-    drop(first);
-    assert_eq!(second.await.ask(json!({})).await, json!({}));
 }

@@ -2,17 +2,12 @@
 
 import os
 import re
-import shutil
 import subprocess
-import tempfile
-from pathlib import Path
 
 import pytest
 
-from processes import free_port, free_ports, wait_until
-
-ROOT = Path(__file__).resolve().parents[2]
-BINARY = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"), "debug", "pushbell")
+from processes import free_ports, wait_until
+from servers import BINARY, postgres_server
 
 
 class Pushbell:
@@ -55,28 +50,19 @@ class Pushbell:
 
 @pytest.fixture
 def postgres():
-    initdb = shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
-    user = "nobody" if os.geteuid() == 0 else None  # Postgres refuses to run as root.
-    port = free_port()
-    with tempfile.TemporaryDirectory() as folder:
-        if user:
-            shutil.chown(folder, user)
+    with postgres_server() as url:
+        yield url
 
-        def run(program, *arguments):
-            command = [Path(initdb).resolve().with_name(program), "-D", "data", *arguments]
-            subprocess.run(command, cwd=folder, user=user, check=True, timeout=60)
 
-        run("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
-        run("pg_ctl", "start", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k ''")
-        yield f"postgres://postgres@127.0.0.1:{port}/postgres"
-        run("pg_ctl", "stop", "-m", "immediate")
+@pytest.fixture(autouse=True)
+def plain_environment(monkeypatch):
+    for name in list(os.environ):
+        if re.fullmatch(r"PUSHBELL_.*|(HTTPS?|ALL)_PROXY", name.upper()):
+            monkeypatch.delenv(name)
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
 def pushbell(request, tmp_path, monkeypatch):
-    for name in list(os.environ):
-        if re.fullmatch(r"PUSHBELL_.*|(HTTPS?|ALL)_PROXY", name.upper()):
-            monkeypatch.delenv(name)
     on_postgres = request.param == "postgres"
     flags = ["--database", request.getfixturevalue("postgres")] if on_postgres else []
     server = Pushbell(tmp_path, flags)

@@ -7,9 +7,11 @@ use uuid::Uuid;
 
 use super::{Endpoint, Value, json, soon};
 
+pub(crate) type Socket = WebSocketStream<MaybeTlsStream<TcpStream>>;
+
 /// A user agent that does only what the story tells it to.
 pub(crate) struct Device {
-    pub(crate) socket: WebSocketStream<MaybeTlsStream<TcpStream>>,
+    pub(crate) socket: Socket,
     pub(crate) uaid: String,
     url: String,
 }

@@ -1,63 +1,111 @@
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
-use pushbell_testkit::Postgres;
 use tokio::io::{self, AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use url::Url;
 
-use super::{Backend, Server};
+const COMMIT: &[u8] = b"Q\0\0\0\x0bCOMMIT\0";
+const ROLLBACK: &[u8] = b"Q\0\0\0\x0dROLLBACK\0";
 
-/// The way from a server to its Postgres, on which the next COMMIT can go wrong.
+/// The way from one server to its Postgres, on which things can go wrong.
 pub(crate) struct Link {
+    pub(crate) url: Url,
     fault: Arc<Mutex<Option<Fault>>>,
-    _database: Postgres,
+    state: watch::Sender<State>,
 }
 
+/// What becomes of the next COMMIT.
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Fault {
     /// Postgres commits, and the connection breaks before it can say so.
     LoseAnswer,
     /// Postgres hears neither the COMMIT nor that the connection is gone.
     LoseCommit,
+    /// It is rolled back and reported as done, so the server answers for what it has not committed.
+    /// This befalls every COMMIT until [`Link::set`] is called.
+    FakeCommits,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum State {
+    Up,
+    /// Connections are closed.
+    Cut,
+    /// Connections go silent, and stay so even after the link is up again.
+    Blackhole,
 }
 
 impl Link {
-    pub(crate) async fn start() -> Option<(Server, Self)> {
-        let database = Postgres::create().await?;
+    pub(crate) async fn to(mut url: Url) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let mut url = database.url();
         let postgres = url.socket_addrs(|| Some(5432)).unwrap();
         url.set_host(Some("127.0.0.1")).unwrap();
         url.set_port(Some(listener.local_addr().unwrap().port()))
             .unwrap();
         url.set_query(Some("sslmode=disable"));
         let link = Self {
+            url,
             fault: Arc::default(),
-            _database: database,
+            state: watch::Sender::new(State::Up),
         };
-        let fault = link.fault.clone();
+        let (fault, state) = (link.fault.clone(), link.state.subscribe());
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                tokio::spawn(relay(
+                tokio::spawn(serve(
                     client,
-                    TcpStream::connect(&*postgres).await.unwrap(),
+                    postgres.clone(),
                     fault.clone(),
+                    state.clone(),
                 ));
             }
         });
-        Some((
-            Server::with(Backend::Sqlite, &["--database", url.as_str()]).await,
-            link,
-        ))
+        link
     }
 
     pub(crate) fn sabotage(&self, fault: Fault) {
         *self.fault.lock().unwrap() = Some(fault);
     }
+
+    pub(crate) fn set(&self, state: State) {
+        *self.fault.lock().unwrap() = None;
+        self.state.send_replace(state);
+    }
+}
+
+async fn serve(
+    mut client: TcpStream,
+    postgres: Vec<SocketAddr>,
+    fault: Arc<Mutex<Option<Fault>>>,
+    mut state: watch::Receiver<State>,
+) -> io::Result<()> {
+    let mut postgres = TcpStream::connect(&*postgres).await?;
+    client.set_nodelay(true)?;
+    postgres.set_nodelay(true)?;
+    let trouble = tokio::select! {
+        biased;
+        trouble = state.wait_for(|state| *state != State::Up) => trouble.map_or(State::Cut, |state| *state),
+        result = relay(&mut client, &mut postgres, &fault) => return result,
+    };
+    if trouble == State::Blackhole {
+        // Postgres's own keepalive would end its side in time.
+        let _ = tokio::time::timeout(
+            Duration::from_secs(20),
+            io::copy(&mut postgres, &mut io::sink()),
+        )
+        .await;
+        drop(postgres);
+        io::copy(&mut client, &mut io::sink()).await?;
+    }
+    Ok(())
 }
 
 async fn relay(
-    mut client: TcpStream,
-    mut postgres: TcpStream,
-    fault: Arc<Mutex<Option<Fault>>>,
+    client: &mut TcpStream,
+    postgres: &mut TcpStream,
+    fault: &Mutex<Option<Fault>>,
 ) -> io::Result<()> {
     let (mut request, mut answer) = (vec![0; 65_536], vec![0; 65_536]);
     loop {
@@ -72,20 +120,27 @@ async fn relay(
             },
         };
         let request = &request[..length];
-        let fault = fault
-            .lock()
-            .unwrap()
-            .take_if(|_| request.ends_with(b"COMMIT\0"));
-        match fault {
+        let fault = request.ends_with(COMMIT).then(|| {
+            let mut fault = fault.lock().unwrap();
+            fault
+                .take_if(|fault| *fault != Fault::FakeCommits)
+                .or(*fault)
+        });
+        match fault.flatten() {
             None if length == 0 => return Ok(()),
             None => postgres.write_all(request).await?,
+            Some(Fault::FakeCommits) => {
+                postgres
+                    .write_all(&[&request[..length - COMMIT.len()], ROLLBACK].concat())
+                    .await?
+            }
             Some(Fault::LoseAnswer) => {
                 postgres.write_all(request).await?;
                 return postgres.readable().await;
             }
             Some(Fault::LoseCommit) => {
-                drop(client);
-                return io::copy(&mut postgres, &mut io::sink()).await.map(drop);
+                client.shutdown().await?;
+                return io::copy(postgres, &mut io::sink()).await.map(drop);
             }
         }
     }

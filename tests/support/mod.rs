@@ -3,7 +3,9 @@
 
 mod apps;
 mod device;
+mod disk;
 mod link;
+mod node;
 mod poller;
 mod process;
 mod provider;
@@ -14,8 +16,10 @@ mod thing;
 use std::time::Duration;
 
 pub(crate) use apps::{App, AppServer, Tls, connect};
-pub(crate) use device::{Device, Notification};
-pub(crate) use link::{Fault, Link};
+pub(crate) use device::{Device, Notification, Socket};
+pub(crate) use disk::Disk;
+pub(crate) use link::{Fault, Link, State};
+pub(crate) use node::{Node, PUBLIC_URL};
 pub(crate) use poller::Poller;
 pub(crate) use process::{Process, pushbell};
 pub(crate) use provider::{Frame, Provider, counted};

@@ -10,6 +10,7 @@ use super::{Backend, Device, Endpoint, Port, Process, pushbell};
 pub(crate) struct Server {
     pub(crate) process: Process,
     pub(crate) backend: Backend,
+    launcher: Vec<String>,
     flags: Vec<String>,
     port: Port,
     folder: TempDir,
@@ -25,12 +26,19 @@ impl Server {
     }
 
     pub(crate) async fn with(backend: Backend, flags: &[&str]) -> Self {
+        Self::under(&[], backend, flags).await
+    }
+
+    /// `launcher` is a command that ends by executing its last arguments.
+    pub(crate) async fn under(launcher: &[&str], backend: Backend, flags: &[&str]) -> Self {
+        let launcher: Vec<_> = launcher.iter().map(|&word| word.to_owned()).collect();
         let (folder, port) = (tempfile::tempdir().unwrap(), Port::reserve());
-        let process = serve(&backend, folder.path(), &port, flags).await;
+        let process = serve(&launcher, &backend, folder.path(), &port, flags).await;
         let flags = flags.iter().map(|&flag| flag.to_owned()).collect();
         Self {
             process,
             backend,
+            launcher,
             flags,
             port,
             folder,
@@ -45,7 +53,14 @@ impl Server {
 
     pub(crate) async fn restart_with(&mut self, flags: &[&str]) {
         self.process.kill();
-        self.process = serve(&self.backend, self.folder(), &self.port, flags).await;
+        self.process = serve(
+            &self.launcher,
+            &self.backend,
+            self.folder(),
+            &self.port,
+            flags,
+        )
+        .await;
     }
 
     /// Stops the server and deletes its database, but not its key.
@@ -113,16 +128,25 @@ fn on_state(backend: &Backend, folder: &Path, arguments: &[&str]) -> Command {
     command
 }
 
-async fn serve(backend: &Backend, folder: &Path, port: &Port, flags: &[&str]) -> Process {
-    ready(
-        on_state(
-            backend,
-            folder,
-            &["serve", "--listen", &port.address().to_string()],
-        )
-        .args(flags),
-    )
-    .await
+async fn serve(
+    launcher: &[String],
+    backend: &Backend,
+    folder: &Path,
+    port: &Port,
+    flags: &[&str],
+) -> Process {
+    let address = port.address().to_string();
+    let mut serve = on_state(
+        backend,
+        folder,
+        &[&["serve", "--listen", &address], flags].concat(),
+    );
+    let [program, words @ ..] = launcher else {
+        return ready(&mut serve).await;
+    };
+    let mut launch = Command::new(program);
+    launch.current_dir(folder).env_clear().args(words);
+    ready(launch.arg(serve.get_program()).args(serve.get_args())).await
 }
 
 pub(crate) async fn ready(command: &mut Command) -> Process {

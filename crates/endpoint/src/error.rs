@@ -75,6 +75,12 @@ pub(crate) enum ApiError {
     ChannelFull,
     #[error("too much is waiting for this device; retry later")]
     DeviceFull,
+    #[error("this channel is being sent messages too fast; slow down and retry")]
+    ChannelRate,
+    #[error("this address has too many requests or connections; slow down and retry")]
+    AddressLimit,
+    #[error("this node does not serve that URL; retry, and tell the operator if this lasts")]
+    OtherRole,
     #[error("the server is overloaded; retry later")]
     Overloaded,
     #[error("the database is unavailable, so the request may not have taken effect; retry later")]
@@ -109,8 +115,9 @@ impl ApiError {
             Self::GroupFull => (StatusCode::CONFLICT, Some(127)),
             Self::DataField | Self::CannotCarryPayload => (StatusCode::BAD_REQUEST, Some(122)),
             Self::ChannelFull | Self::DeviceFull => (StatusCode::TOO_MANY_REQUESTS, Some(123)),
+            Self::ChannelRate | Self::AddressLimit => (StatusCode::TOO_MANY_REQUESTS, Some(130)),
             Self::Overloaded => (StatusCode::TOO_MANY_REQUESTS, Some(201)),
-            Self::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, Some(201)),
+            Self::Unavailable | Self::OtherRole => (StatusCode::SERVICE_UNAVAILABLE, Some(201)),
         }
     }
 
@@ -119,7 +126,8 @@ impl ApiError {
             Self::Vapid(_) => Some((WWW_AUTHENTICATE, "vapid")),
             Self::Gone => Some((CACHE_CONTROL, "max-age=86400")),
             Self::ChannelFull | Self::DeviceFull | Self::Recovering => Some((RETRY_AFTER, "60")),
-            Self::Overloaded | Self::Unavailable => Some((RETRY_AFTER, "5")),
+            Self::ChannelRate | Self::AddressLimit => Some((RETRY_AFTER, "1")),
+            Self::Overloaded | Self::Unavailable | Self::OtherRole => Some((RETRY_AFTER, "5")),
             _ => None,
         }
     }
@@ -140,6 +148,7 @@ impl From<PushRefusal> for ApiError {
             PushRefusal::DeviceFull => Self::DeviceFull,
             PushRefusal::CannotCarryPayload => Self::CannotCarryPayload,
             PushRefusal::VersionNotANumber => Self::Version,
+            PushRefusal::TooFast => Self::ChannelRate,
             PushRefusal::Blocked => Self::Blocked,
             PushRefusal::Recovering => Self::Recovering,
             // The enum may grow, and what we do not understand must not look like "gone".

@@ -170,6 +170,7 @@ fn name(reason: PushRefusal) -> &'static str {
         PushRefusal::ChannelFull => "channel_full",
         PushRefusal::DeviceFull => "device_full",
         PushRefusal::CannotCarryPayload => "cannot_carry",
+        PushRefusal::TooFast => "too_fast",
         PushRefusal::Blocked => "blocked",
         PushRefusal::Recovering => "recovering",
         _ => "other",

@@ -1,18 +1,16 @@
 //! Health routes, at the paths that autopush uses.
 
-use std::sync::Arc;
-
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::routing::get;
 use axum::{Json, Router};
+use pushbell_store::Store;
 use serde_json::{Value, json};
-
-use crate::Context;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-pub(crate) fn routes() -> Router<Arc<Context>> {
+/// The routes for load balancers alone.
+pub fn health_router(store: Store) -> Router {
     Router::new()
         .route("/health", get(readiness))
         .route("/__heartbeat__", get(readiness))
@@ -22,10 +20,11 @@ pub(crate) fn routes() -> Router<Arc<Context>> {
             "/__version__",
             get(async || Json(json!({ "name": "pushbell", "version": VERSION }))),
         )
+        .with_state(store)
 }
 
-async fn readiness(State(context): State<Arc<Context>>) -> (StatusCode, Json<Value>) {
-    match context.store.check().await {
+async fn readiness(State(store): State<Store>) -> (StatusCode, Json<Value>) {
+    match store.check().await {
         Ok(()) => (StatusCode::OK, status("OK")),
         Err(error) => {
             tracing::warn!(%error, "the health check failed");

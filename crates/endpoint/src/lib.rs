@@ -8,6 +8,7 @@ mod form;
 mod groups;
 mod health;
 mod parse;
+mod refusals;
 mod request;
 mod simplepush;
 mod webpush;
@@ -18,14 +19,15 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::{Request, State};
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use axum::routing::{delete, post};
 use pushbell_protocol::Links;
 use pushbell_store::Store;
 
 pub use crate::apns::Provider;
 use crate::error::ApiError;
-use crate::parse::ParseError;
+pub use crate::health::health_router;
+pub use crate::refusals::{misdirected, too_many_requests};
 use crate::request::PushRequest;
 use crate::webpush::TTL;
 
@@ -64,25 +66,16 @@ pub fn router(store: Store, links: Arc<Links>, limits: Limits) -> Router {
         .route(Links::ENDPOINT_ROUTE, post(push).put(push))
         .route(Links::MESSAGE_ROUTE, delete(withdraw))
         .merge(groups::routes())
-        .merge(health::routes())
+        .merge(health_router(store.clone()).with_state(()))
         .merge(parse::routes())
         .merge(apns::http::routes(store.clone(), limits).with_state(()))
-        .fallback(not_found)
+        .fallback(async |uri: Uri, headers: HeaderMap| refusals::not_found(&uri, &headers))
         .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
         .with_state(Arc::new(Context {
             store,
             links,
             limits,
         }))
-}
-
-/// Not wildcard routes, which would clash with a network named `1` or `3`.
-async fn not_found(uri: Uri, headers: HeaderMap) -> Response {
-    match uri.path() {
-        path if path.starts_with(parse::PREFIX) => ParseError::NoSuchRoute.into_response(),
-        path if path.starts_with(apns::http::PREFIX) => apns::http::bad_path(headers).await,
-        _ => ApiError::NotFound.into_response(),
-    }
 }
 
 async fn push(State(context): State<Arc<Context>>, request: Request) -> Result<Response, ApiError> {

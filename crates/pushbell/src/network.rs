@@ -1,16 +1,15 @@
 //! The value of `--network`: `name=foonet,mcc=214,mnc=07,range=10.0.0.0/8,relay=https://…`.
 
-use std::net::IpAddr;
 use std::path::Path;
 use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
-use ipnet::IpNet;
 use pushbell_protocol::Form;
 use pushbell_protocol::wakeup::{Coverage, NetworkCode};
 use pushbell_wakeup::Carrier;
 
 use crate::files;
+use crate::settings::range;
 
 const KEYS: [&str; 8] = ["name", "mcc", "mnc", "range", "relay", "cert", "key", "ca"];
 /// The first segments of other routes, and `wpush`, which is kept for autopush's.
@@ -94,14 +93,6 @@ impl FromStr for Network {
 }
 
 fn coverage(fields: &Form) -> Result<Coverage> {
-    let range = |text: &str| {
-        let range = text
-            .parse()
-            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        range
-            .ok()
-            .with_context(|| format!("`{text}` is not a range like 10.0.0.0/8"))
-    };
     let ranges: Vec<_> = fields.all("range").map(range).collect::<Result<_>>()?;
     ensure!(
         !ranges.is_empty(),

@@ -60,7 +60,13 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 
     let stop = service::stop_signal()?;
     let (socket, address) = net::bind(args.listen, "--listen")?;
-    let listeners = Listeners::new(MAX_CONNECTIONS, HANDSHAKE_TIMEOUT);
+    let listeners = Listeners::new(
+        net::Limits {
+            connections: MAX_CONNECTIONS,
+            ..Default::default()
+        },
+        HANDSHAKE_TIMEOUT,
+    );
     let routes = pushbell_wakeup::relay(networks);
     listeners.serve_tls(socket, tls, |listeners, stream| {
         listeners.serve_http(stream, routes)

@@ -1,13 +1,14 @@
 //! Makes every flag a `PUSHBELL_*` variable and a key of the `--config` file too.
 
 use std::collections::BTreeSet;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::builder::BoolishValueParser;
 use clap::{Arg, ArgAction, Command, Parser};
+use ipnet::IpNet;
 use toml::{Table, Value};
 
 use crate::files;
@@ -71,6 +72,17 @@ pub(crate) fn address(text: &str) -> Result<SocketAddr, &'static str> {
         .ok()
         .and_then(|mut addresses| addresses.next());
     first.ok_or("expected a host and a port, like 127.0.0.1:8080, 0.0.0.0:8080 or [::]:8080")
+}
+
+/// Reads `10.0.0.0/8`, or one address.
+pub(crate) fn range(text: &str) -> Result<IpNet> {
+    let text = text.trim();
+    let range = text
+        .parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    range
+        .ok()
+        .with_context(|| format!("`{text}` is not a range like 10.0.0.0/8"))
 }
 
 fn map_flags(command: Command, change: &impl Fn(Arg, &str) -> Arg) -> Command {

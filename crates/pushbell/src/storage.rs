@@ -19,6 +19,10 @@ pub(crate) struct StorageArgs {
     #[arg(long, value_name = "URL")]
     database: Option<String>,
 
+    /// Postgres's own URL, if --database is that of a pooler such as PgBouncer in transaction mode
+    #[arg(long, value_name = "URL")]
+    database_direct: Option<String>,
+
     /// The keys that seal endpoint URLs, newest first, each 32 bytes in base64 [default: generated once]
     #[arg(
         long,
@@ -37,16 +41,34 @@ impl StorageArgs {
     /// The database, and its name for people. Checked here, since clap's errors would print the password.
     pub(crate) fn location(&self) -> Result<(Location, String)> {
         let Some(url) = &self.database else {
+            ensure!(
+                self.database_direct.is_none(),
+                "--database-direct needs the pooler's URL in --database"
+            );
             let file = self.data_dir().database();
             let name = format!("SQLite, {}", file.display());
             return Ok((Location::Sqlite(file), name));
         };
-        let is_postgres = url.starts_with("postgres://") || url.starts_with("postgresql://");
+        let is_postgres =
+            |url: &str| url.starts_with("postgres://") || url.starts_with("postgresql://");
         ensure!(
-            is_postgres,
+            is_postgres(url),
             "--database takes a postgres:// URL; leave it out to use SQLite in --data-dir"
         );
-        Ok((Location::Postgres(url.clone()), "Postgres".to_owned()))
+        let Some(direct) = self.database_direct.clone() else {
+            return Ok((Location::Postgres(url.clone()), "Postgres".to_owned()));
+        };
+        ensure!(
+            is_postgres(&direct),
+            "--database-direct takes a postgres:// URL"
+        );
+        Ok((
+            Location::PooledPostgres {
+                pooler: url.clone(),
+                direct,
+            },
+            "Postgres, through a pooler".to_owned(),
+        ))
     }
 
     /// Checked here for the same reason.

@@ -8,6 +8,7 @@ use pushbell_protocol::DeviceId;
 use tokio::time::sleep;
 
 use crate::hub::Hub;
+use crate::rates::Rates;
 use crate::sql::Database;
 use crate::tables::devices::Device;
 use crate::tables::{devices, feedback, groups, messages};
@@ -24,6 +25,7 @@ pub(crate) struct Expiry {
     pub(crate) database: Database,
     pub(crate) hub: Arc<Hub>,
     pub(crate) writer: Writer,
+    pub(crate) rates: Arc<Rates>,
     pub(crate) limits: Limits,
 }
 
@@ -32,6 +34,7 @@ impl Expiry {
         let messages = async {
             loop {
                 sleep(MESSAGE_INTERVAL).await;
+                self.rates.forget_idle();
                 report(self.expire_messages().await);
             }
         };

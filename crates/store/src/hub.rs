@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use pushbell_protocol::{DeviceId, Dialect, Position};
 use tokio::sync::Notify;
 
+use crate::cluster::{Courier, Hint, NodeId};
 use crate::{Message, clock};
 
 /// Messages held in memory for one device. Any more wait in the database.
@@ -40,6 +41,9 @@ pub(crate) struct Hub {
     connected: Mutex<Connected>,
     /// A sleeping device has been sent a message.
     pub(crate) wakeups_due: Notify,
+    /// This node, if it is part of a cluster.
+    pub(crate) node: Option<NodeId>,
+    pub(crate) courier: Courier,
 }
 
 #[derive(Default)]
@@ -49,6 +53,13 @@ struct Connected {
 }
 
 impl Hub {
+    pub(crate) fn new(node: Option<NodeId>) -> Self {
+        Self {
+            node,
+            ..Self::default()
+        }
+    }
+
     /// Returns the device's new inbox, and the one that it supersedes.
     pub(crate) fn attach(&self, device: Holder) -> (Arc<Inbox>, Option<Arc<Inbox>>) {
         let inbox = Arc::<Inbox>::default();
@@ -88,14 +99,22 @@ impl Hub {
         self.connected.lock().inboxes.get(&device).cloned()
     }
 
+    /// Returns whether the device is connected here.
+    pub(crate) fn hear(&self, hint: Hint) -> bool {
+        let inbox = self.inbox(hint.holder);
+        inbox.inspect(|inbox| inbox.hear(hint)).is_some()
+    }
+
+    pub(crate) fn inboxes(&self) -> Vec<Arc<Inbox>> {
+        self.connected.lock().inboxes.values().cloned().collect()
+    }
+
     /// Tells every device to leave, and returns their inboxes.
     pub(crate) fn close(&self) -> Vec<Arc<Inbox>> {
         let mut connected = self.connected.lock();
         connected.closed = true;
         let inboxes = connected.inboxes.drain().map(|(_, inbox)| inbox);
-        inboxes
-            .inspect(|inbox| inbox.end(Ending::Closing))
-            .collect()
+        inboxes.inspect(|inbox| inbox.dismiss()).collect()
     }
 }
 
@@ -112,6 +131,10 @@ struct News {
     /// The newest position that `stored` does not tell of.
     overflow: Option<Position>,
     ending: Option<Ending>,
+    /// The number of this connection, once it has been given one.
+    connection: Option<i64>,
+    /// The highest number that any connection of the device is known to have.
+    latest_connection: i64,
 }
 
 #[derive(Clone, Copy)]
@@ -151,14 +174,31 @@ impl Inbox {
         if news.stored.len() < INBOX_CAPACITY {
             news.stored.push_back((previous, message));
         } else {
-            news.overflow = Some(message.position);
+            news.overflow = news.overflow.max(Some(message.position));
         }
         self.changed.notify_one();
     }
 
     pub(crate) fn grow(&self, newest: Position) {
-        self.news.lock().overflow = Some(newest);
+        let mut news = self.news.lock();
+        news.overflow = news.overflow.max(Some(newest));
         self.changed.notify_one();
+    }
+
+    pub(crate) fn number(&self, connection: i64) {
+        self.news.lock().connection = Some(connection);
+        self.changed.notify_one();
+    }
+
+    pub(crate) fn dismiss(&self) {
+        self.end(Ending::Closing);
+    }
+
+    fn hear(&self, hint: Hint) {
+        let mut news = self.news.lock();
+        news.latest_connection = news.latest_connection.max(hint.connection);
+        drop(news);
+        self.grow(hint.position);
     }
 
     fn end(&self, ending: Ending) {
@@ -169,15 +209,20 @@ impl Inbox {
 
 impl News {
     fn ending(&self) -> Option<Notice> {
-        self.ending.map(|ending| match ending {
-            Ending::Superseded => Notice::Superseded,
-            Ending::Closing => Notice::Closing,
-        })
+        let is_outrun = self
+            .connection
+            .is_some_and(|own| own < self.latest_connection);
+        self.ending
+            .or(is_outrun.then_some(Ending::Superseded))
+            .map(|ending| match ending {
+                Ending::Superseded => Notice::Superseded,
+                Ending::Closing => Notice::Closing,
+            })
     }
 
     fn take(&mut self) -> Option<Notice> {
-        if self.ending.is_some() {
-            return self.ending();
+        if let ending @ Some(_) = self.ending() {
+            return ending;
         }
         let Some((previous, message)) = self.stored.pop_front() else {
             // An idle device keeps no buffer.

@@ -5,6 +5,7 @@
 
 mod apps;
 mod clock;
+mod cluster;
 mod error;
 mod expiry;
 mod feed;
@@ -15,6 +16,7 @@ mod mailbox;
 mod message;
 mod options;
 mod poller;
+mod rates;
 mod recovery;
 mod sql;
 mod store;

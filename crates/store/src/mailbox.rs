@@ -196,5 +196,9 @@ impl Drop for Mailbox {
         self.store
             .hub()
             .detach((self.device, self.dialect), &self.inbox);
+        // Behind its last acks, which is how a successor on another node knows that they are saved.
+        if self.store.hub().node.is_some() {
+            self.store.writer().offer(Op::Leave(vec![self.device]));
+        }
     }
 }

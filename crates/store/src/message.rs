@@ -120,6 +120,8 @@ pub enum PushRefusal {
     Recovering,
     /// The payload would make a line longer than PPNS devices can read.
     TooLargeForDevice,
+    /// The channel has had more pushes lately than its rate allows.
+    TooFast,
 }
 
 /// A message that waits for its device's ack.

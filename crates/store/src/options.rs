@@ -11,6 +11,13 @@ pub enum Location {
     Sqlite(PathBuf),
     /// A `postgres://` URL.
     Postgres(String),
+    /// Postgres behind a pooler in transaction mode.
+    PooledPostgres {
+        /// The pooler's URL.
+        pooler: String,
+        /// Postgres's own, for what needs a session: `LISTEN` and migrations.
+        direct: String,
+    },
 }
 
 /// How much a device may keep waiting, and for how long.
@@ -19,6 +26,10 @@ pub enum Location {
 pub struct Limits {
     /// Waiting messages per channel.
     pub messages_per_channel: u32,
+    /// Pushes a second per channel, on each node. 0 turns the limit off.
+    pub channel_rate: u32,
+    /// Pushes that a channel takes at once, before that rate applies.
+    pub channel_burst: u32,
     /// Channels per device.
     pub channels_per_device: u32,
     /// Bytes of waiting messages per device.
@@ -31,6 +42,8 @@ pub struct Limits {
     pub ppns_line: usize,
     /// Parse pushes per app that wait for their time.
     pub scheduled_per_app: u32,
+    /// How long a message from another node may go unnoticed, if word of it is lost.
+    pub rescan: Duration,
     /// How long a device may stay away before it is forgotten.
     pub device_expiry: Duration,
 }
@@ -39,12 +52,15 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             messages_per_channel: 1_000,
+            channel_rate: 100,
+            channel_burst: 1_000,
             channels_per_device: 10_000,
             bytes_per_device: 64_000_000,
             members_per_group: 100_000,
             replay_log: 1_000,
             ppns_line: 2_048,
             scheduled_per_app: 10_000,
+            rescan: Duration::from_secs(60),
             device_expiry: Duration::from_secs(60 * 24 * 60 * 60),
         }
     }

@@ -1,21 +1,28 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Subscription};
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Recipient, Subscription};
 use tokio::sync::Mutex;
 use tokio::task::AbortHandle;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::apps::Directory;
+use crate::cluster::{Member, NodeId};
 use crate::expiry::Expiry;
 use crate::hub::{Hub, Inbox};
+use crate::rates::Rates;
 use crate::sql::Database;
 use crate::tables::channels::Ending;
-use crate::write::{Op, Resumption, Writer};
+use crate::tables::random_i64;
+use crate::write::{Op, Resumed, Resumption, Writer};
 use crate::{Accepted, Backlog, Error, Limits, Location, Mailbox, OpenError, Push, PushRefusal};
 
 /// How long a new connection waits for the old one's last acks.
 const HANDOVER_TIMEOUT: Duration = Duration::from_millis(500);
+/// The same for one on another node, in milliseconds between looks.
+const HANDOVER_PAUSES: [u64; 5] = [20, 60, 120, 300, 500];
+/// A few devices need not take the whole period to leave.
+const SLOWEST_DRAIN: Duration = Duration::from_millis(20);
 const TURN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long each step of closing may take.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -28,22 +35,35 @@ struct Shared {
     database: Database,
     hub: Arc<Hub>,
     writer: Writer,
-    expiry: Option<AbortHandle>,
+    member: Option<Member>,
+    background: Vec<AbortHandle>,
+    rates: Arc<Rates>,
     bulk_turn: Mutex<()>,
     directory: Directory,
     limits: Limits,
 }
 
 impl Shared {
-    async fn open(location: &Location, limits: Limits) -> Result<Self, OpenError> {
+    async fn open(
+        location: &Location,
+        limits: Limits,
+        node: Option<NodeId>,
+    ) -> Result<Self, OpenError> {
         let database = Database::open(location).await?;
-        let hub = Arc::<Hub>::default();
+        let hub = Arc::new(Hub::new(node));
         let writer = Writer::spawn(database.clone(), hub.clone(), limits);
         Ok(Self {
+            member: node.map(|id| Member {
+                id,
+                database: database.clone(),
+                hub: hub.clone(),
+                writer: writer.clone(),
+            }),
             database,
             hub,
             writer,
-            expiry: None,
+            background: Vec::new(),
+            rates: Rates::new(limits).into(),
             bulk_turn: Mutex::default(),
             directory: Directory::default(),
             limits,
@@ -52,16 +72,27 @@ impl Shared {
 }
 
 impl Store {
-    /// Connects, migrates the schema, and starts writing and expiring in the background.
+    /// Connects, migrates the schema, and starts writing and expiring in the background. On Postgres
+    /// it joins whichever other stores are open there, as a node of their cluster.
     pub async fn open(location: &Location, limits: Limits) -> Result<Self, OpenError> {
-        let mut shared = Shared::open(location, limits).await?;
+        let node = (!matches!(location, Location::Sqlite(_))).then(random_i64);
+        let mut shared = Shared::open(location, limits, node).await?;
+        if let Some(member) = shared.member.clone() {
+            let membership = member.join(limits.rescan).await?;
+            shared
+                .background
+                .push(tokio::spawn(membership).abort_handle());
+        }
         let expiry = Expiry {
             database: shared.database.clone(),
             hub: shared.hub.clone(),
             writer: shared.writer.clone(),
+            rates: shared.rates.clone(),
             limits,
         };
-        shared.expiry = Some(tokio::spawn(expiry.run()).abort_handle());
+        shared
+            .background
+            .push(tokio::spawn(expiry.run()).abort_handle());
         Ok(Self(shared.into()))
     }
 
@@ -69,12 +100,21 @@ impl Store {
     /// it knows neither the server's limits nor its devices.
     pub async fn administer(location: &Location) -> Result<Self, OpenError> {
         Ok(Self(
-            Shared::open(location, Limits::default()).await?.into(),
+            Shared::open(location, Limits::default(), None)
+                .await?
+                .into(),
         ))
     }
 
     /// Stores a message and tells its device. Success means that the commit is on disk.
     pub async fn push(&self, push: Push) -> Result<Result<Accepted, PushRefusal>, Error> {
+        let to = Recipient {
+            device: push.to.device,
+            generation: push.to.generation,
+        };
+        if let Err(refusal) = self.rates().admit(to) {
+            return Ok(Err(refusal));
+        }
         self.writer().ask(|reply| Op::Push(push, reply)).await
     }
 
@@ -110,19 +150,28 @@ impl Store {
         channels: Option<Vec<ChannelId>>,
     ) -> Result<Option<Mailbox>, Error> {
         let mut mailbox = self.take_over(device, dialect).await;
-        let resumption = Resumption {
-            device,
-            dialect,
-            channels,
-        };
-        let backlog = self
-            .writer()
-            .ask(|reply| Op::Resume(resumption, reply))
-            .await?;
-        Ok(backlog.map(|backlog| {
-            mailbox.backlog = backlog;
-            mailbox
-        }))
+        let mut pauses = HANDOVER_PAUSES.into_iter();
+        loop {
+            let pause = pauses.next();
+            let resumption = Resumption {
+                device,
+                dialect,
+                channels: channels.clone(),
+                is_patient: pause.is_some(),
+            };
+            match self
+                .writer()
+                .ask(|reply| Op::Resume(resumption, reply))
+                .await?
+            {
+                Resumed::HeldElsewhere => sleep(Duration::from_millis(pause.unwrap_or(0))).await,
+                Resumed::Unknown => return Ok(None),
+                Resumed::Open(backlog) => {
+                    mailbox.backlog = backlog;
+                    return Ok(Some(mailbox));
+                }
+            }
+        }
     }
 
     /// Checks that the writer reaches the database.
@@ -130,10 +179,22 @@ impl Store {
         self.writer().ask(|reply| Op::See(Vec::new(), reply)).await
     }
 
+    /// Sends each mailbox [`Notice::Closing`](crate::Notice::Closing) in turn, over at most `period`,
+    /// so that their devices do not all come back at once. Until its turn, each is served as ever.
+    pub async fn drain(&self, period: Duration) {
+        let (inboxes, start) = (self.hub().inboxes(), Instant::now());
+        let gap = period
+            .div_f64(inboxes.len().max(1) as f64)
+            .min(SLOWEST_DRAIN);
+        for (turn, inbox) in (0..).zip(inboxes) {
+            sleep_until(start + gap * turn).await;
+            inbox.dismiss();
+        }
+    }
+
     /// Sends every mailbox [`Notice::Closing`](crate::Notice::Closing), commits their last acks and
     /// disconnects.
     pub async fn close(&self) {
-        self.0.expiry.iter().for_each(AbortHandle::abort);
         let holders_gone = async {
             for inbox in self.hub().close() {
                 inbox.released().await;
@@ -143,7 +204,14 @@ impl Store {
         if timeout(CLOSE_TIMEOUT, self.writer().stop()).await.is_err() {
             tracing::warn!("the last acks were not saved, so their messages will be sent again");
         }
-        let _ = timeout(CLOSE_TIMEOUT, self.database().close()).await;
+        let disconnect = async {
+            if let Some(member) = &self.0.member {
+                let _ = member.leave().await;
+            }
+            self.0.background.iter().for_each(AbortHandle::abort);
+            self.database().close().await;
+        };
+        let _ = timeout(CLOSE_TIMEOUT, disconnect).await;
     }
 
     /// However many fan-outs are busy, the write queue holds one slice of theirs at a time.
@@ -190,6 +258,10 @@ impl Store {
         &self.0.directory
     }
 
+    pub(crate) fn rates(&self) -> &Rates {
+        &self.0.rates
+    }
+
     pub(crate) fn limits(&self) -> Limits {
         self.0.limits
     }
@@ -205,6 +277,6 @@ impl Store {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.expiry.iter().for_each(AbortHandle::abort);
+        self.background.iter().for_each(AbortHandle::abort);
     }
 }

@@ -5,7 +5,6 @@ use std::time::Duration;
 use pushbell_protocol::wakeup::Address;
 use pushbell_protocol::{DeviceId, Form};
 use tokio::time::timeout;
-use uuid::Uuid;
 
 use crate::tables::sleepers;
 use crate::write::Op;
@@ -29,7 +28,7 @@ impl Mailbox {
 impl Store {
     /// Starts a new series for every sleeper that still has a message waiting.
     pub async fn repeat_wakeups(&self) -> Result<(), Error> {
-        let mut after = DeviceId::from(Uuid::nil());
+        let mut after = DeviceId::FIRST;
         loop {
             let find = async move |db: &mut _| sleepers::with_mail(db, after, SLICE).await;
             let slice = self.database().with_connection(find).await?;

@@ -2,9 +2,13 @@
 
 mod port;
 mod postgres;
+mod postgres_server;
+
+use std::io::{self, Write};
 
 pub use port::Port;
 pub use postgres::Postgres;
+pub use postgres_server::PostgresServer;
 
 /// The database that a test runs on.
 pub enum Backend {
@@ -46,4 +50,17 @@ pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
         );
         tokio::time::sleep(std::time::Duration::from_millis(20)).await;
     }
+}
+
+/// Says that the tests which need `what` check nothing on this machine. In CI that is a failure.
+pub fn skip(what: &str, why: &str) {
+    assert!(
+        std::env::var_os("CI").is_none(),
+        "CI has to test with {what}, but {why}"
+    );
+    // Not `eprintln!`, whose output the test harness would hide.
+    let _ = writeln!(
+        io::stderr(),
+        "\n{what} was SKIPPED, so the tests that need it check nothing: {why}.\n"
+    );
 }

@@ -2,6 +2,8 @@
 
 mod drowse;
 mod keepalive;
+#[cfg(test)]
+mod model;
 mod open;
 #[cfg(test)]
 mod tests;

@@ -48,8 +48,8 @@ pub(crate) fn routes(store: Store, limits: Limits) -> Router {
         .route("/3/device/{token}", handler)
 }
 
-pub(crate) async fn bad_path(headers: HeaderMap) -> Response {
-    ([(ID, id_for(&headers))], Reason::BadPath).into_response()
+pub(crate) fn refuse(headers: &HeaderMap, reason: Reason) -> Response {
+    ([(ID, id_for(headers))], reason).into_response()
 }
 
 /// aioapns matches answers to requests by this, so even a malformed one is echoed.

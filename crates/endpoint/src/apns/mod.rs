@@ -9,10 +9,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use axum::http::HeaderMap;
 use axum::{Extension, Router};
 use pushbell_store::{App, Error, Store, fingerprint};
 use tokio::io::{AsyncRead, AsyncWrite};
 
+pub(crate) use self::reason::Reason;
 use crate::Limits;
 use crate::request::unix_time;
 
@@ -41,7 +43,8 @@ impl Provider {
 
     /// The routes for a provider that speaks HTTP.
     pub fn router(self) -> Router {
-        let routes = http::routes(self.store, self.limits).fallback(http::bad_path);
+        let routes = http::routes(self.store, self.limits)
+            .fallback(async |headers: HeaderMap| http::refuse(&headers, Reason::BadPath));
         match self.certificate {
             Some(certificate) => routes.layer(Extension(certificate)),
             None => routes,

@@ -6,6 +6,7 @@ use pushbell_protocol::parse::Fault;
 use pushbell_store::{Error as StoreError, ParsePushRefusal};
 use serde_json::json;
 
+use crate::error::ApiError;
 use crate::request::BodyFault;
 
 /// Why a request failed, worded as what to do about it.
@@ -30,7 +31,9 @@ pub(crate) enum ParseError {
     Request(#[from] Fault),
     #[error(transparent)]
     Push(#[from] ParsePushRefusal),
-    #[error("the server is overloaded; retry later")]
+    #[error("{}", ApiError::OtherRole)]
+    OtherRole,
+    #[error("too many requests; retry later")]
     Overloaded,
     #[error("the database is unavailable, so the request may not have taken effect; retry later")]
     Unavailable,
@@ -53,7 +56,7 @@ impl ParseError {
             Self::Push(ParsePushRefusal::TooLarge(_)) => (StatusCode::PAYLOAD_TOO_LARGE, 116),
             Self::Push(ParsePushRefusal::TooFarAhead) => (StatusCode::BAD_REQUEST, 115),
             Self::Push(_) | Self::Overloaded => (StatusCode::TOO_MANY_REQUESTS, 155),
-            Self::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, 1),
+            Self::Unavailable | Self::OtherRole => (StatusCode::SERVICE_UNAVAILABLE, 1),
         }
     }
 
@@ -63,7 +66,7 @@ impl ParseError {
             Self::Push(ParsePushRefusal::AllFull | ParsePushRefusal::ScheduleFull) => {
                 Some((RETRY_AFTER, "60"))
             }
-            Self::Overloaded | Self::Unavailable => Some((RETRY_AFTER, "5")),
+            Self::Overloaded | Self::Unavailable | Self::OtherRole => Some((RETRY_AFTER, "5")),
             _ => None,
         }
     }

@@ -1,18 +1,23 @@
 //! HTTP/1 or HTTP/2 on one connection, told apart by its first bytes.
 
+use std::future::ready;
 use std::pin::pin;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
+use futures_util::future::Either;
+use hyper::Request;
+use hyper::body::Incoming;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncRead, AsyncWrite};
+use pushbell_endpoint::too_many_requests;
 use tokio::time::{sleep, timeout};
 
+use super::Accepted;
 use super::listener::{Listeners, STOP_TIMEOUT};
 
 const LARGEST_HEAD: u32 = 16 * 1024;
@@ -33,15 +38,18 @@ static HTTP: LazyLock<Builder<TokioExecutor>> = LazyLock::new(|| {
 });
 
 impl Listeners {
-    pub(crate) async fn serve_http(
-        self,
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        routes: Router,
-    ) {
+    pub(crate) async fn serve_http(self, stream: impl Accepted, routes: Router) {
         let (requested, routes) = (AtomicBool::new(false), TowerToHyperService::new(routes));
-        let routes = service_fn(|request| {
+        let ticket = stream.socket().ticket.clone();
+        let routes = service_fn(|request: Request<Incoming>| {
             requested.store(true, Ordering::Relaxed);
-            routes.call(request)
+            match ticket.allows(request.headers()) {
+                true => Either::Left(routes.call(request)),
+                false => Either::Right(ready(Ok(too_many_requests(
+                    request.uri(),
+                    request.headers(),
+                )))),
+            }
         });
         // hyper times neither the bytes that tell HTTP/1 from HTTP/2, nor an idle HTTP/2 connection.
         let idle = async {

@@ -1,24 +1,27 @@
 //! The accept loop. `axum::serve` would put no bound on connections or on silent peers.
 
+use std::fmt::Display;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use axum::Router;
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::admission::{Admission, Limits};
 use super::stream::{Stream, TlsStream};
 
 /// Longer than the store keeps any request waiting.
 pub(super) const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Returns the socket and its address, which tells the port if `address` left that open.
 pub(crate) fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<(TcpListener, SocketAddr)> {
@@ -45,7 +48,7 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 pub(crate) struct Listeners(Arc<Shared>);
 
 struct Shared {
-    permits: Arc<Semaphore>,
+    admission: Arc<Admission>,
     patience: Duration,
     stopping: CancellationToken,
     tasks: TaskTracker,
@@ -53,17 +56,21 @@ struct Shared {
 
 impl Listeners {
     /// A peer has `patience` for its TLS handshake, and again for its first request.
-    pub(crate) fn new(max_connections: u32, patience: Duration) -> Self {
-        // Shells start programs with room for about a thousand sockets.
-        if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
-            tracing::warn!(%error, "cannot raise the limit on open files");
-        }
-        Self(Arc::new(Shared {
-            permits: Semaphore::new(max_connections as usize).into(),
+    pub(crate) fn new(limits: Limits, patience: Duration) -> Self {
+        let listeners = Self(Arc::new(Shared {
+            admission: Admission::new(limits).into(),
             patience,
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
-        }))
+        }));
+        let admission = listeners.0.admission.clone();
+        listeners.until_stopped(async move {
+            loop {
+                sleep(SWEEP_INTERVAL).await;
+                admission.forget_idle();
+            }
+        });
+        listeners
     }
 
     pub(crate) fn serve_plain(&self, socket: TcpListener, routes: Router) {
@@ -112,10 +119,13 @@ impl Listeners {
         socket: TcpListener,
         converse: impl Fn(Self, Stream) -> F + Send + 'static,
     ) {
-        let accepting = self.clone().accept(socket, converse);
+        self.until_stopped(self.clone().accept(socket, converse));
+    }
+
+    fn until_stopped(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.0
             .tasks
-            .spawn(self.0.stopping.clone().run_until_cancelled_owned(accepting));
+            .spawn(self.0.stopping.clone().run_until_cancelled_owned(work));
     }
 
     async fn accept<F: Future<Output = ()> + Send + 'static>(
@@ -123,23 +133,47 @@ impl Listeners {
         socket: TcpListener,
         converse: impl Fn(Self, Stream) -> F,
     ) {
+        let mut refusals = Complaints::default();
         loop {
-            let stream = match socket.accept().await {
-                Ok((stream, _)) => stream,
+            let (stream, peer) = match socket.accept().await {
+                Ok(accepted) => accepted,
                 Err(error) => {
                     // Usually a lack of file descriptors, which passes as connections end.
-                    tracing::error!(%error, "cannot accept a connection");
+                    refusals.note(error);
                     sleep(ACCEPT_RETRY).await;
                     continue;
                 }
             };
-            let Ok(permit) = self.0.permits.clone().acquire_owned().await else {
-                return;
-            };
-            let _ = stream.set_nodelay(true);
-            self.0
-                .tasks
-                .spawn(converse(self.clone(), Stream::new(stream, permit)));
+            match self.0.admission.admit(peer.ip()) {
+                Ok(ticket) => {
+                    let _ = stream.set_nodelay(true);
+                    self.0
+                        .tasks
+                        .spawn(converse(self.clone(), Stream::new(stream, ticket)));
+                }
+                Err(limit) => {
+                    let _ = stream.set_zero_linger();
+                    refusals.note(format_args!("{limit} has been reached"));
+                }
+            }
+        }
+    }
+}
+
+/// Logs why connections are refused, but not so often that the log becomes the next problem.
+#[derive(Default)]
+struct Complaints {
+    last: Option<Instant>,
+}
+
+impl Complaints {
+    fn note(&mut self, reason: impl Display) {
+        if self
+            .last
+            .is_none_or(|last| last.elapsed() > COMPLAINT_INTERVAL)
+        {
+            self.last = Some(Instant::now());
+            tracing::warn!("refusing connections: {reason}");
         }
     }
 }

@@ -1,32 +1,33 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Sleep, sleep};
+
+use super::admission::Ticket;
 
 const LINGER: Duration = Duration::from_secs(1);
 
 pub(crate) type TlsStream = tokio_rustls::server::TlsStream<Stream>;
 
-/// An accepted connection. It counts against `--max-connections` until it is dropped, even as a
-/// WebSocket.
+/// An accepted connection.
 pub(crate) struct Stream {
     tcp: TcpStream,
     lingering: Option<Pin<Box<Sleep>>>,
-    _permit: OwnedSemaphorePermit,
+    pub(super) ticket: Arc<Ticket>,
 }
 
 impl Stream {
-    pub(super) fn new(tcp: TcpStream, permit: OwnedSemaphorePermit) -> Self {
+    pub(super) fn new(tcp: TcpStream, ticket: Ticket) -> Self {
         Self {
             tcp,
             lingering: None,
-            _permit: permit,
+            ticket: ticket.into(),
         }
     }
 
@@ -43,6 +44,23 @@ impl Stream {
 
     pub(crate) fn limit_send_buffer(&self, bytes: usize) {
         let _ = SockRef::from(&self.tcp).set_send_buffer_size(bytes);
+    }
+}
+
+/// A [`Stream`], with TLS or without.
+pub(crate) trait Accepted: AsyncRead + AsyncWrite + Unpin + Send + 'static {
+    fn socket(&self) -> &Stream;
+}
+
+impl Accepted for Stream {
+    fn socket(&self) -> &Stream {
+        self
+    }
+}
+
+impl Accepted for TlsStream {
+    fn socket(&self) -> &Stream {
+        self.get_ref().0
     }
 }
 

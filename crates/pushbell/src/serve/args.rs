@@ -4,14 +4,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::value_parser;
+use ipnet::IpNet;
 use pushbell_connection::{Settings, Timers};
 use pushbell_protocol::PublicUrl;
 
+use super::role::Role;
 use crate::network::Network;
-use crate::recovery;
 use crate::service::Logging;
-use crate::settings::{address, interval};
+use crate::settings::{address, duration, interval, range};
 use crate::storage::StorageArgs;
+use crate::{net, recovery};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -41,6 +43,14 @@ pub(crate) struct Args {
 
     #[command(flatten)]
     pub(super) storage: StorageArgs,
+
+    /// Whom this node of a cluster serves
+    #[arg(long, value_enum, default_value_t)]
+    pub(super) role: Role,
+
+    /// Proxies whose X-Forwarded-For names the client, as addresses or ranges like 10.0.0.0/8
+    #[arg(long, value_name = "RANGE,...", value_delimiter = ',', value_parser = range)]
+    trusted_proxy: Vec<IpNet>,
 
     /// The certificate chain, in PEM [default: one signed by a local CA]
     #[arg(long, value_name = "FILE")]
@@ -75,6 +85,16 @@ pub(crate) struct Args {
     #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(1..),
           default_value_t = pushbell_store::Limits::default().messages_per_channel)]
     max_channel_messages: u32,
+
+    /// Pushes a second per channel, on each node; 0 for no limit
+    #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(..=1_000_000),
+          default_value_t = pushbell_store::Limits::default().channel_rate)]
+    max_channel_rate: u32,
+
+    /// Pushes that a channel takes at once, before that rate applies
+    #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(1..),
+          default_value_t = pushbell_store::Limits::default().channel_burst)]
+    max_channel_burst: u32,
 
     /// Channels per device
     #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(1..),
@@ -116,17 +136,31 @@ pub(crate) struct Args {
           default_value_t = 8)]
     pub(super) wakeup_attempts: u8,
 
-    /// Open connections in all; further ones wait to be accepted
+    /// Open connections in all; further ones are reset
     #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(1..=100_000_000),
           default_value_t = 100_000)]
-    pub(super) max_connections: u32,
+    max_connections: u32,
+
+    /// Open connections per address, or per IPv6 /64; 0 for no limit
+    #[arg(
+        long,
+        help_heading = "Limits",
+        value_name = "N",
+        default_value_t = 5_000
+    )]
+    max_address_connections: u32,
+
+    /// Requests and new connections a second per address; 0 for no limit
+    #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(..=1_000_000),
+          default_value_t = 10_000)]
+    max_address_rate: u32,
 
     /// How long a device may stay away before it is forgotten
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
           default_value = shown(pushbell_store::Limits::default().device_expiry))]
     device_expiry: Duration,
 
-    /// How long a message may go unacked before it is sent again
+    /// How long a message may go unacked before it is sent again, or unnoticed by the node that holds its device
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
           default_value = shown(Timers::default().retry))]
     retry_interval: Duration,
@@ -140,6 +174,10 @@ pub(crate) struct Args {
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
           default_value = shown(Timers::default().patience))]
     pub(super) peer_timeout: Duration,
+
+    /// Over how long a stopping server spreads the closing of its devices' sockets
+    #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = duration, default_value = "10s")]
+    pub(super) drain: Duration,
 
     /// How long a device that can be woken may be idle before it is sent to sleep
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
@@ -157,8 +195,20 @@ impl Args {
         limits.ppns_line = self.max_ppns_line as usize;
         limits.replay_log = self.max_ppns_replay;
         limits.scheduled_per_app = self.max_scheduled_pushes;
+        limits.channel_rate = self.max_channel_rate;
+        limits.channel_burst = self.max_channel_burst;
+        limits.rescan = self.retry_interval;
         limits.device_expiry = self.device_expiry;
         limits
+    }
+
+    pub(super) fn connection_limits(&self) -> net::Limits {
+        net::Limits {
+            connections: self.max_connections,
+            connections_per_address: self.max_address_connections,
+            rate_per_address: self.max_address_rate,
+            trusted_proxies: self.trusted_proxy.clone(),
+        }
     }
 
     pub(super) fn request_limits(&self) -> pushbell_endpoint::Limits {

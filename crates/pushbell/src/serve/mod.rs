@@ -4,6 +4,7 @@ mod args;
 mod banner;
 mod cors;
 mod ports;
+mod role;
 mod services;
 
 use std::sync::Arc;
@@ -21,6 +22,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     args.logging.start()?;
     let device_settings = args.device_settings()?;
     let (location, storage) = args.storage.location()?;
+    args.role.check(&args, &location)?;
     let data_dir = args.storage.data_dir();
     let local_keys = data_dir.local_keys(args.storage.secret_keys()?)?;
 
@@ -46,8 +48,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let links = Arc::new(Links::new(ports.public_url.clone(), keys.keyring));
     let devices = pushbell_connection::router(store.clone(), links.clone(), device_settings);
     let senders = pushbell_endpoint::router(store.clone(), links, limits);
-    let routes = cors::allow_any_origin(senders.merge(devices));
-    let listeners = Listeners::new(args.max_connections, args.peer_timeout);
+    let routes = cors::allow_any_origin(args.role.routes(devices, senders, store.clone()));
+    let listeners = Listeners::new(args.connection_limits(), args.peer_timeout);
     sockets.serve(
         &listeners,
         Services {
@@ -62,6 +64,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     stop.await;
     tracing::info!("stopping");
     listeners.stop().await;
+    store.drain(args.drain).await;
     waker.abort();
     schedule.abort();
     store.close().await;

@@ -9,7 +9,7 @@ use pushbell_store::Store;
 use tokio::io::AsyncBufReadExt;
 use tokio::time::sleep;
 
-use crate::net::{Listeners, Peers, TlsStream};
+use crate::net::{Accepted, Listeners, Peers, TlsStream};
 
 /// PPNS has no acks, so a push that the kernel has taken counts as sent. This keeps what a dead
 /// link can swallow well inside the replay log.
@@ -67,7 +67,7 @@ impl Services {
     }
 
     async fn ppns(self, mut stream: TlsStream) {
-        let (socket, _) = stream.get_ref();
+        let socket = stream.socket();
         // From the start, so that a crash resets it too.
         socket.reset_on_close();
         socket.probe_when_idle(self.timers.ping);
@@ -79,7 +79,7 @@ impl Services {
     /// starts with a capital.
     async fn apns(self, listeners: Listeners, mut stream: TlsStream) {
         let provider = self.provider(&stream);
-        stream.get_ref().0.probe_when_idle(self.timers.ping);
+        stream.socket().probe_when_idle(self.timers.ping);
         let stopped = async {
             listeners.stopping().await;
             sleep(FIRST_FRAME_GRACE).await;
@@ -97,14 +97,14 @@ impl Services {
                     .await
             }
             // After a clean close, a provider's next write would seem to succeed.
-            None => stream.get_ref().0.reset_on_close(),
+            None => stream.socket().reset_on_close(),
         }
     }
 
     async fn feedback(self, mut stream: TlsStream) {
         if !self.provider(&stream).serve_feedback(&mut stream).await {
             // A clean close would read as an empty list.
-            stream.get_ref().0.reset_on_close();
+            stream.socket().reset_on_close();
         }
     }
 

@@ -20,7 +20,7 @@ const FURTHEST_PUSH_TIME: i64 = 14 * 24 * 60 * 60 * 1000;
 pub struct Sent {
     /// The `push_id` that its devices see.
     pub id: ShortId,
-    /// Installations that were passed over, since too much waits for them.
+    /// Installations that were passed over, since too much waits for them or has come too fast.
     pub skipped: u64,
 }
 
@@ -35,7 +35,9 @@ pub enum ParsePushRefusal {
     TooFarAhead,
     #[error("this app has too many pushes scheduled; retry later")]
     ScheduleFull,
-    #[error("too much is waiting for each of these installations; retry later")]
+    #[error(
+        "too much is waiting for each of these installations, or has been sent too fast; retry later"
+    )]
     AllFull,
 }
 
@@ -126,7 +128,10 @@ impl Store {
         let mut audience = self.audience(app, round.request.query().clone());
         let (mut stored, mut skipped) = (0, 0);
         while !audience.is_over {
-            let pushes = round.next(&mut audience).await?;
+            let mut pushes = round.next(&mut audience).await?;
+            skipped += pushes
+                .extract_if(.., |push| self.rates().admit(push.to).is_err())
+                .count() as u64;
             let outcomes = match pushes.len() {
                 0 => continue,
                 // Pushes to a few devices each are the common kind, and share a commit.

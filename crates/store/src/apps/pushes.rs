@@ -83,6 +83,9 @@ pub struct Pipeline {
 impl Store {
     /// Stores a push for a device token. Success means that the commit is on disk.
     pub async fn push_for_app(&self, push: AppPush) -> Result<Result<(), PushRefusal>, Error> {
+        if let Err(refusal) = self.rates().admit(push.to) {
+            return Ok(Err(refusal));
+        }
         let mut outcomes = self.push_run(vec![push], Manner::Apart).await?;
         outcomes.pop().ok_or(Error::Closed)
     }

@@ -6,12 +6,13 @@ use sqlx::{Decode, Encode, Postgres, Row as _, Sqlite, Type};
 use uuid::Uuid;
 
 use super::Batch;
+use super::postgres::Lent;
 use crate::Error;
 
 /// A connection to either database.
 pub(crate) enum Connection {
     Sqlite(PoolConnection<Sqlite>),
-    Postgres(PoolConnection<Postgres>),
+    Postgres(Lent),
 }
 
 /// The value of a `$n`.
@@ -25,11 +26,11 @@ pub(crate) enum Param<'a> {
 impl Connection {
     /// Starts a transaction that will write. If it fails, [`Connection::discard`] rolls it back.
     pub(crate) async fn begin(&mut self) -> Result<(), Error> {
-        // Postgres has to give up too: after a lost connection it would keep the locks for hours.
-        let postgres = "BEGIN ISOLATION LEVEL READ COMMITTED;
-                        SET LOCAL statement_timeout = '4s';
-                        SET LOCAL idle_in_transaction_session_timeout = '4s'";
-        self.run(self.either("BEGIN IMMEDIATE", postgres)).await
+        let sql = match self {
+            Self::Sqlite(_) => "BEGIN IMMEDIATE",
+            Self::Postgres(lent) => lent.begin_statement(),
+        };
+        self.run(sql).await
     }
 
     /// Returns once the transaction is on disk.
@@ -41,7 +42,7 @@ impl Connection {
     pub(crate) fn discard(self) {
         match self {
             Self::Sqlite(connection) => drop(connection.detach()),
-            Self::Postgres(connection) => drop(connection.detach()),
+            Self::Postgres(lent) => drop(lent),
         }
     }
 
@@ -56,7 +57,7 @@ impl Connection {
     async fn run(&mut self, sql: &'static str) -> Result<(), Error> {
         match self {
             Self::Sqlite(connection) => _ = sqlx::query(sql).execute(&mut **connection).await?,
-            Self::Postgres(connection) => _ = sqlx::raw_sql(sql).execute(&mut **connection).await?,
+            Self::Postgres(lent) => _ = sqlx::raw_sql(sql).execute(&mut *lent.raw).await?,
         }
         Ok(())
     }
@@ -72,8 +73,11 @@ impl Connection {
                 let found = bind(sql, params).fetch_all(&mut **connection).await?;
                 rows.extend(found.into_iter().map(Row::Sqlite));
             }
-            Self::Postgres(connection) => {
-                let found = bind(sql, params).fetch_all(&mut **connection).await?;
+            Self::Postgres(lent) => {
+                let found = bind(sql, params)
+                    .persistent(!lent.is_pooled)
+                    .fetch_all(&mut *lent.raw)
+                    .await?;
                 rows.extend(found.into_iter().map(Row::Postgres));
             }
         }
@@ -96,10 +100,11 @@ impl Connection {
                         .await?;
                     rows.extend(found.into_iter().map(Row::Sqlite));
                 }
-                Self::Postgres(connection) => {
+                Self::Postgres(lent) => {
                     let found = batch
                         .for_postgres(sql, chunk)
-                        .fetch_all(&mut **connection)
+                        .persistent(!lent.is_pooled)
+                        .fetch_all(&mut *lent.raw)
                         .await?;
                     rows.extend(found.into_iter().map(Row::Postgres));
                 }

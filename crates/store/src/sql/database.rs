@@ -1,49 +1,48 @@
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
-use sqlx::postgres::{PgConnectOptions, PgPool, PgPoolOptions};
+use sqlx::ConnectOptions;
 use sqlx::sqlite::{
     SqliteConnectOptions, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteSynchronous,
 };
-use sqlx::{ConnectOptions, Connection as _, Executor};
 use tokio::time::timeout;
 
-use super::Connection;
+use super::{Connection, Listener, postgres};
 use crate::{Error, Location, OpenError};
 
 /// The writer keeps one of these; reads share the rest.
-const CONNECTIONS: u32 = 5;
+pub(super) const CONNECTIONS: u32 = 5;
 /// The longest wait for a connection or a lock.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
-const FIRST_CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
-
-/// Every statement looks rows up by key. Left to itself, Postgres plans a scan while a table is
-/// small, and keeps that plan as the table fills.
-const PLANNER: &str =
-    "SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_hashjoin = off;
-                       SET enable_mergejoin = off; SET jit = off";
 
 /// A pool of connections to either database.
 #[derive(Clone)]
 pub(crate) enum Database {
     Sqlite(SqlitePool),
-    Postgres(PgPool),
+    Postgres(Arc<postgres::Pool>),
 }
 
 impl Database {
     /// Connects, and applies the migrations that are due.
     pub(crate) async fn open(location: &Location) -> Result<Self, OpenError> {
-        match location {
-            Location::Sqlite(path) => open_sqlite(path).await.map(Self::Sqlite),
-            Location::Postgres(url) => open_postgres(url).await.map(Self::Postgres),
-        }
+        let (url, direct) = match location {
+            Location::Sqlite(path) => return open_sqlite(path).await.map(Self::Sqlite),
+            Location::Postgres(url) => (url, None),
+            Location::PooledPostgres { pooler, direct } => (pooler, Some(direct.as_str())),
+        };
+        Ok(Self::Postgres(
+            postgres::Pool::open(url, direct).await?.into(),
+        ))
     }
 
     pub(crate) async fn acquire(&self) -> Result<Connection, Error> {
         Ok(match self {
             Self::Sqlite(pool) => Connection::Sqlite(pool.acquire().await?),
-            Self::Postgres(pool) => Connection::Postgres(pool.acquire().await?),
+            Self::Postgres(pool) => {
+                Connection::Postgres(timeout(ACQUIRE_TIMEOUT, pool.lend()).await??)
+            }
         })
     }
 
@@ -53,11 +52,34 @@ impl Database {
         work: impl AsyncFnOnce(&mut Connection) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let mut connection = self.acquire().await?;
-        let result = timeout(READ_TIMEOUT, work(&mut connection)).await;
-        if result.is_err() {
-            connection.discard();
+        let whole = async {
+            // A pooler keeps a statement's steps together only inside a transaction.
+            let is_pooled = matches!(&connection, Connection::Postgres(lent) if lent.is_pooled);
+            if is_pooled {
+                connection.begin().await?;
+            }
+            let value = work(&mut connection).await?;
+            if is_pooled {
+                connection.commit().await?;
+            }
+            Ok(value)
+        };
+        let result = timeout(READ_TIMEOUT, whole)
+            .await
+            .unwrap_or(Err(Error::TimedOut));
+        match (self, connection) {
+            (_, connection) if result.is_err() => connection.discard(),
+            (Self::Postgres(pool), Connection::Postgres(lent)) => pool.take_back(lent),
+            _ => {}
         }
-        result?
+        result
+    }
+
+    pub(crate) async fn listen(&self, channel: &str) -> Result<Listener, Error> {
+        match self {
+            Self::Sqlite(_) => Err(sqlx::Error::Protocol("SQLite cannot LISTEN".into()).into()),
+            Self::Postgres(pool) => pool.listen(channel).await,
+        }
     }
 
     pub(crate) async fn close(&self) {
@@ -89,22 +111,4 @@ async fn open_sqlite(path: &Path) -> Result<SqlitePool, OpenError> {
         .await?;
     sqlx::migrate!("./migrations/sqlite").run(&pool).await?;
     Ok(pool)
-}
-
-async fn open_postgres(url: &str) -> Result<PgPool, OpenError> {
-    let options = url.parse::<PgConnectOptions>()?.disable_statement_logging();
-    // Outside the pool, which would hide the cause of a failure behind "timed out".
-    let first = timeout(FIRST_CONNECT_TIMEOUT, options.connect()).await;
-    let mut first = first.map_err(Error::from)??;
-    sqlx::migrate!("./migrations/postgres")
-        .run(&mut first)
-        .await?;
-    first.close().await?;
-    Ok(PgPoolOptions::new()
-        .max_connections(CONNECTIONS)
-        .acquire_timeout(ACQUIRE_TIMEOUT)
-        .after_connect(|connection, _| {
-            Box::pin(async { connection.execute(PLANNER).await.map(drop) })
-        })
-        .connect_lazy_with(options))
 }

@@ -3,7 +3,11 @@
 mod batch;
 mod connection;
 mod database;
+mod listener;
+mod postgres;
 
 pub(crate) use batch::Batch;
 pub(crate) use connection::{Connection, Param, Row, corrupt};
 pub(crate) use database::Database;
+pub(crate) use listener::Listener;
+pub(crate) use postgres::STALE_TIMEOUT;

@@ -2,6 +2,7 @@ use pushbell_protocol::{DeviceId, Dialect, Position};
 
 use super::{device_batch, device_id};
 use crate::Error;
+use crate::cluster::NodeId;
 use crate::sql::{Batch, Connection, Param, Row, corrupt};
 
 #[derive(Clone, Copy, Debug)]
@@ -15,7 +16,25 @@ pub(crate) struct Device {
     /// Whether it has a row in `sleepers`.
     pub(crate) asleep: bool,
     pub(crate) created_at: i64,
+    /// The node that holds its connection, in a cluster.
+    pub(crate) node: Option<NodeId>,
+    /// Whether that node has a row in `nodes`.
+    pub(crate) node_is_alive: bool,
+    /// Numbers its connections. It starts at the time, so it rises even if the device is created anew.
+    pub(crate) connection: i64,
 }
+
+macro_rules! select_devices {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at, node,
+                    connection, (SELECT count(*) FROM nodes WHERE nodes.id = node) AS node_is_alive ",
+            $rest
+        )
+    };
+}
+
+const FIND: &str = select_devices!("FROM batch CROSS JOIN devices WHERE id = device");
 
 impl Device {
     pub(crate) fn new(dialect: Dialect, now: i64) -> Self {
@@ -27,6 +46,9 @@ impl Device {
             seen_at: now,
             asleep: false,
             created_at: now,
+            node: None,
+            node_is_alive: false,
+            connection: now,
         }
     }
 }
@@ -40,6 +62,9 @@ fn from_row(row: &Row) -> Result<(DeviceId, Device), Error> {
         seen_at: row.get("seen_at")?,
         asleep: row.get::<i64>("asleep")? != 0,
         created_at: row.get("created_at")?,
+        node: row.get("node")?,
+        node_is_alive: row.get::<i64>("node_is_alive")? != 0,
+        connection: row.get("connection")?,
     };
     Ok((device_id(row)?, device))
 }
@@ -54,12 +79,23 @@ pub(crate) async fn lock(
     ids.dedup();
     let sql = db.either(
         // SQLite's one writer has locked everything already.
-        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at
-         FROM batch CROSS JOIN devices WHERE id = device",
-        "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at
-         FROM devices WHERE id IN (SELECT device FROM batch) ORDER BY id FOR UPDATE",
+        FIND,
+        select_devices!(
+            "FROM devices WHERE id IN (SELECT device FROM batch) ORDER BY id FOR UPDATE"
+        ),
     );
     db.query_batch(sql, device_batch(&ids))
+        .await?
+        .iter()
+        .map(from_row)
+        .collect()
+}
+
+pub(crate) async fn find(
+    db: &mut Connection,
+    ids: &[DeviceId],
+) -> Result<Vec<(DeviceId, Device)>, Error> {
+    db.query_batch(FIND, device_batch(ids))
         .await?
         .iter()
         .map(from_row)
@@ -72,8 +108,7 @@ pub(crate) async fn scan(
     after: DeviceId,
     limit: i64,
 ) -> Result<Vec<(DeviceId, Device)>, Error> {
-    let sql = "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at
-               FROM devices WHERE id > $1 ORDER BY id LIMIT $2";
+    let sql = select_devices!("FROM devices WHERE id > $1 ORDER BY id LIMIT $2");
     let rows = db
         .query(sql, &[Param::Uuid(after.into()), Param::Int(limit)])
         .await?;
@@ -89,15 +124,18 @@ pub(crate) async fn save(db: &mut Connection, devices: &[(DeviceId, Device)]) ->
         .int("waiting_bytes", |(_, device)| Some(device.waiting_bytes))
         .int("seen_at", |(_, device)| Some(device.seen_at))
         .int("asleep", |(_, device)| Some(device.asleep.into()))
-        .int("created_at", |(_, device)| Some(device.created_at));
+        .int("created_at", |(_, device)| Some(device.created_at))
+        .int("node", |(_, device)| device.node)
+        .int("connection", |(_, device)| Some(device.connection));
     // Without a WHERE, SQLite would read ON as the start of a join condition.
     let sql =
-        "INSERT INTO devices (id, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at)
+        "INSERT INTO devices (id, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at,
+                                    node, connection)
                SELECT * FROM batch WHERE true
                ON CONFLICT (id) DO UPDATE SET
                    position = excluded.position, channels = excluded.channels,
                    waiting_bytes = excluded.waiting_bytes, seen_at = excluded.seen_at,
-                   asleep = excluded.asleep";
+                   asleep = excluded.asleep, node = excluded.node, connection = excluded.connection";
     db.query_batch(sql, batch).await.map(drop)
 }
 

@@ -9,6 +9,7 @@ pub(crate) mod feedback;
 pub(crate) mod groups;
 pub(crate) mod installations;
 pub(crate) mod messages;
+pub(crate) mod nodes;
 pub(crate) mod scheduled;
 pub(crate) mod settings;
 pub(crate) mod sleepers;

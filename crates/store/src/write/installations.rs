@@ -167,7 +167,11 @@ impl Register {
             self.changed.insert(*device);
         }
         let seen = match target {
-            Target::Connecting(_, last) => *last,
+            Target::Connecting(_, last) => {
+                // At once, since the older connection has no acks to save.
+                ledger.take_over(*device);
+                *last
+            }
             _ => Position::default(),
         };
         let position = ledger.see_installation(*device, seen);

@@ -19,6 +19,6 @@ mod writer;
 pub(crate) use errands::Errand;
 pub(crate) use groups::GroupEdit;
 pub(crate) use installations::{Edited, InstallationEdit, Target};
-pub(crate) use op::{Op, Registration, Resumption};
+pub(crate) use op::{Op, Registration, Resumed, Resumption};
 pub(crate) use runs::{Manner, Run};
 pub(crate) use writer::Writer;

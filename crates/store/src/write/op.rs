@@ -26,7 +26,9 @@ pub(crate) enum Op {
     /// succeeded, and the sender's retry of a version would then change nothing and tell nobody.
     Announce(Vec<DeviceId>),
     Remove(Vec<MessageRef>, Reply<()>),
-    Resume(Resumption, Reply<Option<Backlog>>),
+    Resume(Resumption, Reply<Resumed>),
+    /// Clears the routes of those of these devices that are no longer connected to this node.
+    Leave(Vec<DeviceId>),
     Register(Registration, Reply<Result<Subscription, RegisterRefusal>>),
     Unregister(ChannelKey, Reply<()>),
     /// These devices are connected.
@@ -56,6 +58,15 @@ pub(crate) struct Resumption {
     pub(crate) device: DeviceId,
     pub(crate) dialect: Dialect,
     pub(crate) channels: Option<Vec<ChannelId>>,
+    /// Whether it would rather wait for another node to let go than take the device at once.
+    pub(crate) is_patient: bool,
+}
+
+pub(crate) enum Resumed {
+    Open(Backlog),
+    Unknown,
+    /// The other node has been asked to let go.
+    HeldElsewhere,
 }
 
 pub(crate) struct Registration {
@@ -88,6 +99,7 @@ impl Op {
             Self::Wake(ids, _)
             | Self::Rouse(ids, ..)
             | Self::Announce(ids)
+            | Self::Leave(ids)
             | Self::See(ids, _)
             | Self::Forget(ids, _)
             | Self::Expire(ids, _) => devices.extend(ids),
@@ -124,7 +136,7 @@ impl Op {
             Self::End(.., reply) | Self::Sleep(.., reply) | Self::Errand(_, reply) => reply,
             Self::Rouse(.., reply) => reply,
             Self::Group(.., reply) => reply,
-            Self::Ack(_) | Self::Log(_) | Self::Announce(_) => return None,
+            Self::Ack(_) | Self::Log(_) | Self::Announce(_) | Self::Leave(_) => return None,
         })
     }
 }

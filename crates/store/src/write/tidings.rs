@@ -1,13 +1,17 @@
 use pushbell_protocol::{Dialect, Position};
 
+use crate::cluster::{Hint, NodeId};
 use crate::hub::{Holder, Hub};
 use crate::tables::messages::NewMessage;
 
-/// What is told in memory once a batch has committed.
+/// What is told, here and to other nodes, once a batch has committed.
 #[derive(Default)]
 pub(super) struct Tidings {
     pub(super) arrivals: Vec<Arrival>,
     pub(super) positions: Vec<(Holder, Position)>,
+    /// The numbers of new connections to this node.
+    pub(super) connections: Vec<(Holder, i64)>,
+    pub(super) hints: Vec<(NodeId, Hint)>,
     pub(super) wakeups_due: bool,
 }
 
@@ -20,6 +24,10 @@ pub(super) struct Arrival {
 
 impl Tidings {
     pub(super) fn spread(self, hub: &Hub) {
+        hub.courier.post(self.hints);
+        for (holder, connection) in self.connections {
+            hub.inbox(holder).inspect(|inbox| inbox.number(connection));
+        }
         for (holder, position) in self.positions {
             hub.inbox(holder).inspect(|inbox| inbox.grow(position));
         }

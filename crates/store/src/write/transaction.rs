@@ -29,7 +29,7 @@ pub(super) async fn apply(
     ops.iter().for_each(|op| op.list_devices(&mut touched));
     let locked = devices::lock(db, touched).await?;
     let now = clock::now();
-    let mut ledger = Ledger::new(locked, limits, now);
+    let mut ledger = Ledger::new(locked, limits, hub.node, now);
 
     let removed = deletions::apply(db, ops, hub, &mut ledger).await?;
     runs::address(db, ops).await?;
@@ -53,7 +53,7 @@ pub(super) async fn apply(
             Op::Push(push, reply) => reply.decide(ledger.push(push, WhenFull::Refuse, hub)),
             Op::Run(run, reply) => reply.decide(run.apply(db, &mut ledger, hub).await?),
             Op::Errand(errand, reply) => reply.decide(errand.run(db, limits).await?),
-            Op::Resume(hello, reply) => reply.decide(ledger.resume(hello.device, hello.dialect)),
+            Op::Resume(hello, reply) => reply.decide(ledger.resume(hello)),
             Op::Register(registration, reply) => reply.decide(ledger.register(registration)),
             Op::Visit(device, reply) => reply.decide(ledger.visit(*device)),
             Op::Fence(device, reply) => reply.decide(ledger.fence(*device)),
@@ -73,6 +73,7 @@ pub(super) async fn apply(
                 reply.decide(());
             }
             Op::Announce(devices) => devices.iter().for_each(|&device| ledger.announce(device)),
+            Op::Leave(devices) => devices.iter().for_each(|&device| ledger.leave(device, hub)),
             Op::See(devices, reply) => {
                 devices.iter().for_each(|&device| ledger.see(device));
                 reply.decide(());

@@ -10,7 +10,7 @@ use super::op::{Op, Reply};
 use super::tidings::Tidings;
 use super::transaction;
 use crate::hub::Hub;
-use crate::sql::{Connection, Database};
+use crate::sql::{Connection, Database, STALE_TIMEOUT};
 use crate::{Error, Limits};
 
 const QUEUE_CAPACITY: usize = 8_192;
@@ -57,6 +57,11 @@ impl Writer {
     /// this is more patient with a full queue than a request can be.
     pub(crate) async fn tell(&self, op: Op) -> Result<(), Error> {
         self.submit(op, ACK_QUEUE_TIMEOUT).await
+    }
+
+    /// Queues an op that may be lost, if there is room.
+    pub(crate) fn offer(&self, op: Op) {
+        let _ = self.queue.try_send(op);
     }
 
     async fn submit(&self, op: Op, patience: Duration) -> Result<(), Error> {
@@ -180,7 +185,7 @@ async fn begin<'a>(
 ) -> Result<&'a mut Connection, Error> {
     // The database may have restarted since the last batch. Nothing is written yet, so start afresh.
     if let Some(connection) = kept
-        && connection.begin().await.is_err()
+        && !begins(connection).await
         && let Some(stale) = kept.take()
     {
         stale.discard();
@@ -191,6 +196,16 @@ async fn begin<'a>(
             let fresh = kept.insert(database.acquire().await?);
             fresh.begin().await?;
             Ok(fresh)
+        }
+    }
+}
+
+async fn begins(connection: &mut Connection) -> bool {
+    match connection {
+        // It may have to wait for an operator's command.
+        Connection::Sqlite(_) => connection.begin().await.is_ok(),
+        Connection::Postgres(_) => {
+            matches!(timeout(STALE_TIMEOUT, connection.begin()).await, Ok(Ok(())))
         }
     }
 }

@@ -39,6 +39,7 @@ impl Fixture {
         };
         prepare(&location).await;
         let mut limits = Limits::default();
+        limits.channel_rate = 0;
         change(&mut limits);
         let store = Store::open(&location, limits).await.unwrap();
         Self {

@@ -7,6 +7,7 @@ mod fixture;
 mod groups;
 mod keys;
 mod messages;
+mod routes;
 mod upgrades;
 mod versions;
 mod wakeups;

@@ -100,8 +100,12 @@ impl Ledger {
         if !self.taken_ids.insert(key.channel.clone()) && dialect != Dialect::Rest {
             return Err(RegisterRefusal::Taken);
         }
+        let is_new = self.devices.get(&key.device).is_none();
         device.channels += 1;
         self.devices.put(key.device, device);
+        if is_new && dialect != Dialect::Rest {
+            self.take_over(key.device);
+        }
         Ok(())
     }
 

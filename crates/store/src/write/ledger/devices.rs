@@ -3,6 +3,7 @@ use pushbell_protocol::{DeviceId, Dialect, Position};
 use super::Ledger;
 use crate::hub::Hub;
 use crate::tables::devices::Device;
+use crate::write::{Resumed, Resumption};
 use crate::{Backlog, Stranger, clock};
 
 impl Ledger {
@@ -12,8 +13,16 @@ impl Ledger {
             .filter(|device| device.dialect == dialect)
     }
 
-    pub(in crate::write) fn resume(&mut self, id: DeviceId, dialect: Dialect) -> Option<Backlog> {
-        let device = self.known(id, dialect)?;
+    pub(in crate::write) fn resume(&mut self, hello: &Resumption) -> Resumed {
+        let id = hello.device;
+        let Some(device) = self.known(id, hello.dialect) else {
+            return Resumed::Unknown;
+        };
+        if hello.is_patient && self.is_held_elsewhere(&device) {
+            self.ask_to_let_go(id, device);
+            return Resumed::HeldElsewhere;
+        }
+        self.take_over(id);
         self.see(id);
         if device.asleep {
             self.devices.update(&id, |device| device.asleep = false);
@@ -26,7 +35,7 @@ impl Ledger {
         } else {
             Position::default()
         };
-        Some(Backlog {
+        Resumed::Open(Backlog {
             start,
             end: device.position,
         })
@@ -107,17 +116,17 @@ impl Ledger {
     }
 
     pub(in crate::write) fn announce(&mut self, id: DeviceId) {
-        let standing = self
-            .devices
-            .get(&id)
-            .map(|device| ((id, device.dialect), device.position));
-        self.tidings.positions.extend(standing);
+        if let Some(device) = self.devices.get(&id) {
+            self.tidings
+                .positions
+                .push(((id, device.dialect), device.position));
+            self.hint(id, &device);
+        }
     }
 
     pub(in crate::write) fn has_lapsed(&self, id: DeviceId, hub: &Hub) -> bool {
         self.devices.get(&id).is_some_and(|device| {
-            self.limits.has_lapsed(device.seen_at, self.now)
-                && !hub.is_connected((id, device.dialect))
+            self.limits.has_lapsed(device.seen_at, self.now) && !self.is_connected(id, &device, hub)
         })
     }
 }

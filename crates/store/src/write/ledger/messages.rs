@@ -42,7 +42,9 @@ impl Ledger {
         let (dialect, previous) = (target.device.dialect, target.device.position);
         let position = self.advance(&mut target.device);
         let mut message = Message::new(position, push.to.channel.clone());
-        let is_away = || !hub.is_connected((push.to.device, dialect));
+        // Asking takes the hub's lock, so most pushes do not.
+        let is_elsewhere = self.is_held_elsewhere(&target.device);
+        let is_away = || !is_elsewhere && !hub.is_connected((push.to.device, dialect));
 
         let mut transient = false;
         let keep = match (&push.kind, dialect) {
@@ -86,6 +88,7 @@ impl Ledger {
                 previous,
                 new,
             });
+            self.hint(device, &target.device);
             self.to_wake.extend(target.device.asleep.then_some(device));
         }
         self.devices.put(device, target.device);

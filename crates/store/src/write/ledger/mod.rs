@@ -4,6 +4,7 @@ mod channels;
 mod devices;
 mod messages;
 mod room;
+mod routes;
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
@@ -13,6 +14,7 @@ pub(super) use self::room::WhenFull;
 use super::rows::Rows;
 use super::tidings::Tidings;
 use crate::Limits;
+use crate::cluster::NodeId;
 use crate::tables::ChannelKey;
 use crate::tables::channels::Channel;
 use crate::tables::devices::Device;
@@ -21,6 +23,7 @@ use crate::tables::messages::{Footprint, Slot};
 
 pub(super) struct Ledger {
     limits: Limits,
+    node: Option<NodeId>,
     pub(super) now: i64,
     pub(super) devices: Rows<DeviceId, Device>,
     pub(super) channels: Rows<ChannelKey, Channel>,
@@ -40,9 +43,15 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub(super) fn new(devices: Vec<(DeviceId, Device)>, limits: Limits, now: i64) -> Self {
+    pub(super) fn new(
+        devices: Vec<(DeviceId, Device)>,
+        limits: Limits,
+        node: Option<NodeId>,
+        now: i64,
+    ) -> Self {
         Self {
             limits,
+            node,
             now,
             devices: Rows::new(devices),
             channels: Rows::new([]),

@@ -1,0 +1,55 @@
+//! Answers for requests that reach no handler, each in the manner of the API that its path is in.
+
+use axum::http::{HeaderMap, Uri};
+use axum::response::{IntoResponse, Response};
+
+use crate::apns::{self, Reason};
+use crate::error::ApiError;
+use crate::parse::{self, ParseError};
+
+/// 429, for a client that is over a limit on its address.
+pub fn too_many_requests(uri: &Uri, headers: &HeaderMap) -> Response {
+    answer(
+        uri,
+        headers,
+        (
+            ApiError::AddressLimit,
+            ParseError::Overloaded,
+            Reason::TooManyRequests,
+        ),
+    )
+}
+
+/// 503, for a request that a node of another role would serve. A 404 would make senders forget the URL.
+pub fn misdirected(uri: &Uri, headers: &HeaderMap) -> Response {
+    answer(
+        uri,
+        headers,
+        (
+            ApiError::OtherRole,
+            ParseError::OtherRole,
+            Reason::ServiceUnavailable,
+        ),
+    )
+}
+
+/// Not wildcard routes, which would clash with a network named `1` or `3`.
+pub(crate) fn not_found(uri: &Uri, headers: &HeaderMap) -> Response {
+    answer(
+        uri,
+        headers,
+        (ApiError::NotFound, ParseError::NoSuchRoute, Reason::BadPath),
+    )
+}
+
+fn answer(
+    uri: &Uri,
+    headers: &HeaderMap,
+    (own, parse, apns): (ApiError, ParseError, Reason),
+) -> Response {
+    match uri.path() {
+        path if path.starts_with(parse::PREFIX) => parse.into_response(),
+        path if path.starts_with(apns::http::PREFIX) => apns::http::refuse(headers, apns),
+        _ => own.into_response(),
+    }
+}

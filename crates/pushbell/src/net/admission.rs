@@ -1,0 +1,247 @@
+//! The limits on connections in all, and on each address's connections and rate.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroU32;
+use std::sync::Arc;
+
+use axum::http::HeaderMap;
+use governor::{DefaultKeyedRateLimiter, Quota};
+use ipnet::IpNet;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+/// Kept free of connections, for the database and the listeners.
+const SPARE_DESCRIPTORS: u64 = 64;
+
+/// For the limits per address, 0 means none.
+#[derive(Default)]
+pub(crate) struct Limits {
+    pub(crate) connections: u32,
+    pub(crate) connections_per_address: u32,
+    pub(crate) rate_per_address: u32,
+    pub(crate) trusted_proxies: Vec<IpNet>,
+}
+
+/// What the limits per address count by: an IPv4 address or an IPv6 /64, which is one subscriber's.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Client(IpAddr);
+
+pub(super) struct Admission {
+    limits: Limits,
+    permits: Arc<Semaphore>,
+    permits_set_by: &'static str,
+    connections: Mutex<HashMap<Client, u32>>,
+    rates: Option<DefaultKeyedRateLimiter<Client>>,
+}
+
+/// One of a client's connections, until it is dropped.
+pub(super) struct Seat(Arc<Admission>, Client);
+
+/// A connection that has been let in. It counts until this is dropped, even as a WebSocket.
+pub(super) struct Ticket {
+    admission: Arc<Admission>,
+    peer: IpAddr,
+    /// Behind a proxy, it is taken when the connection becomes one client's own.
+    seat: Mutex<Option<Seat>>,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Admission {
+    pub(super) fn new(limits: Limits) -> Self {
+        let rate = NonZeroU32::new(limits.rate_per_address);
+        let (permits, permits_set_by) = affordable(limits.connections);
+        Self {
+            permits: Semaphore::new(permits).into(),
+            permits_set_by,
+            connections: Mutex::default(),
+            rates: rate.map(|rate| DefaultKeyedRateLimiter::keyed(Quota::per_second(rate))),
+            limits,
+        }
+    }
+
+    /// The error names the limit that stands in the way.
+    pub(super) fn admit(self: &Arc<Self>, peer: IpAddr) -> Result<Ticket, &'static str> {
+        let peer = peer.to_canonical();
+        let permit = self
+            .permits
+            .clone()
+            .try_acquire_owned()
+            .map_err(|_| self.permits_set_by)?;
+        let seat = match self.direct_client(peer) {
+            Some(client) if !self.is_within_rate(client) => return Err("--max-address-rate"),
+            Some(client) => Some(self.seat(client).ok_or("--max-address-connections")?),
+            None => None,
+        };
+        Ok(Ticket {
+            admission: self.clone(),
+            peer,
+            seat: Mutex::new(seat),
+            _permit: permit,
+        })
+    }
+
+    pub(super) fn forget_idle(&self) {
+        if let Some(rates) = &self.rates {
+            rates.retain_recent();
+            rates.shrink_to_fit();
+        }
+    }
+
+    fn direct_client(&self, peer: IpAddr) -> Option<Client> {
+        (!peer.is_loopback() && !self.trusts(peer)).then(|| Client::at(peer))
+    }
+
+    /// Each proxy appends the address that it saw, so the client is the last that is no proxy of ours.
+    /// What stands before that is the client's own say.
+    fn forwarded_client(&self, headers: &HeaderMap) -> Option<Client> {
+        let lines = headers.get_all("x-forwarded-for").into_iter().rev();
+        let hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
+        let mut client = None;
+        for hop in hops.map_while(address) {
+            client = Some(Client::at(hop));
+            if !self.trusts(hop) {
+                break;
+            }
+        }
+        client
+    }
+
+    fn trusts(&self, address: IpAddr) -> bool {
+        self.limits
+            .trusted_proxies
+            .iter()
+            .any(|range| range.contains(&address))
+    }
+
+    fn is_within_rate(&self, client: Client) -> bool {
+        self.rates
+            .as_ref()
+            .is_none_or(|rates| rates.check_key(&client).is_ok())
+    }
+
+    fn seat(self: &Arc<Self>, client: Client) -> Option<Seat> {
+        let (mut connections, limit) =
+            (self.connections.lock(), self.limits.connections_per_address);
+        let count = connections.entry(client).or_default();
+        (limit == 0 || *count < limit).then(|| {
+            *count += 1;
+            Seat(self.clone(), client)
+        })
+    }
+}
+
+impl Ticket {
+    /// Whether a request on this connection is within its client's limits.
+    pub(super) fn allows(&self, headers: &HeaderMap) -> bool {
+        let Self {
+            admission, peer, ..
+        } = self;
+        if !admission.trusts(*peer) {
+            return admission
+                .direct_client(*peer)
+                .is_none_or(|client| admission.is_within_rate(client));
+        }
+        let Some(client) = admission.forwarded_client(headers) else {
+            return true;
+        };
+        let take_seat = || {
+            let mut seat = self.seat.lock();
+            *seat = None;
+            *seat = admission.seat(client);
+            seat.is_some()
+        };
+        admission.is_within_rate(client)
+            && (!headers.contains_key("sec-websocket-key") || take_seat())
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut connections = self.0.connections.lock();
+        match connections.get_mut(&self.1) {
+            Some(count @ 2..) => *count -= 1,
+            _ => _ = connections.remove(&self.1),
+        }
+    }
+}
+
+impl Client {
+    fn at(address: IpAddr) -> Self {
+        Self(match address {
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            v4 => v4,
+        })
+    }
+}
+
+/// Some proxies add the port.
+fn address(hop: &[u8]) -> Option<IpAddr> {
+    let text = str::from_utf8(hop).ok()?.trim();
+    let address = text
+        .parse()
+        .or_else(|_| text.parse().map(|with_port: SocketAddr| with_port.ip()));
+    address.ok().as_ref().map(IpAddr::to_canonical)
+}
+
+/// Shells start programs with room for about a thousand sockets, so this asks for all there is. Returns
+/// how many connections there may be, and what says so.
+fn affordable(connections: u32) -> (usize, &'static str) {
+    let descriptors = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(u64::MAX);
+    let room = descriptors.saturating_sub(SPARE_DESCRIPTORS).max(1);
+    match room < connections.into() {
+        true => (room as usize, "the hard limit on open files"),
+        false => (connections as usize, "--max-connections"),
+    }
+}
+
+/// The stories in `tests/` can connect only from loopback.
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn admission(connections_per_address: u32, rate_per_address: u32) -> Arc<Admission> {
+        let trusted_proxies = vec!["10.0.0.0/8".parse().unwrap()];
+        Admission::new(Limits {
+            connections: 100,
+            connections_per_address,
+            rate_per_address,
+            trusted_proxies,
+        })
+        .into()
+    }
+
+    #[test]
+    fn an_address_gets_its_share_of_connections_however_it_is_spelt() {
+        let admission = admission(1, 0);
+        let admit = |address: &str| admission.admit(address.parse().unwrap());
+        for (first, second) in [
+            ("192.0.2.1", "::ffff:192.0.2.1"),
+            ("2001:db8::1", "2001:db8::ffff:2"),
+        ] {
+            let held = admit(first).unwrap();
+            assert_eq!(admit(second).err(), Some("--max-address-connections"));
+            drop(held);
+            admit(second).unwrap();
+        }
+        assert!(admission.connections.lock().is_empty());
+        let spared = ["127.0.0.1", "::1", "::ffff:127.0.0.1", "10.0.0.1"].repeat(2);
+        assert!(
+            Vec::from_iter(spared.into_iter().map(admit))
+                .iter()
+                .all(Result::is_ok)
+        );
+    }
+
+    #[test]
+    fn an_untrusted_peer_cannot_name_another_client() {
+        let ticket = admission(0, 1).admit("192.0.2.1".parse().unwrap()).unwrap();
+        let as_another = |n| {
+            HeaderMap::from_iter([(
+                "x-forwarded-for".parse().unwrap(),
+                format!("203.0.113.{n}").parse().unwrap(),
+            )])
+        };
+        assert!(!(0..100).all(|n| ticket.allows(&as_another(n))));
+    }
+}

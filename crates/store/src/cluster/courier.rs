@@ -1,0 +1,76 @@
+//! Sends hints to other nodes. It does so after the writer's commit rather than in it, since
+//! `NOTIFY` holds a server-wide lock until the commit is on disk.
+
+use std::collections::HashMap;
+use std::mem;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::sleep;
+
+use super::{Hint, NodeId, channel};
+use crate::Error;
+use crate::hub::Holder;
+use crate::sql::Database;
+use crate::tables::nodes;
+
+/// Hints kept through an outage. Any more are left to the next rescan.
+const CAPACITY: usize = 65_536;
+/// A payload has to stay under 8,000 bytes, and a hint has at most 85.
+const PER_PAYLOAD: usize = 90;
+const RETRY: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub(crate) struct Courier {
+    waiting: Mutex<HashMap<(NodeId, Holder), Hint>>,
+    posted: Notify,
+}
+
+impl Courier {
+    pub(crate) fn post(&self, hints: impl IntoIterator<Item = (NodeId, Hint)>) {
+        for (node, hint) in hints {
+            let mut waiting = self.waiting.lock();
+            if waiting.len() < CAPACITY {
+                waiting
+                    .entry((node, hint.holder))
+                    .or_insert(hint)
+                    .merge(hint);
+            }
+            self.posted.notify_one();
+        }
+    }
+
+    /// Like the writer it has no timer, so that a batch is whatever was posted during the last.
+    pub(super) async fn run(&self, database: &Database) {
+        loop {
+            self.posted.notified().await;
+            if self.flush(database).await.is_err() {
+                sleep(RETRY).await;
+            }
+        }
+    }
+
+    pub(super) async fn flush(&self, database: &Database) -> Result<(), Error> {
+        let hints = mem::take(&mut *self.waiting.lock());
+        let mut by_node = HashMap::<NodeId, Vec<String>>::new();
+        for (&(node, _), hint) in &hints {
+            by_node.entry(node).or_default().push(hint.to_string());
+        }
+        let mut payloads = Vec::new();
+        for (node, hints) in by_node {
+            payloads.extend(
+                hints
+                    .chunks(PER_PAYLOAD)
+                    .map(|some| (channel(node), some.join(" "))),
+            );
+        }
+        if payloads.is_empty() {
+            return Ok(());
+        }
+        let sent = database
+            .with_connection(async move |db| nodes::notify(db, &payloads).await)
+            .await;
+        sent.inspect_err(|_| self.post(hints.into_iter().map(|((node, _), hint)| (node, hint))))
+    }
+}

@@ -1,0 +1,145 @@
+//! A node's own part: it listens for hints, shows that it is alive, and rescans.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pushbell_protocol::DeviceId;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::{Hint, NodeId, channel};
+use crate::hub::Hub;
+use crate::sql::{Database, Listener};
+use crate::tables::{devices, nodes};
+use crate::write::{Op, Writer};
+use crate::{Error, clock};
+
+/// How often the listening connection is tried, since one that is cut off just stays silent.
+const PROBE: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_millis(250);
+const HEARTBEAT: Duration = Duration::from_secs(3);
+/// A node that is silent for this long counts as dead, and its devices as absent.
+const LEASE: Duration = Duration::from_secs(15);
+const SLICE: usize = 512;
+
+#[derive(Clone)]
+pub(crate) struct Member {
+    pub(crate) id: NodeId,
+    pub(crate) database: Database,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) writer: Writer,
+}
+
+impl Member {
+    /// Returns once other nodes can reach this one, with the work that keeps it so.
+    pub(crate) async fn join(
+        self,
+        rescan_interval: Duration,
+    ) -> Result<impl Future<Output = ()>, Error> {
+        let listener = self.database.listen(&channel(self.id)).await?;
+        self.beat(None).await?;
+        Ok(async move {
+            let missed = Notify::new();
+            tokio::join!(
+                self.keep_listening(listener, &missed),
+                self.keep_rescanning(&missed, rescan_interval),
+                self.keep_beating(),
+                self.hub.courier.run(&self.database),
+            );
+        })
+    }
+
+    /// Sends the last hints, and gives up every route at once.
+    pub(crate) async fn leave(&self) -> Result<(), Error> {
+        self.hub.courier.flush(&self.database).await?;
+        let id = self.id;
+        self.database
+            .with_connection(async move |db| nodes::delete(db, id).await)
+            .await
+    }
+
+    async fn keep_listening(&self, mut listener: Listener, missed: &Notify) {
+        loop {
+            let Err(error) = self.listen(listener).await;
+            tracing::warn!(%error, "cannot hear from other nodes; their messages wait in the database");
+            listener = loop {
+                match self.database.listen(&channel(self.id)).await {
+                    Ok(listener) => break listener,
+                    Err(_) => sleep(RETRY).await,
+                }
+            };
+            tracing::info!("hearing from other nodes again");
+            missed.notify_one();
+        }
+    }
+
+    async fn listen(&self, mut listener: Listener) -> Result<Infallible, Error> {
+        loop {
+            let due = Instant::now() + PROBE;
+            while let Ok(payload) = timeout_at(due, listener.next()).await {
+                self.take(payload?.split(' ').filter_map(Hint::parse));
+            }
+            listener.probe().await?;
+        }
+    }
+
+    fn take(&self, hints: impl Iterator<Item = Hint>) {
+        let absent = hints
+            .filter(|hint| !self.hub.hear(*hint))
+            .map(|hint| hint.holder.0);
+        let absent: Vec<_> = absent.collect();
+        // Their routes are stale, and a successor elsewhere may be waiting for them to go.
+        if !absent.is_empty() {
+            self.writer.offer(Op::Leave(absent));
+        }
+    }
+
+    async fn keep_rescanning(&self, missed: &Notify, interval: Duration) {
+        loop {
+            let _ = timeout(interval, missed.notified()).await;
+            for connected in self.hub.devices().chunks(SLICE) {
+                while self.rescan(connected.to_vec()).await.is_err() {
+                    sleep(RETRY).await;
+                }
+            }
+        }
+    }
+
+    async fn rescan(&self, connected: Vec<DeviceId>) -> Result<(), Error> {
+        let rows = self
+            .database
+            .with_connection(async move |db| devices::find(db, &connected).await)
+            .await?;
+        for (id, device) in rows {
+            self.hub.hear(Hint::of(id, &device));
+        }
+        Ok(())
+    }
+
+    async fn keep_beating(&self) {
+        let (mut up_since, mut pause) = (Instant::now(), HEARTBEAT);
+        loop {
+            sleep(pause).await;
+            // After an outage all look dead, until they have had time to show otherwise.
+            let lease = (up_since.elapsed() > HEARTBEAT * 2).then_some(LEASE);
+            pause = HEARTBEAT;
+            if self.beat(lease).await.is_err() {
+                (up_since, pause) = (Instant::now(), RETRY);
+            }
+        }
+    }
+
+    /// With a lease, it also ends the nodes whose own has run out.
+    async fn beat(&self, lease: Option<Duration>) -> Result<(), Error> {
+        let id = self.id;
+        let beat = async move |db: &mut _| {
+            nodes::beat(db, id).await?;
+            match lease {
+                Some(lease) => nodes::delete_silent(db, id, clock::millis(lease)).await,
+                None => Ok(()),
+            }
+        };
+        self.database.with_connection(beat).await
+    }
+}

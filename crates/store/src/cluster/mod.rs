@@ -1,0 +1,20 @@
+//! How nodes that share a Postgres find each other's devices.
+//!
+//! A device's row names the node that holds it. Whoever changes its mailbox sends that node a
+//! [`Hint`] through `NOTIFY`. A hint carries no message and may be lost, so each node also looks at
+//! the rows of all its devices now and then, and whenever it may have missed one.
+
+mod courier;
+mod hint;
+mod member;
+
+pub(crate) use courier::Courier;
+pub(crate) use hint::Hint;
+pub(crate) use member::Member;
+
+/// Drawn at each start, so a node that comes back holds nothing.
+pub(crate) type NodeId = i64;
+
+fn channel(node: NodeId) -> String {
+    format!("pushbell_{node:x}")
+}

@@ -1,0 +1,58 @@
+//! Which node of a cluster holds each device. Outside a cluster, none of this writes anything.
+
+use pushbell_protocol::DeviceId;
+
+use super::Ledger;
+use crate::cluster::{Hint, NodeId};
+use crate::hub::Hub;
+use crate::tables::devices::Device;
+
+impl Ledger {
+    pub(super) fn is_connected(&self, id: DeviceId, device: &Device, hub: &Hub) -> bool {
+        self.is_held_elsewhere(device) || hub.is_connected((id, device.dialect))
+    }
+
+    pub(super) fn is_held_elsewhere(&self, device: &Device) -> bool {
+        device.node_is_alive && self.other_node(device).is_some()
+    }
+
+    /// Tells the device's node, if that is another. One that seems dead is told too, in case it is not.
+    pub(super) fn hint(&mut self, id: DeviceId, device: &Device) {
+        let hint = self
+            .other_node(device)
+            .map(|node| (node, Hint::of(id, device)));
+        self.tidings.hints.extend(hint);
+    }
+
+    /// Tells the device's node that a newer connection is coming.
+    pub(super) fn ask_to_let_go(&mut self, id: DeviceId, mut device: Device) {
+        device.connection += 1;
+        self.hint(id, &device);
+    }
+
+    /// Routes a device to this node.
+    pub(in crate::write) fn take_over(&mut self, id: DeviceId) {
+        let Some(mut device) = self.devices.get(&id).filter(|_| self.node.is_some()) else {
+            return;
+        };
+        self.ask_to_let_go(id, device);
+        device.connection += 1;
+        device.node = self.node;
+        self.devices.put(id, device);
+        self.tidings
+            .connections
+            .push(((id, device.dialect), device.connection));
+    }
+
+    pub(in crate::write) fn leave(&mut self, id: DeviceId, hub: &Hub) {
+        let has_left =
+            |device: Device| device.node == self.node && !hub.is_connected((id, device.dialect));
+        if self.devices.get(&id).is_some_and(has_left) {
+            self.devices.update(&id, |device| device.node = None);
+        }
+    }
+
+    fn other_node(&self, device: &Device) -> Option<NodeId> {
+        device.node.filter(|&node| Some(node) != self.node)
+    }
+}

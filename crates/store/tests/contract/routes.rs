@@ -1,0 +1,50 @@
+//! Which node holds a device, on Postgres.
+
+use std::time::Duration;
+
+use pushbell_protocol::Dialect;
+use pushbell_store::{Limits, Store};
+use pushbell_testkit::{Backend, Postgres, eventually};
+
+use crate::fixture::*;
+
+#[tokio::test]
+async fn a_route_ends_with_its_connection_or_with_its_node_s_lease() {
+    let Some(database) = Postgres::create().await else {
+        return;
+    };
+    let fixture = Fixture::open(Backend::Postgres(database)).await;
+    let other = Store::open(&fixture.location, Limits::default())
+        .await
+        .unwrap();
+    let mailbox = other.new_device(Dialect::WebPush);
+    let to = register(&mailbox, "news").await;
+    let is_stored = async || {
+        let position = fixture
+            .push(lasting(&to, "now or never", Duration::ZERO))
+            .await
+            .unwrap()
+            .message
+            .position;
+        fixture
+            .count(&format!("messages WHERE position = {}", position.0))
+            .await
+            == 1
+    };
+    assert!(is_stored().await);
+
+    drop(mailbox);
+    eventually("the route has ended", async || !is_stored().await).await;
+
+    // A node that was killed a second ago.
+    fixture.sql("INSERT INTO nodes SELECT 7, max(seen_at) - 1000 FROM nodes; UPDATE devices SET node = 7").await;
+    assert!(is_stored().await);
+    fixture
+        .sql("UPDATE nodes SET seen_at = seen_at - 15000 WHERE id = 7")
+        .await;
+    eventually("its lease has run out", async || {
+        fixture.count("nodes").await == 2
+    })
+    .await;
+    assert!(!is_stored().await);
+}

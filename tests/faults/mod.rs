@@ -1,0 +1,295 @@
+//! The promises under faults, in the manner of Jepsen's queue workload. docs/reliability.md has the
+//! method. A seed fixes the schedule and each actor's choices, but not their timing.
+
+mod history;
+mod workload;
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use futures_util::future::join_all;
+use pushbell_testkit::PostgresServer;
+use tokio::task::block_in_place;
+use tokio::time::sleep;
+
+use self::history::{Breaches, Outcome};
+use self::workload::Workload;
+use crate::support::*;
+
+struct Plan {
+    devices: usize,
+    messages: usize,
+    faults: usize,
+    longest_fault: Duration,
+}
+
+const SHORT: Plan = Plan {
+    devices: 10,
+    messages: 2_000,
+    faults: 6,
+    longest_fault: Duration::from_secs(1),
+};
+/// Some of its faults outlast every timeout on the way to the database.
+const LONG: Plan = Plan {
+    devices: 100,
+    messages: 500_000,
+    faults: 100,
+    longest_fault: Duration::from_secs(5),
+};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_short_run_on_postgres() {
+    let Some(cluster) = Cluster::start().await else {
+        return;
+    };
+    assert_eq!(run(cluster, SHORT).await, Breaches::default());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_short_run_on_sqlite() {
+    assert_eq!(run(Single::start().await, SHORT).await, Breaches::default());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "takes minutes"]
+async fn a_long_run_on_postgres() {
+    assert_eq!(
+        run(Cluster::start().await.unwrap(), LONG).await,
+        Breaches::default()
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "takes minutes"]
+async fn a_long_run_on_sqlite() {
+    let plan = Plan {
+        longest_fault: SHORT.longest_fault,
+        ..LONG
+    };
+    assert_eq!(run(Single::start().await, plan).await, Breaches::default());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_run_fails_if_a_server_answers_for_what_it_has_not_committed() {
+    let Some(cluster) = Cluster::start().await else {
+        return;
+    };
+    let workload = cluster.workload(3, &mut Rng::with_seed(1)).await;
+    let (link, before) = (&cluster.endpoints()[0].link, workload.accepted());
+
+    link.sabotage(Fault::FakeCommits);
+    eventually("more have been accepted", async || {
+        workload.accepted() > before + 100
+    })
+    .await;
+    link.set(State::Up);
+
+    assert!(workload.drain().await.check().0.lost > 0);
+}
+
+trait System {
+    fn faults(&self) -> Vec<&'static str>;
+    async fn workload(&self, devices: usize, rng: &mut Rng) -> Workload;
+    /// Causes a fault, and undoes it after `duration`.
+    async fn suffer(&mut self, fault: &str, duration: Duration, rng: &mut Rng);
+}
+
+async fn run(mut system: impl System, plan: Plan) -> Breaches {
+    let seed = std::env::var("FAULT_SEED").map_or(1, |seed| seed.parse().unwrap());
+    let (mut rng, started) = (Rng::with_seed(seed), Instant::now());
+    let mut schedule: Vec<_> = system
+        .faults()
+        .into_iter()
+        .cycle()
+        .take(plan.faults)
+        .collect();
+    rng.shuffle(&mut schedule);
+    let workload = system.workload(plan.devices, &mut rng).await;
+
+    let mut tally = BTreeMap::<_, usize>::new();
+    for (done, fault) in (1..).zip(schedule) {
+        // Each fault strikes a system that has got going again.
+        let goal =
+            (plan.messages * done / plan.faults).max(workload.accepted() + plan.devices * 10);
+        eventually("enough has been accepted", async || {
+            workload.accepted() >= goal
+        })
+        .await;
+        system
+            .suffer(
+                fault,
+                plan.longest_fault.mul_f64(rng.f64().powi(2)),
+                &mut rng,
+            )
+            .await;
+        *tally.entry(fault).or_default() += 1;
+    }
+
+    let history = workload.drain().await;
+    let (breaches, duplicates) = history.check();
+    let count = |wanted| {
+        history
+            .sent
+            .values()
+            .filter(|&&outcome| outcome == wanted)
+            .count()
+    };
+    println!(
+        "seed {seed}, {} s, faults {tally:?}",
+        started.elapsed().as_secs()
+    );
+    println!(
+        "accepted {}, in doubt {}, refused {}, duplicates {duplicates}, {breaches:?}",
+        history.accepted,
+        count(Outcome::InDoubt),
+        count(Outcome::Refused)
+    );
+    assert!(history.accepted >= plan.messages && count(Outcome::InDoubt) > 0);
+    breaches
+}
+
+/// Two nodes of each role.
+struct Cluster {
+    nodes: Vec<Node>,
+    postgres: PostgresServer,
+}
+
+impl Cluster {
+    async fn start() -> Option<Self> {
+        let postgres = block_in_place(PostgresServer::start)?;
+        let roles = ["connection", "connection", "endpoint", "endpoint"];
+        let nodes =
+            join_all(roles.map(|role| Node::start(postgres.url(), role, &["--drain", "1s"]))).await;
+        Some(Self { nodes, postgres })
+    }
+
+    fn endpoints(&self) -> &[Node] {
+        &self.nodes[2..]
+    }
+}
+
+impl System for Cluster {
+    fn faults(&self) -> Vec<&'static str> {
+        vec![
+            "kill a connection node",
+            "kill an endpoint node",
+            "stop a node",
+            "crash Postgres",
+            "cut a link",
+            "blackhole a link",
+        ]
+    }
+
+    async fn workload(&self, devices: usize, rng: &mut Rng) -> Workload {
+        let sockets = self.nodes[..2]
+            .iter()
+            .map(|node| node.socket_url("/"))
+            .collect();
+        let endpoints = self.endpoints().iter().map(|node| node.url("")).collect();
+        Workload::start(sockets, endpoints, devices, rng).await
+    }
+
+    async fn suffer(&mut self, fault: &str, duration: Duration, rng: &mut Rng) {
+        let victim = match fault {
+            "kill a connection node" => 0..2,
+            "kill an endpoint node" => 2..4,
+            _ => 0..4,
+        };
+        let node = &mut self.nodes[rng.usize(victim)];
+        match fault {
+            "crash Postgres" => {
+                block_in_place(|| self.postgres.crash());
+                sleep(duration).await;
+                block_in_place(|| self.postgres.restart());
+            }
+            "cut a link" | "blackhole a link" => {
+                node.link.set(if fault == "cut a link" {
+                    State::Cut
+                } else {
+                    State::Blackhole
+                });
+                sleep(duration).await;
+                node.link.set(State::Up);
+            }
+            _ => interrupt(node, fault == "stop a node", duration).await,
+        }
+    }
+}
+
+/// One server on SQLite, on a disk that can fill.
+struct Single {
+    server: Server,
+    /// A channel that nobody reads, with which to use up the room that SQLite's files still have.
+    ballast: Endpoint,
+    disk: Option<Disk>,
+}
+
+impl Single {
+    async fn start() -> Self {
+        let flags = [
+            "--public-url",
+            PUBLIC_URL,
+            "--drain",
+            "1s",
+            "--max-channel-messages",
+            "1000000",
+            "--max-device-bytes",
+            "1000000000",
+        ];
+        let disk = Disk::mount(400);
+        let server = match &disk {
+            Some(disk) => disk.server(&flags).await,
+            None => Server::with(Backend::Sqlite, &flags).await,
+        };
+        let (_, ballast) = server.subscriber().await;
+        let ballast = ballast.at(&ballast.url.replace(PUBLIC_URL, &server.url("")));
+        Self {
+            server,
+            ballast,
+            disk,
+        }
+    }
+}
+
+impl System for Single {
+    fn faults(&self) -> Vec<&'static str> {
+        let faults = ["kill the server", "stop the server", "kill the server"].into_iter();
+        faults
+            .chain(self.disk.as_ref().map(|_| "fill the disk"))
+            .collect()
+    }
+
+    async fn workload(&self, devices: usize, rng: &mut Rng) -> Workload {
+        Workload::start(
+            vec![self.server.socket_url("/")],
+            vec![self.server.url("")],
+            devices,
+            rng,
+        )
+        .await
+    }
+
+    async fn suffer(&mut self, fault: &str, duration: Duration, _: &mut Rng) {
+        let Some(disk) = self.disk.as_ref().filter(|_| fault == "fill the disk") else {
+            return interrupt(&mut self.server, fault == "stop the server", duration).await;
+        };
+        block_in_place(|| disk.fill());
+        let weigh = async |_| self.ballast.push([0; 5_000]).send().await.status;
+        eventually("writes fail", async || {
+            join_all((0..10).map(weigh)).await.contains(&503)
+        })
+        .await;
+        sleep(duration).await;
+        disk.free();
+    }
+}
+
+async fn interrupt(server: &mut Server, is_orderly: bool, duration: Duration) {
+    match is_orderly {
+        true => assert!(server.process.terminate().await.success()),
+        false => server.process.kill(),
+    }
+    sleep(duration).await;
+    server.kill_and_restart().await;
+}

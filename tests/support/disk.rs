@@ -1,0 +1,96 @@
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use tempfile::TempDir;
+
+use super::{Backend, Server};
+
+/// A small file system, in a mount namespace of its own.
+pub(crate) struct Disk {
+    holder: Child,
+    mount_point: TempDir,
+}
+
+impl Disk {
+    /// `None` where users may not make namespaces.
+    pub(crate) fn mount(megabytes: u32) -> Option<Self> {
+        let mount_point = tempfile::tempdir().unwrap();
+        let hold =
+            format!(r#"mount -t tmpfs -o size={megabytes}m tmpfs "$0" && echo mounted && read _"#);
+        let mut command = Command::new("unshare");
+        command
+            .args(["--map-root-user", "--mount", "sh", "-c", &hold])
+            .arg(mount_point.path());
+        let holder = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .ok();
+        let disk = holder
+            .map(|holder| Self {
+                holder,
+                mount_point,
+            })
+            .and_then(|mut disk| {
+                let said = BufReader::new(disk.holder.stdout.take()?).lines().next();
+                said.is_some().then_some(disk)
+            });
+        if disk.is_none() {
+            let _ = writeln!(
+                io::stderr(),
+                "\nThe full disk was SKIPPED: `unshare --map-root-user --mount` fails.\n"
+            );
+        }
+        disk
+    }
+
+    /// A server whose data folder is on this disk.
+    pub(crate) async fn server(&self, flags: &[&str]) -> Server {
+        let (holder, data) = (
+            self.holder.id().to_string(),
+            self.mount_point.path().join("data"),
+        );
+        let enter = [
+            "nsenter",
+            "--user",
+            "--mount",
+            "--preserve-credentials",
+            "--target",
+            &holder,
+        ];
+        Server::under(
+            &enter,
+            Backend::Sqlite,
+            &[&["--data-dir", data.to_str().unwrap()], flags].concat(),
+        )
+        .await
+    }
+
+    pub(crate) fn fill(&self) {
+        let mut filler = File::create(self.filler()).unwrap();
+        let block = vec![0; 1 << 20];
+        let full = std::iter::repeat_with(|| filler.write_all(&block)).find_map(Result::err);
+        assert_eq!(full.unwrap().kind(), ErrorKind::StorageFull);
+    }
+
+    pub(crate) fn free(&self) {
+        fs::remove_file(self.filler()).unwrap();
+    }
+
+    fn filler(&self) -> PathBuf {
+        format!(
+            "/proc/{}/root{}/filler",
+            self.holder.id(),
+            self.mount_point.path().display()
+        )
+        .into()
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        let _ = self.holder.wait();
+    }
+}
