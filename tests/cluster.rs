@@ -213,6 +213,40 @@ async fn a_node_that_was_cut_off_catches_up_and_lets_go_of_devices_that_have_mov
 }
 
 #[tokio::test]
+async fn a_node_closes_the_connections_that_a_blackhole_has_killed() {
+    let Some(database) = Postgres::create().await else {
+        return;
+    };
+    let [node] = nodes(&database, ["all"], &[]).await;
+
+    node.link.set(State::Blackhole);
+    eventually("they are dead", async || node.link.dead_connections() > 0).await;
+    node.link.set(State::Up);
+
+    eventually("they are closed", async || {
+        get(&node, "/health").await.status == 200 && node.link.dead_connections() == 0
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_hello_that_resets_a_device_closes_its_socket_on_another_node() {
+    let Some(database) = Postgres::create().await else {
+        return;
+    };
+    let [one, other] = nodes(&database, ["all"; 2], NO_RESCAN).await;
+    let mut old = one.phone().await;
+    old.subscribe().await;
+
+    let mut new = Device::connect(&other.socket_url("/v1/")).await;
+    new.hello(json!({ "uaid": old.uaid, "channelIDs": ["unknown"] }))
+        .await;
+
+    assert_ne!(new.uaid, old.uaid);
+    assert_eq!(old.closed().await.0, 4409);
+}
+
+#[tokio::test]
 async fn a_message_whose_hint_was_never_sent_is_found_by_the_rescan() {
     let Some(database) = Postgres::create().await else {
         return;

@@ -12,6 +12,7 @@ mod delivery;
 mod desktop;
 mod durability;
 mod faults;
+mod feedback;
 mod groups;
 mod handshake;
 mod http;

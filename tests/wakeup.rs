@@ -391,3 +391,27 @@ async fn a_network_may_be_a_table_in_the_settings_and_its_faults_are_named() {
         format!("wakeup-relay --tls-cert relay.pem --tls-key relay.pem --network {NETWORK}");
     assert_contains(&Process::error(&mut run(&without_ca)).await, "--client-ca");
 }
+
+#[tokio::test]
+async fn a_push_to_one_node_wakes_a_device_that_fell_asleep_on_another() {
+    let Some(database) = pushbell_testkit::Postgres::create().await else {
+        return;
+    };
+    let (carrier, url) = (Carrier::start().await, database.url());
+    let senders = Server::with(Backend::Postgres(database), &["--role", "endpoint"]).await;
+    let flags = [
+        "--role",
+        "connection",
+        "--database",
+        url.as_str(),
+        "--public-url",
+        &senders.url(""),
+    ];
+    let devices = carrier.push_server(Backend::Sqlite, &flags).await;
+    let ((radio, address), (uaid, endpoint)) = (radio().await, registered(&devices).await);
+    fall_asleep(&devices, hello(&uaid, address.port(), "07")).await;
+
+    endpoint.put("version=3").send().await.is(200);
+
+    assert_eq!(datagram(&radio).await, format!("NOTIFY {address}"));
+}

@@ -123,6 +123,7 @@ async fn run(mut system: impl System, plan: Plan) -> Breaches {
                 &mut rng,
             )
             .await;
+        workload.assert_every_pair_of_nodes_delivers().await;
         *tally.entry(fault).or_default() += 1;
     }
 
@@ -146,6 +147,7 @@ async fn run(mut system: impl System, plan: Plan) -> Breaches {
         count(Outcome::Refused)
     );
     assert!(history.accepted >= plan.messages && count(Outcome::InDoubt) > 0);
+    assert!(duplicates < history.accepted / 2, "acks have no effect");
     breaches
 }
 
@@ -159,8 +161,14 @@ impl Cluster {
     async fn start() -> Option<Self> {
         let postgres = block_in_place(PostgresServer::start)?;
         let roles = ["connection", "connection", "endpoint", "endpoint"];
-        let nodes =
-            join_all(roles.map(|role| Node::start(postgres.url(), role, &["--drain", "1s"]))).await;
+        let nodes = join_all(roles.map(|role| {
+            Node::start(
+                postgres.url(),
+                role,
+                &["--drain", "1s", "--retry-interval", "5m"],
+            )
+        }))
+        .await;
         Some(Self { nodes, postgres })
     }
 

@@ -12,6 +12,8 @@ use tokio::time::{sleep, timeout};
 use tokio_tungstenite::connect_async_with_config;
 use tokio_tungstenite::tungstenite::Message as Frame;
 
+use uuid::Uuid;
+
 use super::history::{History, Id, Outcome};
 use crate::support::*;
 
@@ -87,12 +89,44 @@ impl Workload {
         self.world.history().accepted
     }
 
+    /// The workload's devices would get around a node that never recovers, by moving. These stay put.
+    pub(super) async fn assert_every_pair_of_nodes_delivers(&self) {
+        for socket in &self.world.sockets {
+            let mut device = Device::connect(socket).await.greeted().await;
+            let (channel, mut reply) = (Uuid::new_v4().to_string(), Value::Null);
+            eventually("a register works", async || {
+                reply = device.register(&channel, None).await;
+                reply["status"] == 200
+            })
+            .await;
+            for node in &self.world.endpoints {
+                let endpoint = Endpoint::new(
+                    &channel,
+                    &reply["pushEndpoint"]
+                        .as_str()
+                        .unwrap()
+                        .replace(PUBLIC_URL, node),
+                );
+                eventually("a push works", async || {
+                    endpoint.push(&**node).send().await.status == 201
+                })
+                .await;
+                while device.take().await.text() != *node {}
+            }
+        }
+    }
+
     /// Each channel gets a last message, and each device stays until it has seen its own.
     pub(super) async fn drain(self) -> History {
         self.world.is_ending.store(true, Ordering::Relaxed);
-        // One that never comes is counted as lost.
-        let _ = timeout(Duration::from_secs(180), self.tasks.join_all()).await;
-        std::mem::take(&mut self.world.history())
+        let finished = timeout(Duration::from_secs(180), self.tasks.join_all()).await;
+        let history = std::mem::take(&mut *self.world.history());
+        assert!(
+            finished.is_ok(),
+            "the drain did not end: {:?}",
+            history.check()
+        );
+        history
     }
 }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::io::{self, AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
+use tokio::time::timeout;
 use url::Url;
 
 const COMMIT: &[u8] = b"Q\0\0\0\x0bCOMMIT\0";
@@ -15,6 +16,7 @@ pub(crate) struct Link {
     pub(crate) url: Url,
     fault: Arc<Mutex<Option<Fault>>>,
     state: watch::Sender<State>,
+    dead: watch::Sender<()>,
 }
 
 /// What becomes of the next COMMIT.
@@ -50,8 +52,13 @@ impl Link {
             url,
             fault: Arc::default(),
             state: watch::Sender::new(State::Up),
+            dead: watch::Sender::new(()),
         };
-        let (fault, state) = (link.fault.clone(), link.state.subscribe());
+        let (fault, state, dead) = (
+            link.fault.clone(),
+            link.state.subscribe(),
+            link.dead.clone(),
+        );
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
                 tokio::spawn(serve(
@@ -59,6 +66,7 @@ impl Link {
                     postgres.clone(),
                     fault.clone(),
                     state.clone(),
+                    dead.clone(),
                 ));
             }
         });
@@ -67,6 +75,11 @@ impl Link {
 
     pub(crate) fn sabotage(&self, fault: Fault) {
         *self.fault.lock().unwrap() = Some(fault);
+    }
+
+    /// Those that a blackhole has silenced and the server has not closed.
+    pub(crate) fn dead_connections(&self) -> usize {
+        self.dead.receiver_count()
     }
 
     pub(crate) fn set(&self, state: State) {
@@ -80,6 +93,7 @@ async fn serve(
     postgres: Vec<SocketAddr>,
     fault: Arc<Mutex<Option<Fault>>>,
     mut state: watch::Receiver<State>,
+    dead: watch::Sender<()>,
 ) -> io::Result<()> {
     let mut postgres = TcpStream::connect(&*postgres).await?;
     client.set_nodelay(true)?;
@@ -91,12 +105,10 @@ async fn serve(
     };
     if trouble == State::Blackhole {
         // Postgres's own keepalive would end its side in time.
-        let _ = tokio::time::timeout(
-            Duration::from_secs(20),
-            io::copy(&mut postgres, &mut io::sink()),
-        )
-        .await;
-        drop(postgres);
+        tokio::spawn(timeout(Duration::from_secs(10), async move {
+            io::copy(&mut postgres, &mut io::sink()).await
+        }));
+        let _counted = dead.subscribe();
         io::copy(&mut client, &mut io::sink()).await?;
     }
     Ok(())

@@ -23,6 +23,14 @@ pub enum Error {
 }
 
 impl Error {
+    /// For work of several commits. `Overloaded` would say that none of it was done.
+    pub(crate) fn midway(self) -> Self {
+        match self {
+            Self::Overloaded => Self::TimedOut,
+            other => other,
+        }
+    }
+
     /// Whether some row's contents are at fault, so that the other rows of its batch
     /// deserve another try.
     pub(crate) fn blames_a_row(&self) -> bool {

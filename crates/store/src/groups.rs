@@ -161,7 +161,8 @@ impl Store {
                 tally.dropped += dead.len() as u64;
                 let _ = self
                     .edit_group(members.group, GroupEdit::Remove(dead))
-                    .await?;
+                    .await
+                    .map_err(Error::midway)?;
             }
         }
         Ok(tally)

@@ -14,7 +14,7 @@ use crate::rates::Rates;
 use crate::sql::Database;
 use crate::tables::channels::Ending;
 use crate::tables::random_i64;
-use crate::write::{Op, Resumed, Resumption, Writer};
+use crate::write::{Errand, Op, Resumed, Resumption, Writer};
 use crate::{Accepted, Backlog, Error, Limits, Location, Mailbox, OpenError, Push, PushRefusal};
 
 /// How long a new connection waits for the old one's last acks.
@@ -23,7 +23,8 @@ const HANDOVER_TIMEOUT: Duration = Duration::from_millis(500);
 const HANDOVER_PAUSES: [u64; 5] = [20, 60, 120, 300, 500];
 /// A few devices need not take the whole period to leave.
 const SLOWEST_DRAIN: Duration = Duration::from_millis(20);
-const TURN_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a slice and the wait for its turn, so that in an outage no sender waits for five seconds.
+const TURN_TIMEOUT: Duration = Duration::from_millis(4_500);
 /// How long each step of closing may take.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -174,9 +175,9 @@ impl Store {
         }
     }
 
-    /// Checks that the writer reaches the database.
+    /// Checks that the writer reaches the database, and may write there.
     pub async fn check(&self) -> Result<(), Error> {
-        self.writer().ask(|reply| Op::See(Vec::new(), reply)).await
+        self.run(Errand::Probe).await
     }
 
     /// Sends each mailbox [`Notice::Closing`](crate::Notice::Closing) in turn, over at most `period`,
@@ -201,17 +202,24 @@ impl Store {
             }
         };
         let _ = timeout(CLOSE_TIMEOUT, holders_gone).await;
-        if timeout(CLOSE_TIMEOUT, self.writer().stop()).await.is_err() {
+        if timeout(CLOSE_TIMEOUT, self.writer().stop()).await != Ok(true) {
             tracing::warn!("the last acks were not saved, so their messages will be sent again");
         }
+        self.0.background.iter().for_each(AbortHandle::abort);
         let disconnect = async {
             if let Some(member) = &self.0.member {
                 let _ = member.leave().await;
             }
-            self.0.background.iter().for_each(AbortHandle::abort);
             self.database().close().await;
         };
         let _ = timeout(CLOSE_TIMEOUT, disconnect).await;
+    }
+
+    pub(crate) async fn run(&self, errand: Errand) -> Result<(), Error> {
+        self.writer()
+            .ask(|reply| Op::Errand(errand, reply))
+            .await
+            .map(drop)
     }
 
     /// However many fan-outs are busy, the write queue holds one slice of theirs at a time.
@@ -219,10 +227,11 @@ impl Store {
         &self,
         slice: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
-        let _turn = timeout(TURN_TIMEOUT, self.0.bulk_turn.lock())
-            .await
-            .map_err(|_| Error::Overloaded)?;
-        slice.await
+        let in_turn = async {
+            let _turn = self.0.bulk_turn.lock().await;
+            slice.await
+        };
+        timeout(TURN_TIMEOUT, in_turn).await?.map_err(Error::midway)
     }
 
     /// This comes before any look at the device, so that no message falls between its backlog and

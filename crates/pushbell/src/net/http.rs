@@ -24,6 +24,8 @@ const LARGEST_HEAD: u32 = 16 * 1024;
 /// How long a connection may go without starting a request. It outlasts the minute for which proxies
 /// commonly keep an idle one, so that they close first and never send into a closing socket.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+/// For a request that begins just as that ends.
+const IDLE_GRACE: Duration = Duration::from_secs(5);
 
 static HTTP: LazyLock<Builder<TokioExecutor>> = LazyLock::new(|| {
     let mut http = Builder::new(TokioExecutor::new());
@@ -60,12 +62,12 @@ impl Listeners {
         };
         let mut connection =
             pin!(HTTP.serve_connection_with_upgrades(TokioIo::new(stream), routes));
-        tokio::select! {
+        let grace = tokio::select! {
             _ = &mut connection => return,
-            () = idle => {}
-            () = self.stopping() => {}
-        }
+            () = idle => IDLE_GRACE,
+            () = self.stopping() => STOP_TIMEOUT,
+        };
         connection.as_mut().graceful_shutdown();
-        let _ = timeout(STOP_TIMEOUT, connection).await;
+        let _ = timeout(grace, connection).await;
     }
 }

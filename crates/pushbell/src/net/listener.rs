@@ -17,8 +17,8 @@ use tokio_util::task::TaskTracker;
 use super::admission::{Admission, Limits};
 use super::stream::{Stream, TlsStream};
 
-/// Longer than the store keeps any request waiting.
-pub(super) const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+/// As long as a request may take for its body and its commit.
+pub(super) const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);

@@ -63,8 +63,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 
     stop.await;
     tracing::info!("stopping");
-    listeners.stop().await;
-    store.drain(args.drain).await;
+    tokio::join!(listeners.stop(), store.drain(args.drain));
     waker.abort();
     schedule.abort();
     store.close().await;

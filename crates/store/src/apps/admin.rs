@@ -173,11 +173,4 @@ impl Store {
             }
         }))
     }
-
-    pub(super) async fn run(&self, errand: Errand) -> Result<(), Error> {
-        self.writer()
-            .ask(|reply| Op::Errand(errand, reply))
-            .await
-            .map(drop)
-    }
 }

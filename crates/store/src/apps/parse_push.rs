@@ -135,7 +135,7 @@ impl Store {
             let outcomes = match pushes.len() {
                 0 => continue,
                 // Pushes to a few devices each are the common kind, and share a commit.
-                1..=16 => self.push_run(pushes, Manner::Apart).await?,
+                1..=16 if stored == 0 => self.push_run(pushes, Manner::Apart).await?,
                 _ => self.in_turn(self.push_run(pushes, Manner::Apart)).await?,
             };
             stored += outcomes.iter().flatten().count();

@@ -2,7 +2,6 @@
 //! `NOTIFY` holds a server-wide lock until the commit is on disk.
 
 use std::collections::HashMap;
-use std::mem;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -45,14 +44,15 @@ impl Courier {
     pub(super) async fn run(&self, database: &Database) {
         loop {
             self.posted.notified().await;
-            if self.flush(database).await.is_err() {
+            while self.flush(database).await.is_err() {
                 sleep(RETRY).await;
             }
         }
     }
 
+    /// Cancel-safe: a hint stays until it has been sent.
     pub(super) async fn flush(&self, database: &Database) -> Result<(), Error> {
-        let hints = mem::take(&mut *self.waiting.lock());
+        let hints = self.waiting.lock().clone();
         let mut by_node = HashMap::<NodeId, Vec<String>>::new();
         for (&(node, _), hint) in &hints {
             by_node.entry(node).or_default().push(hint.to_string());
@@ -68,9 +68,12 @@ impl Courier {
         if payloads.is_empty() {
             return Ok(());
         }
-        let sent = database
+        database
             .with_connection(async move |db| nodes::notify(db, &payloads).await)
-            .await;
-        sent.inspect_err(|_| self.post(hints.into_iter().map(|((node, _), hint)| (node, hint))))
+            .await?;
+        let mut waiting = self.waiting.lock();
+        waiting.retain(|key, hint| hints.get(key) != Some(hint));
+        waiting.shrink_to(PER_PAYLOAD);
+        Ok(())
     }
 }

@@ -6,7 +6,7 @@ use crate::hub::Holder;
 use crate::tables::devices::Device;
 
 /// Where a device stands. Both numbers only rise, so a hint that is late or repeated does no harm.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Hint {
     pub(crate) holder: Holder,
     pub(crate) position: Position,

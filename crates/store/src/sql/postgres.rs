@@ -34,6 +34,12 @@ macro_rules! hold_planner {
     };
 }
 
+/// No timeout covers a session that waits for the rest of a statement, or one that holds the
+/// migrations' lock. With these, Postgres notices in seconds that a node's machine is gone.
+pub(super) const NOTICE_DEATH: &str =
+    "SET tcp_keepalives_idle = 4; SET tcp_keepalives_interval = 2;
+                                       SET tcp_keepalives_count = 3; SET tcp_user_timeout = 10000";
+
 /// Postgres has to give up too: after a lost connection it would keep the locks for hours.
 macro_rules! begin {
     () => {
@@ -87,6 +93,7 @@ impl Pool {
         // Nodes that start together take turns, under a lock that lasts for the session.
         let first = timeout(FIRST_CONNECT_TIMEOUT, pool.unpooled().connect()).await;
         let mut first = first.map_err(Error::from)??;
+        first.execute(NOTICE_DEATH).await?;
         sqlx::migrate!("./migrations/postgres")
             .run(&mut first)
             .await?;
@@ -144,6 +151,7 @@ impl Pool {
     async fn connect(&self) -> Result<PgConnection, Error> {
         let mut connection = self.options.connect().await?;
         if self.direct.is_none() {
+            connection.execute(NOTICE_DEATH).await?;
             connection.execute(hold_planner!(false)).await?;
         }
         Ok(connection)

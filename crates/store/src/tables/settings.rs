@@ -19,3 +19,10 @@ pub(crate) async fn set_once(db: &mut Connection, name: &str, value: &str) -> Re
     let sql = "INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING";
     db.query(sql, &[Text(name), Text(value)]).await.map(drop)
 }
+
+/// Changes nothing, but fails where writing is forbidden, as on a standby.
+pub(crate) async fn try_writing(db: &mut Connection) -> Result<(), Error> {
+    db.query("DELETE FROM settings WHERE false", &[])
+        .await
+        .map(drop)
+}

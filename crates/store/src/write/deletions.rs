@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use pushbell_protocol::{ChannelId, DeviceId, MessageRef};
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef};
 
 use super::installations::Target;
 use super::ledger::Ledger;
@@ -68,10 +68,13 @@ pub(super) async fn apply(
     reconcile(db, lists, &mut doomed).await?;
 
     devices::forget(db, &doomed.devices).await?;
-    doomed
-        .devices
-        .iter()
-        .for_each(|device| ledger.devices.remove(device));
+    for &id in &doomed.devices {
+        // A hello has reset it, and its older socket may be on another node.
+        if let Some(device) = ledger.known(id, Dialect::SimplePush) {
+            ledger.ask_to_let_go(id, device);
+        }
+        ledger.devices.remove(&id);
+    }
     for device in channels::delete(db, &doomed.channels).await? {
         ledger.count_off_channel(device);
     }

@@ -6,9 +6,9 @@ use pushbell_protocol::SecretKey;
 
 use crate::apps::Proofs;
 use crate::sql::Connection;
-use crate::tables::apps;
 use crate::tables::feedback::{self, Failure};
 use crate::tables::scheduled::{self, Scheduled};
+use crate::tables::{apps, settings};
 use crate::{App, Error, Limits};
 
 pub(crate) enum Errand {
@@ -17,6 +17,7 @@ pub(crate) enum Errand {
     RemoveApp(i64),
     Schedule(Scheduled),
     ClearFeedback(Vec<Failure>),
+    Probe,
 }
 
 impl Errand {
@@ -32,6 +33,7 @@ impl Errand {
             Self::Schedule(push) => {
                 return scheduled::insert(db, push, limits.scheduled_per_app.into()).await;
             }
+            Self::Probe => settings::try_writing(db).await?,
             Self::ClearFeedback(failures) => feedback::delete(db, failures).await?,
         }
         Ok(true)

@@ -1,5 +1,6 @@
 use std::mem;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::sync::mpsc::error::SendTimeoutError;
@@ -35,6 +36,7 @@ pub(crate) struct Writer {
 struct Signals {
     stop: Notify,
     stopped: Notify,
+    has_lost_acks: AtomicBool,
 }
 
 impl Writer {
@@ -83,12 +85,13 @@ impl Writer {
             .map_err(|_| Error::Closed)?
     }
 
-    /// Commits what has queued and refuses the rest.
-    pub(crate) async fn stop(&self) {
+    /// Commits what has queued and refuses the rest. Returns whether every ack was saved.
+    pub(crate) async fn stop(&self) -> bool {
         if !self.queue.is_closed() {
             self.signals.stop.notify_one();
             self.signals.stopped.notified().await;
         }
+        !self.signals.has_lost_acks.load(Ordering::Relaxed)
     }
 }
 
@@ -122,6 +125,9 @@ impl Task {
             }
         }
         self.connection = None;
+        signals
+            .has_lost_acks
+            .store(!self.unsaved.is_empty(), Ordering::Relaxed);
         signals.stopped.notify_one();
     }
 
@@ -151,7 +157,10 @@ impl Task {
         let is_passing = !error.blames_a_row();
         let pushed_to = ops.iter().flat_map(Op::pushes).map(|push| push.to.device);
         let in_doubt = reached_commit.then(|| Op::Announce(pushed_to.collect()));
-        for mut op in ops.into_iter().chain(in_doubt) {
+        // Every hello that fails yields a `Leave`, which would crowd out the acks. The next hint for
+        // that device brings another.
+        let ops = ops.into_iter().filter(|op| !matches!(op, Op::Leave(_)));
+        for mut op in ops.chain(in_doubt) {
             match op.caller() {
                 Some(caller) => caller.answer(Err(error.clone())),
                 None if is_passing && self.unsaved.len() < UNSAVED_OPS => self.unsaved.push(op),

@@ -65,6 +65,12 @@ async fn send(store: &Store, app: &Arc<App>, fields: &str) {
     assert_eq!(sent.unwrap().unwrap().skipped, 0);
 }
 
+/// A push to everyone, an hour from now.
+async fn schedule(store: &Store, app: &Arc<App>) {
+    let due = (SystemTime::UNIX_EPOCH.elapsed().unwrap() + HOUR).as_secs();
+    send(store, app, &format!(r#""where":{{}},"push_time":{due}"#)).await;
+}
+
 async fn push_in_vain(store: &Store, app: &App, tokens: &[DeviceToken]) {
     let push = |&token| {
         AppPush::new(
@@ -126,13 +132,7 @@ async fn two_nodes_send_a_scheduled_push_once_between_them(backend: Backend) {
     let fixture = Fixture::open(backend).await;
     let app = app(&fixture.store).await;
     install(&fixture.store, &app, 900).await;
-    let due = (SystemTime::UNIX_EPOCH.elapsed().unwrap() + HOUR).as_secs();
-    send(
-        &fixture.store,
-        &app,
-        &format!(r#""where":{{}},"push_time":{due}"#),
-    )
-    .await;
+    schedule(&fixture.store, &app).await;
     assert_eq!(fixture.count("messages").await, 0);
     fixture.sql("UPDATE scheduled_pushes SET due_at = 0").await;
 
@@ -153,13 +153,11 @@ async fn a_broken_scheduled_push_holds_up_no_other(backend: Backend) {
     let fixture = Fixture::open(backend).await;
     let app = app(&fixture.store).await;
     install(&fixture.store, &app, 1).await;
-    let due = (SystemTime::UNIX_EPOCH.elapsed().unwrap() + HOUR).as_secs();
-    let push = format!(r#""where":{{}},"push_time":{due}"#);
-    join_all((0..70).map(|_| send(&fixture.store, &app, &push))).await;
+    join_all((0..70).map(|_| schedule(&fixture.store, &app))).await;
     fixture
         .sql("UPDATE scheduled_pushes SET due_at = 0, request = 'broken'")
         .await;
-    send(&fixture.store, &app, &push).await;
+    schedule(&fixture.store, &app).await;
     fixture
         .sql("UPDATE scheduled_pushes SET due_at = 1 WHERE due_at > 0")
         .await;
@@ -277,13 +275,7 @@ async fn removing_an_app_leaves_no_row_behind(backend: Backend) {
     let fixture = Fixture::open(backend).await;
     let app = app(&fixture.store).await;
     install(&fixture.store, &app, 300).await;
-    let due = (SystemTime::UNIX_EPOCH.elapsed().unwrap() + HOUR).as_secs();
-    send(
-        &fixture.store,
-        &app,
-        &format!(r#""where":{{}},"push_time":{due}"#),
-    )
-    .await;
+    schedule(&fixture.store, &app).await;
     send(&fixture.store, &app, r#""where":{}"#).await;
 
     assert_eq!(fixture.store.remove_app(&app).await.unwrap(), 300);

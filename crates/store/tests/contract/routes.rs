@@ -48,3 +48,33 @@ async fn a_route_ends_with_its_connection_or_with_its_node_s_lease() {
     .await;
     assert!(!is_stored().await);
 }
+
+#[tokio::test]
+async fn a_database_that_may_not_be_written_to_is_not_ready() {
+    let Some(database) = Postgres::create().await else {
+        return;
+    };
+    let read_only = format!(
+        "ALTER DATABASE {} SET default_transaction_read_only = on",
+        &database.url().path()[1..]
+    );
+    let fixture = Fixture::open(Backend::Postgres(database)).await;
+    let Backend::Postgres(database) = &fixture.backend else {
+        unreachable!()
+    };
+    fixture.store.check().await.unwrap();
+
+    fixture.sql(&read_only).await;
+    database.go_down().await;
+    database.come_back().await;
+
+    assert!(
+        fixture
+            .store
+            .check()
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("read-only")
+    );
+}

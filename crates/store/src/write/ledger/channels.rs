@@ -26,7 +26,10 @@ impl Ledger {
             dialect,
             ..
         } = registration;
-        let existing = self.channels.get(key);
+        let (existing, is_new) = (
+            self.channels.get(key),
+            self.devices.get(&key.device).is_none(),
+        );
         let renew = match existing {
             None => self.count_in_channel(key, *dialect).map(|()| true)?,
             // It has been told that the channel expired, so the ID is free again.
@@ -38,6 +41,7 @@ impl Ledger {
                     || channel.app.is_some_and(|app| Some(app) != registration.app)
             }
         };
+        self.note_register(key.device, is_new);
         let mut channel = existing.unwrap_or_default();
         if renew {
             // Messages that were accepted at the old URL stay.
@@ -100,12 +104,8 @@ impl Ledger {
         if !self.taken_ids.insert(key.channel.clone()) && dialect != Dialect::Rest {
             return Err(RegisterRefusal::Taken);
         }
-        let is_new = self.devices.get(&key.device).is_none();
         device.channels += 1;
         self.devices.put(key.device, device);
-        if is_new && dialect != Dialect::Rest {
-            self.take_over(key.device);
-        }
         Ok(())
     }
 

@@ -1,6 +1,6 @@
 //! Which node of a cluster holds each device. Outside a cluster, none of this writes anything.
 
-use pushbell_protocol::DeviceId;
+use pushbell_protocol::{DeviceId, Dialect};
 
 use super::Ledger;
 use crate::cluster::{Hint, NodeId};
@@ -25,7 +25,7 @@ impl Ledger {
     }
 
     /// Tells the device's node that a newer connection is coming.
-    pub(super) fn ask_to_let_go(&mut self, id: DeviceId, mut device: Device) {
+    pub(in crate::write) fn ask_to_let_go(&mut self, id: DeviceId, mut device: Device) {
         device.connection += 1;
         self.hint(id, &device);
     }
@@ -42,6 +42,24 @@ impl Ledger {
         self.tidings
             .connections
             .push(((id, device.dialect), device.connection));
+    }
+
+    /// Routes a device to this node if its first channel has just created it.
+    pub(super) fn note_register(&mut self, id: DeviceId, is_new: bool) {
+        match self
+            .devices
+            .get(&id)
+            .filter(|device| device.dialect != Dialect::Rest)
+        {
+            Some(_) if is_new => self.take_over(id),
+            // The commit that created it may have seemed to fail, and so told its socket nothing.
+            Some(device) if device.node.is_some() && device.node == self.node => {
+                self.tidings
+                    .connections
+                    .push(((id, device.dialect), device.connection));
+            }
+            _ => {}
+        }
     }
 
     pub(in crate::write) fn leave(&mut self, id: DeviceId, hub: &Hub) {
