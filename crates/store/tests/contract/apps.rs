@@ -6,9 +6,10 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
 use pushbell_protocol::parse::{Body, Installation, PushRequest, Update};
+use pushbell_protocol::ppns::ClientLine;
 use pushbell_protocol::{DeviceToken, JsonPayload};
 use pushbell_store::{App, AppPush, Credentials, Limits, Store};
-use pushbell_testkit::{Backend, eventually, on_both_databases};
+use pushbell_testkit::{Backend, Postgres, eventually, on_both_databases};
 
 use crate::fixture::*;
 
@@ -193,6 +194,53 @@ async fn two_nodes_that_create_one_installation_lose_no_update(backend: Backend)
         );
     }
     assert_eq!(fixture.count("subscribers").await, 600);
+}
+
+/// Its device appears after the batch has taken its locks, as when another node has just created it.
+#[tokio::test]
+async fn a_handshake_that_races_its_installation_s_creation_misses_nothing() {
+    let Some(database) = Postgres::create().await else {
+        return;
+    };
+    let fixture = Fixture::open(Backend::Postgres(database)).await;
+    let app = app(&fixture.store).await;
+    install(&fixture.store, &app, 1).await;
+    send(&fixture.store, &app, r#""where":{}"#).await;
+    fixture
+        .sql("CREATE TABLE hidden AS SELECT * FROM devices; DELETE FROM devices")
+        .await;
+    let line = ClientLine::decode(&mut "{\"oauth_key\":\"id\",\"installation_id\":\"0\"}\n".into());
+    let Ok(Some(ClientLine::Handshake(handshake))) = line else {
+        unreachable!()
+    };
+
+    let create = "LOCK installations;
+                  DO $$ BEGIN
+                      WHILE NOT EXISTS (SELECT FROM pg_locks WHERE relation = 'installations'::regclass AND NOT granted)
+                      LOOP PERFORM pg_sleep(0.01); END LOOP;
+                  END $$;
+                  INSERT INTO devices SELECT * FROM hidden";
+    let connect = async {
+        let locked = "pg_locks WHERE relation = 'installations'::regclass AND mode = 'AccessExclusiveLock'
+                      AND database = (SELECT oid FROM pg_database WHERE datname = current_database())";
+        eventually("the table is locked", async || {
+            fixture.count(locked).await > 0
+        })
+        .await;
+        fixture
+            .store
+            .open_feed(app.clone(), &handshake)
+            .await
+            .unwrap()
+            .unwrap()
+    };
+    let (_, mut feed) = tokio::join!(fixture.sql(create), connect);
+
+    let newest = feed.newest();
+    assert_eq!(
+        feed.next_up_to(newest).await.map(|pushes| pushes.len()),
+        Some(1)
+    );
 }
 
 async fn large_edits_take_turns_and_all_count(backend: Backend) {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use pushbell_protocol::Dialect;
-use pushbell_store::{Limits, Store};
+use pushbell_store::{Limits, Notice, Store};
 use pushbell_testkit::{Backend, Postgres, eventually};
 
 use crate::fixture::*;
@@ -77,4 +77,30 @@ async fn a_database_that_may_not_be_written_to_is_not_ready() {
             .to_string()
             .contains("read-only")
     );
+}
+
+#[tokio::test]
+async fn a_hello_waits_for_the_last_acks_of_the_node_that_it_takes_over_from() {
+    let Some(database) = Postgres::create().await else {
+        return;
+    };
+    let fixture = Fixture::open(Backend::Postgres(database)).await;
+    let other = Store::open(&fixture.location, Limits::default())
+        .await
+        .unwrap();
+    let (old, to) = fixture.device(Dialect::WebPush, "news").await;
+    let position = fixture
+        .push(message(&to, "acked at the last moment"))
+        .await
+        .unwrap()
+        .message
+        .position;
+
+    let leave = async move {
+        assert_eq!(old.ending().await, Notice::Superseded);
+        old.ack(&[position]).await.unwrap();
+    };
+    let (new, ()) = tokio::join!(other.resume(to.device, Dialect::WebPush, None), leave);
+
+    assert_eq!(new.unwrap().unwrap().backlog().start, position);
 }
