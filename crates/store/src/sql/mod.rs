@@ -4,6 +4,7 @@ mod batch;
 mod connection;
 mod database;
 mod listener;
+mod migrations;
 mod postgres;
 mod sqlite;
 mod thread;

@@ -12,8 +12,8 @@ use sqlx::{ConnectOptions, Connection as _, Executor, PgConnection};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
-use super::Listener;
 use super::database::CONNECTIONS;
+use super::{Listener, migrations};
 use crate::{Error, OpenError};
 
 const FIRST_CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
@@ -94,9 +94,7 @@ impl Pool {
         let first = timeout(FIRST_CONNECT_TIMEOUT, pool.unpooled().connect()).await;
         let mut first = first.map_err(Error::from)??;
         first.execute(NOTICE_DEATH).await?;
-        sqlx::migrate!("./migrations/postgres")
-            .run(&mut first)
-            .await?;
+        migrations::for_postgres().run(&mut first).await?;
         warn_unless_durable(&mut first).await?;
         first.close().await?;
         Ok(pool)

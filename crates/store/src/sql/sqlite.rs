@@ -18,7 +18,7 @@ use tokio::task::spawn_blocking;
 use uuid::Uuid;
 
 use super::database::{ACQUIRE_TIMEOUT, CONNECTIONS};
-use super::{Row, corrupt};
+use super::{Row, corrupt, migrations};
 use crate::{Error, OpenError};
 
 const SETTINGS: &str = "
@@ -62,9 +62,7 @@ impl Pool {
             .disable_statement_logging()
             .connect()
             .await?;
-        sqlx::migrate!("./migrations/sqlite")
-            .run(&mut first)
-            .await?;
+        migrations::for_sqlite().run(&mut first).await?;
         first.close().await?;
         Ok(Self {
             path: path.into(),

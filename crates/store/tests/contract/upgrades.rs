@@ -1,5 +1,7 @@
 //! What an earlier schema held opens whole.
 
+use std::path::Path;
+
 use pushbell_protocol::{DeviceId, Dialect, Subscription};
 use pushbell_store::{Location, PushRefusal};
 use pushbell_testkit::{Backend, on_both_databases};
@@ -11,30 +13,22 @@ use crate::fixture::*;
 on_both_databases!(a_mailbox_from_schema_2_keeps_its_message_and_its_quota);
 
 async fn migrate_to(location: &Location, version: i64) {
-    let up_to = |all: Migrator| {
-        Migrator::with_migrations(
-            all.iter()
-                .filter(|step| step.version <= version)
-                .cloned()
-                .collect(),
-        )
+    let up_to = async |database: &str| {
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../migrations");
+        let all = Migrator::new(folder.join(database)).await.unwrap();
+        let due = all.iter().filter(|step| step.version <= version);
+        Migrator::with_migrations(due.cloned().collect())
     };
     match location {
         Location::Sqlite(path) => {
             let mut db = SqliteConnection::connect(&format!("{}?mode=rwc", path.display()))
                 .await
                 .unwrap();
-            up_to(sqlx::migrate!("./migrations/sqlite"))
-                .run(&mut db)
-                .await
-                .unwrap();
+            up_to("sqlite").await.run(&mut db).await.unwrap();
         }
         Location::Postgres(url) => {
             let mut db = PgConnection::connect(url).await.unwrap();
-            up_to(sqlx::migrate!("./migrations/postgres"))
-                .run(&mut db)
-                .await
-                .unwrap();
+            up_to("postgres").await.run(&mut db).await.unwrap();
         }
         _ => unreachable!(),
     }
