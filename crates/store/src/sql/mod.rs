@@ -3,7 +3,6 @@
 mod batch;
 mod connection;
 mod database;
-mod listener;
 mod migrations;
 mod postgres;
 mod sqlite;
@@ -12,6 +11,5 @@ mod thread;
 pub(crate) use batch::Batch;
 pub(crate) use connection::{Connection, Param, Row, corrupt};
 pub(crate) use database::Database;
-pub(crate) use listener::Listener;
-pub(crate) use postgres::STALE_TIMEOUT;
+pub(crate) use postgres::{Listener, STALE_TIMEOUT};
 pub(crate) use thread::OwnThread;

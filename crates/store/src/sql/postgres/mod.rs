@@ -3,6 +3,8 @@
 //! Not sqlx's pool, which pings each connection that comes back and waits for the answer without
 //! limit. A link that drops packets would take its connections one by one.
 
+mod listener;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,8 +14,9 @@ use sqlx::{ConnectOptions, Connection as _, Executor, PgConnection};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
+pub(crate) use self::listener::Listener;
 use super::database::CONNECTIONS;
-use super::{Listener, migrations};
+use super::migrations;
 use crate::{Error, OpenError};
 
 const FIRST_CONNECT_TIMEOUT: Duration = Duration::from_secs(15);

@@ -6,7 +6,7 @@ use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
 use tokio::runtime;
 use tokio::time::timeout;
 
-use super::postgres::NOTICE_DEATH;
+use super::NOTICE_DEATH;
 use crate::Error;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
