@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use sqlx::{AssertSqlSafe, Connection, PgConnection, query_as, query_scalar, raw_sql};
+use pushbell_postgres::Connector;
+use sqlx::{AssertSqlSafe, PgConnection, query_as, query_scalar, raw_sql};
 
 use crate::Error;
 use crate::source::{Fields, USERS_PER_PAGE, User, json};
@@ -64,7 +65,10 @@ impl Postgres {
             tables.qualified(&tables.meta)?,
             tables.qualified(&tables.message)?,
         );
-        let mut db = PgConnection::connect(url).await?;
+        let connect = async { Connector::new(url)?.connect().await };
+        let mut db = connect
+            .await
+            .map_err(|error| Error::Source(error.to_string()))?;
         raw_sql("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
             .execute(&mut db)
             .await?;

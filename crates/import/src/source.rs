@@ -40,7 +40,8 @@ impl Source {
     pub async fn connect(url: &str, tables: &Tables) -> Result<Self, Error> {
         Ok(Self(match url.split_once("://").unwrap_or_default().0 {
             "postgres" | "postgresql" => Kind::Postgres(
-                timeout(CONNECT_TIMEOUT, Postgres::connect(url, tables))
+                // Each of its hosts has a timeout of its own.
+                timeout(READ_TIMEOUT, Postgres::connect(url, tables))
                     .await??
                     .into(),
             ),

@@ -1,0 +1,160 @@
+//! `sslmode`, and the files that go with it.
+
+use std::sync::Arc;
+
+use rustls::ClientConfig;
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use sqlx::postgres::{PgConnectOptions, PgSslMode};
+
+use crate::Error;
+use crate::parameters::Parameters;
+use crate::verifier::Verifier;
+
+/// How one attempt to connect is protected.
+#[derive(Clone, Copy)]
+pub(crate) enum Encryption {
+    Off,
+    On,
+}
+
+/// Files are read at each connection, so a renewed one needs no restart.
+pub(crate) struct Tls {
+    mode: PgSslMode,
+    /// Without these, the server is not verified.
+    roots: Option<Roots>,
+    /// `sslcert` and `sslkey`.
+    client: Option<(String, String)>,
+}
+
+enum Roots {
+    System,
+    File(String),
+}
+
+impl Tls {
+    pub(crate) fn take(parameters: &mut Parameters) -> Result<Self, Error> {
+        use PgSslMode::{Allow, Disable, Prefer, Require, VerifyCa, VerifyFull};
+
+        let mode = parameters.take("sslmode").map(|mode| mode.parse());
+        let mode = mode.transpose().map_err(|_| {
+            Error::new("sslmode must be disable, allow, prefer, require, verify-ca or verify-full")
+        })?;
+        let mut file = |name, default| parameters.take(name).or_else(|| in_home(default));
+        let root = file("sslrootcert", "root.crt");
+        let client = (
+            file("sslcert", "postgresql.crt"),
+            file("sslkey", "postgresql.key"),
+        );
+        let client = match client {
+            (Some(_), None) => return Err(Error::new("sslcert needs sslkey")),
+            (certificate, key) => certificate.zip(key),
+        };
+        let (mode, roots) = match (mode, root.as_deref()) {
+            (None | Some(VerifyFull), Some("system")) => (VerifyFull, Some(Roots::System)),
+            (_, Some("system")) => {
+                return Err(Error::new("sslrootcert=system needs sslmode=verify-full"));
+            }
+            // Anyone can get a certificate from the system's authorities, so the name has to match too.
+            (Some(VerifyCa | VerifyFull), None) => (VerifyFull, Some(Roots::System)),
+            (Some(mode @ (Require | VerifyCa | VerifyFull)), _) => (mode, root.map(Roots::File)),
+            (Some(Disable), _) => (Disable, None),
+            (None | Some(Allow | Prefer), _) => {
+                if root.is_some() {
+                    tracing::warn!(
+                        "sslrootcert is set, but this sslmode also accepts Postgres without TLS; use sslmode=verify-full"
+                    );
+                }
+                let root = root.filter(|root| read(root, "sslrootcert").is_ok());
+                (mode.unwrap_or(Prefer), root.map(Roots::File))
+            }
+        };
+        Ok(Self {
+            mode,
+            roots,
+            client,
+        })
+    }
+
+    /// What to try over TCP, in order.
+    pub(crate) fn attempts(&self) -> &'static [Encryption] {
+        match self.mode {
+            PgSslMode::Disable => &[Encryption::Off],
+            PgSslMode::Allow => &[Encryption::Off, Encryption::On],
+            PgSslMode::Prefer => &[Encryption::On, Encryption::Off],
+            _ => &[Encryption::On],
+        }
+    }
+
+    /// Has sqlx encrypt, and accept any server.
+    pub(crate) fn unverified(&self, options: PgConnectOptions) -> Result<PgConnectOptions, Error> {
+        // With `Prefer`, a server that has no TLS costs no second connection.
+        let is_optional = matches!(self.mode, PgSslMode::Prefer);
+        let options = options.ssl_mode(if is_optional {
+            PgSslMode::Prefer
+        } else {
+            PgSslMode::Require
+        });
+        Ok(match &self.client {
+            Some((certificate, key)) => options
+                .ssl_client_cert_from_pem(read(certificate, "sslcert")?)
+                .ssl_client_key_from_pem(read(key, "sslkey")?),
+            None => options,
+        })
+    }
+
+    /// `None` if the server is not to be verified.
+    pub(crate) fn verified(&self) -> Result<Option<ClientConfig>, Error> {
+        let roots = match &self.roots {
+            None => return Ok(None),
+            Some(Roots::System) => rustls_native_certs::load_native_certs().certs,
+            Some(Roots::File(file)) => certificates(file, "sslrootcert")?,
+        };
+        let (provider, checks_name) = (
+            default_provider(),
+            matches!(self.mode, PgSslMode::VerifyFull),
+        );
+        let verifier = Verifier::new(
+            roots,
+            checks_name,
+            provider.signature_verification_algorithms,
+        );
+        let config = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .map_err(Error::new)?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier));
+        let Some((certificate, key)) = &self.client else {
+            return Ok(Some(config.with_no_client_auth()));
+        };
+        let key = PrivateKeyDer::from_pem_slice(&read(key, "sslkey")?);
+        let key = key.map_err(|_| Error::new("sslkey must be an unencrypted key in PEM"))?;
+        let config = config.with_client_auth_cert(certificates(certificate, "sslcert")?, key);
+        config
+            .map(Some)
+            .map_err(|error| Error(format!("cannot use sslcert with sslkey: {error}")))
+    }
+}
+
+/// libpq's default for a file, if it exists.
+fn in_home(name: &str) -> Option<String> {
+    let file = std::env::home_dir()?.join(".postgresql").join(name);
+    file.to_str().filter(|_| file.is_file()).map(String::from)
+}
+
+/// Like sqlx, takes the PEM text itself in place of a path.
+fn read(source: &str, parameter: &str) -> Result<Vec<u8>, Error> {
+    if source.contains("-----BEGIN") {
+        return Ok(source.into());
+    }
+    std::fs::read(source)
+        .map_err(|error| Error(format!("cannot read {parameter} {source}: {error}")))
+}
+
+fn certificates(source: &str, parameter: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
+    let found: Result<Vec<_>, _> =
+        CertificateDer::pem_slice_iter(&read(source, parameter)?).collect();
+    let found = found.ok().filter(|found| !found.is_empty());
+    found.ok_or_else(|| Error(format!("{parameter} holds no certificate in PEM")))
+}

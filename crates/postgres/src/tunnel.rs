@@ -1,0 +1,116 @@
+//! Carries one sqlx connection over TLS that this crate has verified.
+//!
+//! sqlx trusts the public authorities in addition to `sslrootcert`, so under `verify-ca` anyone's
+//! certificate would pass. It accepts no other verifier and no open socket. So it connects to a
+//! port on loopback, from which its bytes are copied to the server.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use sqlx::postgres::{PgConnectOptions, PgSslMode};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, copy, split};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+use uuid::Uuid;
+
+const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
+/// Postgres's own limit.
+const LARGEST_STARTUP_MESSAGE: u32 = 10_000;
+const ACCEPT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Connects to the server, and returns `options` changed to lead there once.
+pub(crate) async fn open(
+    options: PgConnectOptions,
+    address: SocketAddr,
+    name: &str,
+    config: ClientConfig,
+) -> io::Result<PgConnectOptions> {
+    let server = handshake(address, name, config).await?;
+    let entrance = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    let port = entrance.local_addr()?.port();
+    // Any local user can reach the port, and the server may trust our certificate or address. So
+    // sqlx shows a secret, in the place of its application name.
+    let secret = Uuid::new_v4().to_string();
+    let application = options
+        .get_application_name()
+        .unwrap_or_default()
+        .to_owned();
+    let options = options
+        .application_name(&secret)
+        .ssl_mode(PgSslMode::Disable);
+    tokio::spawn(async move {
+        let (client, startup) =
+            timeout(ACCEPT_TIMEOUT, accept(entrance, &secret, &application)).await??;
+        relay(client, &startup, server).await
+    });
+    Ok(options.hostaddr(Ipv4Addr::LOCALHOST).port(port))
+}
+
+async fn handshake(
+    address: SocketAddr,
+    name: &str,
+    config: ClientConfig,
+) -> io::Result<TlsStream<TcpStream>> {
+    let name = ServerName::try_from(name.to_owned()).map_err(io::Error::other)?;
+    let mut server = TcpStream::connect(address).await?;
+    server.set_nodelay(true)?;
+    server.write_all(&SSL_REQUEST).await?;
+    if server.read_u8().await? != b'S' {
+        return Err(io::Error::other(
+            "the server has no TLS, which sslmode asks for",
+        ));
+    }
+    let connected = TlsConnector::from(Arc::new(config))
+        .connect(name, server)
+        .await;
+    connected.map_err(|error| io::Error::other(format!("{error}; check sslmode and sslrootcert")))
+}
+
+/// Returns the client that knows the secret, and its start-up message with `application` in that place.
+async fn accept(
+    entrance: TcpListener,
+    secret: &str,
+    application: &str,
+) -> io::Result<(TcpStream, Vec<u8>)> {
+    loop {
+        let (mut client, _) = entrance.accept().await?;
+        let mut body = read_startup(&mut client).await.unwrap_or_default();
+        if let Some(at) = body
+            .windows(secret.len())
+            .position(|part| part == secret.as_bytes())
+        {
+            body.splice(at..at + secret.len(), application.bytes());
+            let length = body.len() as u32 + 4;
+            return Ok((client, [&length.to_be_bytes(), &body[..]].concat()));
+        }
+    }
+}
+
+async fn read_startup(client: &mut TcpStream) -> io::Result<Vec<u8>> {
+    let length = client.read_u32().await?.min(LARGEST_STARTUP_MESSAGE);
+    let mut body = vec![0; length.saturating_sub(4) as usize];
+    client.read_exact(&mut body).await?;
+    Ok(body)
+}
+
+/// Ends with either side, since a server on a dead link never closes its half.
+async fn relay(
+    mut client: TcpStream,
+    startup: &[u8],
+    server: TlsStream<TcpStream>,
+) -> io::Result<u64> {
+    client.set_nodelay(true)?;
+    let ((from_client, mut to_client), (mut from_server, mut to_server)) =
+        (client.split(), split(server));
+    let mut from_client = startup.chain(from_client);
+    tokio::select! {
+        copied = copy(&mut from_client, &mut to_server) => copied,
+        copied = copy(&mut from_server, &mut to_client) => copied,
+    }
+}
