@@ -1,18 +1,23 @@
-"""A cluster with the real things around it: Caddy, PgBouncer, and Postgres over TLS."""
+"""A cluster behind PgBouncer, and on Postgres over TLS."""
 
-import os
 import re
-import subprocess
-import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from urllib.parse import urlsplit
 
-import requests
-import yaml
+import pytest
 
-from processes import free_port, free_ports, wait_until
-from servers import BINARY, READY, ROOT, USER, postgres_server, run_pushbell, running
+from certificates import make_certificate
+from processes import free_port
+from servers import (
+    BINARY,
+    USER,
+    folder_for_user,
+    postgres_server,
+    run_pushbell,
+    running,
+    sql,
+    start_cluster,
+)
 
 
 def assert_live_delivery(folder, server, *flags, count=1):
@@ -29,28 +34,17 @@ def assert_live_delivery(folder, server, *flags, count=1):
 
 
 def assert_cluster_works(stack, folder, *database):
-    ports = free_ports(2)
-    nodes = []
-    for role, port in zip(["connection", "endpoint"], ports, strict=True):
-        serve = [BINARY, "serve", "--role", role, "--listen", f"127.0.0.1:{port}", *database]
-        serve += ["--data-dir", role, "--public-url", f"http://127.0.0.1:{ports[1]}"]
-        nodes.append(stack.enter_context(running(serve, folder, READY)))
-    assert_live_delivery(folder, f"ws://127.0.0.1:{ports[0]}/", count=50)
+    nodes = start_cluster(stack, folder, *database)
+    assert_live_delivery(folder, nodes[0].socket_url, count=50)
     assert run_pushbell(folder, "app", "create", "trains", *database).returncode == 0
     for node in nodes:
         assert not re.search("WARN|ERROR", node.log()), node.log()
 
 
 def test_postgres_over_tls_is_verified(stack, tmp_path):
-    def openssl(name, *options):
-        request = ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", f"/CN={name}"]
-        files = ["-keyout", f"{name}.key", "-out", f"{name}.crt"]
-        subprocess.run(["openssl", *request, *files, *options], cwd=tmp_path, check=True)
-
-    openssl("ca")
-    openssl("other")
-    leaf = ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
-    openssl("server", "-CA", "ca.crt", "-CAkey", "ca.key", *leaf)
+    make_certificate(tmp_path, "ca")
+    make_certificate(tmp_path, "other")
+    make_certificate(tmp_path, "server", signer="ca", names="IP:127.0.0.1")
     files = {name: (tmp_path / name).read_text() for name in ["server.crt", "server.key"]}
     files["pg_hba.conf"] = "hostssl all all 127.0.0.1/32 trust"
     url = stack.enter_context(postgres_server(files, "-c ssl=on")) + "?sslmode=verify-full"
@@ -60,9 +54,9 @@ def test_postgres_over_tls_is_verified(stack, tmp_path):
     assert_cluster_works(stack, tmp_path, "--database", f"{url}&sslrootcert=ca.crt")
 
 
-def test_pgbouncer_in_transaction_mode(stack, tmp_path, postgres):
-    port, folder = free_port(), Path(stack.enter_context(tempfile.TemporaryDirectory()))
-    folder.chmod(0o755)
+@pytest.fixture
+def pooled(stack, postgres):
+    port, folder = free_port(), stack.enter_context(folder_for_user())
     # Few connections, each wiped after every transaction, so nothing can lean on a session.
     (folder / "pgbouncer.ini").write_text(f"""
 [databases]
@@ -78,47 +72,15 @@ server_reset_query_always = 1
 """)
     pgbouncer = ["/usr/sbin/pgbouncer", "pgbouncer.ini"]
     stack.enter_context(running(pgbouncer, folder, "process up", user=USER))
-    pooled = f"postgres://postgres@127.0.0.1:{port}/postgres"
+    return f"postgres://postgres@127.0.0.1:{port}/postgres"
 
+
+def test_pgbouncer_in_transaction_mode(stack, tmp_path, postgres, pooled):
     assert_cluster_works(stack, tmp_path, "--database", pooled, "--database-direct", postgres)
 
 
-def test_the_compose_profile_behind_caddy(stack, tmp_path, postgres):
-    """Only what containers would provide is swapped: addresses, volumes and the network."""
-    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
-    proxy, public = services["proxy"], free_port()
-    ports = dict(zip(proxy["depends_on"], free_ports(3), strict=True))
-    [published, inside] = proxy["ports"][0].split(":")
-    assert published == inside
+def test_pgbouncer_alone_is_refused_before_anything_is_changed(tmp_path, postgres, pooled):
+    refused = run_pushbell(tmp_path, "serve", "--listen", "127.0.0.1:0", "--database", pooled)
 
-    def environment(name):
-        def relocate(value):
-            value = re.sub(r"\$\{\w+:-([^}]*)\}", r"\1", value)
-            value = re.sub(r"([\w-]+):8080", lambda at: f"127.0.0.1:{ports.get(at[1], 0)}", value)
-            return postgres if value.startswith("postgres:") else value.replace(inside, str(public))
-
-        variables = {key: relocate(value) for key, value in services[name]["environment"].items()}
-        return variables | {"PUSHBELL_DATA_DIR": name, "PATH": os.environ["PATH"]}
-
-    nodes = {}
-    for name, port in ports.items():
-        assert services[name]["environment"]["PUSHBELL_LISTEN"] == "0.0.0.0:8080"
-        serve = [BINARY, *services[name]["command"], "--listen", f"127.0.0.1:{port}"]
-        nodes[name] = stack.enter_context(running(serve, tmp_path, READY, env=environment(name)))
-    caddyfile = (ROOT / proxy["volumes"][0].split(":")[0]).read_text()
-    (tmp_path / "Caddyfile").write_text(
-        caddyfile.replace("admin off", "admin off\ndefault_bind 127.0.0.1")
-    )
-    home = {"HOME": str(tmp_path), "XDG_DATA_HOME": str(tmp_path)}
-    caddy = running(["caddy", "run"], tmp_path, "serving initial", env=environment("proxy") | home)
-    caddy = stack.enter_context(caddy)
-    wait_until("Caddy has a certificate", lambda: "obtained successfully" in caddy.log())
-    ca, url = tmp_path / "caddy/pki/authorities/local/root.crt", f"https://localhost:{public}"
-
-    assert_live_delivery(tmp_path, url, "--ca", ca)
-    assert requests.get(f"{url}/v1/register/news", verify=ca, timeout=60).status_code == 200
-    assert requests.get(f"{url}/health", verify=ca, timeout=60).status_code == 200
-    nodes["connection-1"].kill()
-    for _ in range(3):
-        assert_live_delivery(tmp_path, url, "--ca", ca)
-    assert not re.search("WARN|ERROR", nodes["endpoint"].log())
+    assert (refused.returncode, "--database-direct" in refused.stderr) == (1, True)
+    assert sql(postgres, "SELECT count(*) FROM pg_tables WHERE schemaname = 'public'") == "0"

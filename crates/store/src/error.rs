@@ -25,6 +25,15 @@ pub enum Error {
 }
 
 impl Error {
+    /// A failure of the database that no library has reported.
+    pub(crate) fn saying(text: &str) -> Self {
+        Self::Database(Box::<dyn std::error::Error + Send + Sync>::from(text).into())
+    }
+
+    pub(crate) fn of_connector(error: pushbell_postgres::Error) -> Self {
+        Self::Database(Arc::new(error))
+    }
+
     /// For work of several commits. `Overloaded` would say that none of it was done.
     pub(crate) fn midway(self) -> Self {
         match self {
@@ -91,6 +100,11 @@ pub enum OpenError {
          list it in --secret-key, after the new key if you are rotating"
     )]
     MissingKey(String),
+    /// `LISTEN` and migrations need a session of their own.
+    #[error(
+        "that URL leads to a pooler in transaction mode, such as PgBouncer; give Postgres's own URL in --database-direct"
+    )]
+    TransactionPooler,
 }
 
 impl From<sqlx::Error> for OpenError {

@@ -216,9 +216,11 @@ impl Store {
         }
     }
 
-    /// Checks that the writer reaches the database, and may write there.
+    /// Checks that the writer reaches the database, and may write there. A node of a cluster must
+    /// also be hearing from the others.
     pub async fn check(&self) -> Result<(), Error> {
-        self.run(Errand::Probe).await
+        self.run(Errand::Probe).await?;
+        self.database().check_listener()
     }
 
     /// Sends each mailbox [`Notice::Closing`](crate::Notice::Closing) in turn, over at most `period`,

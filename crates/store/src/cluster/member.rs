@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::fetcher::Fetcher;
 use super::{Hint, NodeId, channel};
@@ -15,8 +15,6 @@ use crate::tables::{devices, nodes};
 use crate::write::{Op, Writer};
 use crate::{Error, clock};
 
-/// How often the listening connection is tried, since one that is cut off just stays silent.
-const PROBE: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(250);
 const HEARTBEAT: Duration = Duration::from_secs(3);
 /// A node that is silent for this long counts as dead, and its devices as absent.
@@ -82,13 +80,9 @@ impl Member {
         fetcher: &Fetcher<'_>,
     ) -> Result<Infallible, Error> {
         loop {
-            let due = Instant::now() + PROBE;
-            while let Ok(payload) = timeout_at(due, listener.next()).await {
-                let payload = payload?;
-                let hints = payload.split(' ').filter_map(Hint::parse);
-                self.take(hints.filter_map(|hint| fetcher.try_queue(hint).err()));
-            }
-            listener.probe().await?;
+            let payload = listener.next().await?;
+            let hints = payload.split(' ').filter_map(Hint::parse);
+            self.take(hints.filter_map(|hint| fetcher.try_queue(hint).err()));
         }
     }
 

@@ -24,16 +24,26 @@ pub(crate) enum Param<'a> {
 impl Connection {
     /// Starts a transaction that will write.
     pub(crate) async fn begin(&mut self) -> Result<(), Error> {
-        let sql = match self {
-            Self::Sqlite(_) => "BEGIN IMMEDIATE",
-            Self::Postgres(lent) => lent.begin_statement(),
-        };
-        self.run(sql).await
+        match self {
+            Self::Sqlite(lent) => lent.query("BEGIN IMMEDIATE", |_| Ok(()), &mut Vec::new()),
+            Self::Postgres(lent) => lent.begin().await,
+        }
     }
 
     /// Returns once the transaction is on disk.
     pub(crate) async fn commit(&mut self) -> Result<(), Error> {
-        self.run("COMMIT").await
+        match self {
+            Self::Sqlite(lent) => lent.query("COMMIT", |_| Ok(()), &mut Vec::new()),
+            Self::Postgres(lent) => lent.commit().await,
+        }
+    }
+
+    /// False if the primary may have changed since it was opened.
+    pub(crate) fn is_current(&self) -> bool {
+        match self {
+            Self::Sqlite(_) => true,
+            Self::Postgres(lent) => lent.is_current(),
+        }
     }
 
     /// Whether other servers may be using this database.
@@ -47,14 +57,6 @@ impl Connection {
             Self::Sqlite(_) => sqlite,
             Self::Postgres(_) => postgres,
         }
-    }
-
-    async fn run(&mut self, sql: &'static str) -> Result<(), Error> {
-        match self {
-            Self::Sqlite(lent) => lent.query(sql, |_| Ok(()), &mut Vec::new())?,
-            Self::Postgres(lent) => _ = sqlx::raw_sql(sql).execute(&mut *lent.raw).await?,
-        }
-        Ok(())
     }
 
     pub(crate) async fn query(
@@ -73,10 +75,7 @@ impl Connection {
                         Param::Int(value) => query.bind(value),
                         Param::Text(value) => query.bind(value),
                     });
-                let found = query
-                    .persistent(!lent.is_pooled)
-                    .fetch_all(&mut *lent.raw)
-                    .await?;
+                let found = lent.fetch(query).await?;
                 rows.extend(found.into_iter().map(Row::Postgres));
             }
         }
@@ -97,11 +96,7 @@ impl Connection {
                     lent.query(&sql, |to| batch.bind(to, chunk), &mut rows)?;
                 }
                 Self::Postgres(lent) => {
-                    let found = batch
-                        .for_postgres(sql, chunk)
-                        .persistent(!lent.is_pooled)
-                        .fetch_all(&mut *lent.raw)
-                        .await?;
+                    let found = lent.fetch(batch.for_postgres(sql, chunk)).await?;
                     rows.extend(found.into_iter().map(Row::Postgres));
                 }
             }

@@ -77,7 +77,7 @@ impl Database {
         let (mut connection, database) = (self.acquire().await?, self.clone());
         let whole = async move || {
             // A pooler keeps a statement's steps together only inside a transaction.
-            let is_pooled = matches!(&connection, Connection::Postgres(lent) if lent.is_pooled);
+            let is_pooled = matches!(&connection, Connection::Postgres(lent) if lent.is_pooled());
             if is_pooled {
                 connection.begin().await?;
             }
@@ -104,8 +104,18 @@ impl Database {
 
     pub(crate) async fn listen(&self, channel: &str) -> Result<Listener, Error> {
         match self {
-            Self::Sqlite(_) => Err(sqlx::Error::Protocol("SQLite cannot LISTEN".into()).into()),
-            Self::Postgres(pool) => pool.listen(channel).await,
+            Self::Sqlite(_) => Err(Error::saying("SQLite cannot LISTEN")),
+            Self::Postgres(pool) => Listener::open(pool.clone(), channel).await,
+        }
+    }
+
+    /// Fails while this node would not hear of other nodes' messages.
+    pub(crate) fn check_listener(&self) -> Result<(), Error> {
+        match self {
+            Self::Postgres(pool) if pool.has_lost_listener() => Err(Error::saying(
+                "the connection that listens to other nodes is down",
+            )),
+            _ => Ok(()),
         }
     }
 

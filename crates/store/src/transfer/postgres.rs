@@ -1,8 +1,9 @@
 use std::time::Duration;
 
+use pushbell_postgres::Connector;
 use rusqlite::types::{FromSql, Value};
-use sqlx::postgres::{PgColumn, PgConnectOptions, PgRow};
-use sqlx::{AssertSqlSafe, Column, ConnectOptions, PgConnection, Row, TypeInfo};
+use sqlx::postgres::{PgColumn, PgRow};
+use sqlx::{AssertSqlSafe, Column, PgConnection, Row, TypeInfo};
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 use uuid::Uuid;
@@ -21,8 +22,8 @@ pub(super) struct Postgres {
 
 impl Postgres {
     pub(super) fn begin(url: &str, purpose: Purpose, runtime: Handle) -> Result<Self, Error> {
-        let options = url.parse::<PgConnectOptions>()?.disable_statement_logging();
-        let connection = wait(&runtime, options.connect())?;
+        let connect = async { Connector::new(url)?.for_writing()?.connect().await };
+        let connection = runtime.block_on(connect).map_err(Error::of_connector)?;
         let mut side = Self {
             connection,
             runtime,

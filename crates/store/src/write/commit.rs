@@ -69,7 +69,7 @@ impl Committer {
 
 async fn begin(database: &Database, kept: Option<Connection>) -> Result<Connection, Error> {
     // The database may have restarted since the last batch. Nothing is written yet, so start afresh.
-    if let Some(mut kept) = kept
+    if let Some(mut kept) = kept.filter(Connection::is_current)
         && let Ok(Ok(())) = timeout(STALE_TIMEOUT, kept.begin()).await
     {
         return Ok(kept);

@@ -3,175 +3,200 @@
 //! Not sqlx's pool, which pings each connection that comes back and waits for the answer without
 //! limit. A link that drops packets would take its connections one by one.
 
+mod abandoned;
 mod listener;
+mod session;
+mod start;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use sqlx::postgres::PgConnectOptions;
-use sqlx::{ConnectOptions, Connection as _, Executor, PgConnection};
+use pushbell_postgres::Connector;
+use sqlx::Postgres;
+use sqlx::postgres::{PgArguments, PgRow};
+use sqlx::query::Query;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::timeout;
 
+use self::abandoned::Abandoned;
 pub(crate) use self::listener::Listener;
+use self::session::Session;
 use super::database::CONNECTIONS;
-use super::migrations;
 use crate::{Error, OpenError};
 
-const FIRST_CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
 /// A connection that has been idle for longer is tried before it is lent out.
 const TRUSTED: Duration = Duration::from_millis(50);
 /// How long a connection that was idle may take to show that it still works.
 pub(crate) const STALE_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// Every statement looks rows up by key. Left to itself, Postgres plans a scan while a table is
-/// small, and keeps that plan as the table fills. The argument is whether this ends with the
-/// transaction.
-macro_rules! hold_planner {
-    ($is_local:literal) => {
-        concat!(
-            "SELECT set_config(name, 'off', ", $is_local, ") FROM unnest(ARRAY[
-             'enable_seqscan', 'enable_bitmapscan', 'enable_hashjoin', 'enable_mergejoin', 'jit']) AS name"
-        )
-    };
-}
-
-/// No timeout covers a session that waits for the rest of a statement, or one that holds the
-/// migrations' lock. With these, Postgres notices in seconds that a node's machine is gone.
-pub(super) const NOTICE_DEATH: &str =
-    "SET tcp_keepalives_idle = 4; SET tcp_keepalives_interval = 2;
-                                       SET tcp_keepalives_count = 3; SET tcp_user_timeout = 10000";
-
-/// Postgres has to give up too: after a lost connection it would keep the locks for hours.
-macro_rules! begin {
-    () => {
-        "BEGIN ISOLATION LEVEL READ COMMITTED;
-         SET LOCAL statement_timeout = '4s';
-         SET LOCAL idle_in_transaction_session_timeout = '4s';"
-    };
-}
+const READ_ONLY_SQLSTATE: &str = "25006";
 
 pub(crate) struct Pool {
-    options: PgConnectOptions,
-    /// Set if `options` lead to a pooler, such as PgBouncer in transaction mode.
-    direct: Option<PgConnectOptions>,
-    idle: Mutex<Vec<(PgConnection, Instant)>>,
+    connector: Connector,
+    /// Set if `connector` leads to a pooler, such as PgBouncer in transaction mode.
+    direct: Option<Connector>,
+    idle: Mutex<Vec<(Session, Instant)>>,
     permits: Arc<Semaphore>,
+    abandoned: Abandoned,
+    /// Rises when the primary may have changed. Older sessions are not used again.
+    generation: AtomicU64,
+    /// Whether a [`Listener`] has ever been opened. An operator's command opens none.
+    is_node: AtomicBool,
+    is_listening: AtomicBool,
 }
 
 /// A connection, which is closed unless it is given back.
 pub(crate) struct Lent {
-    pub(super) raw: Box<PgConnection>,
-    /// Behind a pooler nothing outlasts a transaction: no setting and no prepared statement.
-    pub(super) is_pooled: bool,
-    _permit: OwnedSemaphorePermit,
+    session: Session,
+    slot: Slot,
 }
 
-impl Lent {
-    pub(super) fn begin_statement(&self) -> &'static str {
-        if self.is_pooled {
-            concat!(begin!(), hold_planner!(true))
-        } else {
-            begin!()
-        }
-    }
+/// One of the pool's [`CONNECTIONS`].
+struct Slot {
+    pool: Arc<Pool>,
+    permit: Option<OwnedSemaphorePermit>,
+    /// The session's tag, while Postgres has yet to answer a statement.
+    unanswered: Option<i64>,
 }
 
 impl Pool {
     /// Connects, and applies the migrations that are due.
     pub(super) async fn open(url: &str, direct: Option<&str>) -> Result<Self, OpenError> {
-        // PgBouncer refuses a startup parameter that it does not know.
-        let parse = |url: &str| {
-            url.parse().map(|options: PgConnectOptions| {
-                options.extra_float_digits(None).disable_statement_logging()
-            })
-        };
+        let read = |url| Connector::new(url)?.for_writing();
         let pool = Self {
-            options: parse(url)?,
-            direct: direct.map(parse).transpose()?,
+            connector: read(url).map_err(Error::of_connector)?,
+            direct: direct.map(read).transpose().map_err(Error::of_connector)?,
             idle: Mutex::default(),
             permits: Semaphore::new(CONNECTIONS as usize).into(),
+            abandoned: Abandoned::default(),
+            generation: AtomicU64::default(),
+            is_node: AtomicBool::default(),
+            is_listening: AtomicBool::default(),
         };
-        // Nodes that start together take turns, under a lock that lasts for the session.
-        let first = timeout(FIRST_CONNECT_TIMEOUT, pool.unpooled().connect()).await;
-        let mut first = first.map_err(Error::from)??;
-        first.execute(NOTICE_DEATH).await?;
-        migrations::for_postgres().run(&mut first).await?;
-        warn_unless_durable(&mut first).await?;
-        first.close().await?;
+        start::prepare(pool.unpooled()).await?;
         Ok(pool)
     }
 
-    pub(super) async fn lend(&self) -> Result<Lent, Error> {
-        let permit = self
-            .permits
-            .clone()
-            .acquire_owned()
-            .await
-            .map_err(|_| Error::Closed)?;
-        let raw = match self.reuse().await {
-            Some(connection) => connection,
-            None => self.connect().await?,
+    pub(super) async fn lend(self: &Arc<Self>) -> Result<Lent, Error> {
+        let permit = self.permits.clone().acquire_owned().await;
+        let permit = permit.map_err(|_| Error::Closed)?;
+        let session = match self.reuse().await {
+            Some(session) => session,
+            None => {
+                let (is_pooled, generation) =
+                    (self.direct.is_some(), self.generation.load(Relaxed));
+                Box::pin(Session::open(&self.connector, is_pooled, generation)).await?
+            }
         };
-        Ok(Lent {
-            raw: raw.into(),
-            is_pooled: self.direct.is_some(),
-            _permit: permit,
-        })
+        let slot = Slot {
+            pool: self.clone(),
+            permit: Some(permit),
+            unanswered: None,
+        };
+        Ok(Lent { session, slot })
     }
 
     pub(super) fn take_back(&self, lent: Lent) {
-        self.idle.lock().push((*lent.raw, Instant::now()));
+        // Under the lock, so that `retire_sessions` cannot come between the check and the push.
+        let mut idle = self.idle.lock();
+        if lent.is_current() {
+            idle.push((lent.session, Instant::now()));
+        }
     }
 
-    pub(super) async fn listen(&self, channel: &str) -> Result<Listener, Error> {
-        Listener::open(self.unpooled().clone(), channel).await
+    /// Whether this is a node that would not hear of other nodes' messages.
+    pub(super) fn has_lost_listener(&self) -> bool {
+        self.is_node.load(Relaxed) && !self.is_listening.load(Relaxed)
     }
 
     pub(super) async fn close(&self) {
         self.permits.close();
         let idle = std::mem::take(&mut *self.idle.lock());
-        for (connection, _) in idle {
-            let _ = connection.close().await;
+        for (session, _) in idle {
+            session.close().await;
         }
     }
 
-    async fn reuse(&self) -> Option<PgConnection> {
-        let (mut connection, since) = self.idle.lock().pop()?;
-        if since.elapsed() < TRUSTED
-            || matches!(timeout(STALE_TIMEOUT, connection.ping()).await, Ok(Ok(())))
-        {
-            return Some(connection);
+    async fn reuse(&self) -> Option<Session> {
+        let (mut session, since) = self.idle.lock().pop()?;
+        if since.elapsed() < TRUSTED || session.answers_within(STALE_TIMEOUT).await {
+            return Some(session);
         }
         // Whatever broke it has broken the others.
         self.idle.lock().clear();
         None
     }
 
-    async fn connect(&self) -> Result<PgConnection, Error> {
-        let mut connection = self.options.connect().await?;
-        if self.direct.is_none() {
-            connection.execute(NOTICE_DEATH).await?;
-            connection.execute(hold_planner!(false)).await?;
-        }
-        Ok(connection)
+    /// A former primary that is still up would answer reads with old rows, and pass on no hints.
+    fn retire_sessions(&self) {
+        let mut idle = self.idle.lock();
+        self.generation.fetch_add(1, Relaxed);
+        idle.clear();
     }
 
-    fn unpooled(&self) -> &PgConnectOptions {
-        self.direct.as_ref().unwrap_or(&self.options)
+    fn unpooled(&self) -> &Connector {
+        self.direct.as_ref().unwrap_or(&self.connector)
     }
 }
 
-async fn warn_unless_durable(connection: &mut PgConnection) -> Result<(), Error> {
-    let sql = "SELECT name FROM pg_settings WHERE name IN ('fsync', 'synchronous_commit') AND setting = 'off'";
-    for setting in sqlx::query_scalar::<_, String>(sql)
-        .fetch_all(connection)
-        .await?
-    {
-        tracing::warn!(
-            "Postgres has {setting} off, so a crash can lose messages that were accepted"
-        );
+impl Lent {
+    /// Behind a pooler nothing outlasts a transaction: no setting and no prepared statement.
+    pub(super) fn is_pooled(&self) -> bool {
+        self.session.is_pooled
     }
-    Ok(())
+
+    pub(super) fn is_current(&self) -> bool {
+        self.session.generation == self.slot.pool.generation.load(Relaxed)
+    }
+
+    pub(super) async fn begin(&mut self) -> Result<(), Error> {
+        self.slot
+            .track(self.session.tag, self.session.begin())
+            .await
+    }
+
+    pub(super) async fn commit(&mut self) -> Result<(), Error> {
+        self.slot
+            .track(self.session.tag, self.session.commit())
+            .await
+    }
+
+    pub(super) async fn fetch(
+        &mut self,
+        query: Query<'_, Postgres, PgArguments>,
+    ) -> Result<Vec<PgRow>, Error> {
+        self.slot
+            .track(self.session.tag, self.session.fetch(query))
+            .await
+    }
+}
+
+impl Slot {
+    async fn track<T>(
+        &mut self,
+        tag: i64,
+        statement: impl Future<Output = sqlx::Result<T>>,
+    ) -> Result<T, Error> {
+        self.unanswered = Some(tag);
+        let result = statement.await;
+        self.unanswered = None;
+        if let Err(sqlx::Error::Database(error)) = &result
+            && error.code().as_deref() == Some(READ_ONLY_SQLSTATE)
+        {
+            self.pool.retire_sessions();
+        }
+        Ok(result?)
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        if let Some((tag, permit)) = self.unanswered.zip(self.permit.take())
+            && self.pool.is_node.load(Relaxed)
+        {
+            self.pool.abandoned.add(tag, permit);
+        }
+    }
 }
