@@ -40,6 +40,8 @@ struct Driver {
     session: Session,
     mailbox: Option<Mailbox>,
     effects: VecDeque<Effect>,
+    /// When a frame last went either way.
+    active_at: Instant,
 }
 
 pub(crate) async fn run(socket: Socket, context: Arc<Context>, dialect: Dialect) {
@@ -56,6 +58,7 @@ pub(crate) async fn run(socket: Socket, context: Arc<Context>, dialect: Dialect)
         session,
         mailbox: None,
         effects: VecDeque::new(),
+        active_at: Instant::now(),
     };
     let ending = driver.converse().await;
     if let Some(reason) = ending {
@@ -78,9 +81,10 @@ impl Driver {
                 frame = self.socket.next() => match frame {
                     Some(Ok(Frame::Text(text))) => self.feed(Input::Text(&text)),
                     Some(Ok(Frame::Binary(_))) => return Some(Close::Binary),
-                    Some(Ok(Frame::Close(_))) | None => return None,
+                    Some(Ok(Frame::Close(_))) => return None,
                     Some(Ok(_)) => self.feed(Input::ControlFrame),
-                    Some(Err(error)) => return blame(&error),
+                    Some(Err(error)) => return blame(&error).or_else(|| self.note_cut()),
+                    None => return self.note_cut(),
                 },
                 notice = listen(self.mailbox.as_ref().map(Mailbox::notice)) => match notice {
                     Notice::Broadcast => self.feed(Input::Broadcasts(&self.context.store.broadcasts())),
@@ -103,8 +107,24 @@ impl Driver {
     }
 
     fn feed(&mut self, input: Input<'_>) {
-        self.session
-            .handle(input, Instant::now(), &mut self.effects);
+        let now = Instant::now();
+        if matches!(input, Input::Text(_) | Input::ControlFrame) {
+            self.active_at = now;
+        }
+        self.session.handle(input, now, &mut self.effects);
+    }
+
+    /// The stream has ended with no Close frame.
+    fn note_cut(&self) -> Ending {
+        let idle = self.active_at.elapsed();
+        if self.context.idle_cuts.lock().note(idle, Instant::now()) {
+            tracing::warn!(
+                "sockets keep being cut after {:.0} idle seconds; if a proxy is in front, raise its timeout, \
+                 or set --ping-interval below that",
+                idle.as_secs_f64()
+            );
+        }
+        None
     }
 
     async fn perform(&mut self, effect: Effect) -> Result<(), Ending> {
@@ -129,6 +149,7 @@ impl Driver {
     }
 
     async fn flush(&mut self) -> Result<(), Ending> {
+        self.active_at = Instant::now();
         match self.socket.get_mut().flush().now_or_never() {
             Some(sent) => sent.or(Err(None)),
             None => Box::pin(self.flush_slowly()).await,

@@ -6,6 +6,7 @@
 
 mod close;
 mod driver;
+mod idle_cuts;
 mod outbox;
 mod ppns;
 mod rest;
@@ -19,10 +20,12 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::State;
 use axum::routing::get;
+use parking_lot::Mutex;
 use pushbell_protocol::{Dialect, Links};
 use pushbell_store::Store;
 use pushbell_wakeup::Carriers;
 
+use crate::idle_cuts::IdleCuts;
 pub use crate::ppns::serve_ppns;
 
 /// The timers of a session.
@@ -67,6 +70,7 @@ struct Context {
     store: Store,
     links: Arc<Links>,
     settings: Settings,
+    idle_cuts: Mutex<IdleCuts>,
 }
 
 /// The routes at which devices connect.
@@ -83,5 +87,6 @@ pub fn router(store: Store, links: Arc<Links>, settings: Settings) -> Router {
             store,
             links,
             settings,
+            idle_cuts: Mutex::default(),
         }))
 }
