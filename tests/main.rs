@@ -29,6 +29,7 @@ mod limits;
 mod openapi;
 mod parse_push;
 mod ppns;
+mod proxies;
 mod receipts;
 mod recovery;
 mod rest;

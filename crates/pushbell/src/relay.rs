@@ -3,7 +3,6 @@
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 
@@ -14,7 +13,6 @@ use crate::settings::address;
 
 /// Its callers are a few push servers.
 const MAX_CONNECTIONS: u32 = 1024;
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -65,7 +63,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             connections: MAX_CONNECTIONS,
             ..Default::default()
         },
-        HANDSHAKE_TIMEOUT,
+        net::Timeouts::default(),
     );
     let routes = pushbell_wakeup::relay(networks);
     listeners.serve_tls(socket, tls, |listeners, stream| {

@@ -21,6 +21,10 @@ pub(crate) struct Limits {
     pub(crate) connections_per_address: u32,
     pub(crate) rate_per_address: u32,
     pub(crate) trusted_proxies: Vec<IpNet>,
+    /// Whether each connection from a trusted proxy starts with a PROXY header.
+    pub(crate) proxy_protocol: bool,
+    /// Addresses that have no limits of their own.
+    pub(crate) exempt: Vec<IpNet>,
 }
 
 /// What the limits per address count by: an IPv4 address or an IPv6 /64, which is one subscriber's.
@@ -41,10 +45,18 @@ pub(super) struct Seat(Arc<Admission>, Client);
 /// A connection that has been let in. It counts until this is dropped, even as a WebSocket.
 pub(super) struct Ticket {
     admission: Arc<Admission>,
-    peer: IpAddr,
+    peer: Peer,
     /// Behind a proxy, it is taken when the connection becomes one client's own.
     seat: Mutex<Option<Seat>>,
     _permit: OwnedSemaphorePermit,
+}
+
+#[derive(Clone, Copy)]
+enum Peer {
+    /// It names the client of each request.
+    Proxy,
+    Limited(Client),
+    Exempt,
 }
 
 impl Admission {
@@ -60,25 +72,24 @@ impl Admission {
         }
     }
 
-    /// The error names the limit that stands in the way.
-    pub(super) fn admit(self: &Arc<Self>, peer: IpAddr) -> Result<Ticket, &'static str> {
-        let peer = peer.to_canonical();
-        let permit = self
-            .permits
-            .clone()
-            .try_acquire_owned()
-            .map_err(|_| self.permits_set_by)?;
-        let seat = match self.direct_client(peer) {
-            Some(client) if !self.is_within_rate(client) => return Err("--max-address-rate"),
-            Some(client) => Some(self.seat(client).ok_or("--max-address-connections")?),
-            None => None,
-        };
-        Ok(Ticket {
+    /// The error names the limit that stands in the way. A peer with no address is on a Unix socket,
+    /// which only a proxy would use.
+    pub(super) fn admit(self: &Arc<Self>, address: Option<IpAddr>) -> Result<Ticket, &'static str> {
+        let permit = self.permits.clone().try_acquire_owned();
+        let mut ticket = Ticket {
             admission: self.clone(),
-            peer,
-            seat: Mutex::new(seat),
-            _permit: permit,
-        })
+            peer: Peer::Proxy,
+            seat: Mutex::default(),
+            _permit: permit.map_err(|_| self.permits_set_by)?,
+        };
+        match address.as_ref().map(IpAddr::to_canonical) {
+            Some(address) if address.is_loopback() && !self.trusts(address) => {
+                ticket.peer = Peer::Exempt
+            }
+            Some(address) => ticket.assign(address)?,
+            None => {}
+        }
+        Ok(ticket)
     }
 
     pub(super) fn forget_idle(&self) {
@@ -88,8 +99,14 @@ impl Admission {
         }
     }
 
-    fn direct_client(&self, peer: IpAddr) -> Option<Client> {
-        (!peer.is_loopback() && !self.trusts(peer)).then(|| Client::at(peer))
+    /// `None` if the address is exempt.
+    fn client_at(&self, address: IpAddr) -> Option<Client> {
+        let is_exempt = self
+            .limits
+            .exempt
+            .iter()
+            .any(|range| range.contains(&address));
+        (!is_exempt).then(|| Client::at(address))
     }
 
     /// Each proxy appends the address that it saw, so the client is the last that is no proxy of ours.
@@ -99,8 +116,8 @@ impl Admission {
         let hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
         let mut client = None;
         for hop in hops.map_while(address) {
-            client = Some(Client::at(hop));
-            if !self.trusts(hop) {
+            client = self.client_at(hop);
+            if client.is_none() || !self.trusts(hop) {
                 break;
             }
         }
@@ -132,15 +149,33 @@ impl Admission {
 }
 
 impl Ticket {
+    pub(super) fn expects_proxy_header(&self) -> bool {
+        self.admission.limits.proxy_protocol && matches!(self.peer, Peer::Proxy)
+    }
+
+    /// Counts the connection as one from `address`. The error names the limit that stands in the way.
+    pub(super) fn assign(&mut self, address: IpAddr) -> Result<(), &'static str> {
+        let (admission, address) = (&self.admission, address.to_canonical());
+        self.peer = match admission.client_at(address) {
+            _ if admission.trusts(address) => Peer::Proxy,
+            None => Peer::Exempt,
+            Some(client) if !admission.is_within_rate(client) => return Err("--max-address-rate"),
+            Some(client) => {
+                *self.seat.get_mut() =
+                    Some(admission.seat(client).ok_or("--max-address-connections")?);
+                Peer::Limited(client)
+            }
+        };
+        Ok(())
+    }
+
     /// Whether a request on this connection is within its client's limits.
     pub(super) fn allows(&self, headers: &HeaderMap) -> bool {
-        let Self {
-            admission, peer, ..
-        } = self;
-        if !admission.trusts(*peer) {
-            return admission
-                .direct_client(*peer)
-                .is_none_or(|client| admission.is_within_rate(client));
+        let admission = &self.admission;
+        match self.peer {
+            Peer::Exempt => return true,
+            Peer::Limited(client) => return admission.is_within_rate(client),
+            Peer::Proxy => {}
         }
         let Some(client) = admission.forwarded_client(headers) else {
             return true;
@@ -207,6 +242,7 @@ mod tests {
             connections_per_address,
             rate_per_address,
             trusted_proxies,
+            ..Default::default()
         })
         .into()
     }
@@ -214,7 +250,7 @@ mod tests {
     #[test]
     fn an_address_gets_its_share_of_connections_however_it_is_spelt() {
         let admission = admission(1, 0);
-        let admit = |address: &str| admission.admit(address.parse().unwrap());
+        let admit = |address: &str| admission.admit(Some(address.parse().unwrap()));
         for (first, second) in [
             ("192.0.2.1", "::ffff:192.0.2.1"),
             ("2001:db8::1", "2001:db8::ffff:2"),
@@ -235,7 +271,7 @@ mod tests {
 
     #[test]
     fn an_untrusted_peer_cannot_name_another_client() {
-        let ticket = admission(0, 1).admit("192.0.2.1".parse().unwrap()).unwrap();
+        let ticket = admission(0, 1).admit(Some([192, 0, 2, 1].into())).unwrap();
         let as_another = |n| {
             HeaderMap::from_iter([(
                 "x-forwarded-for".parse().unwrap(),

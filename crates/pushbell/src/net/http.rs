@@ -2,7 +2,6 @@
 
 use std::future::ready;
 use std::pin::pin;
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -17,33 +16,35 @@ use hyper_util::service::TowerToHyperService;
 use pushbell_endpoint::too_many_requests;
 use tokio::time::{sleep, timeout};
 
-use super::Accepted;
 use super::listener::{Listeners, STOP_TIMEOUT};
+use super::{Accepted, slashes};
 
 const LARGEST_HEAD: u32 = 16 * 1024;
-/// How long a connection may go without starting a request. It outlasts the minute for which proxies
-/// commonly keep an idle one, so that they close first and never send into a closing socket.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
-/// For a request that begins just as that ends.
+/// For a request that begins just as the idle timeout ends.
 const IDLE_GRACE: Duration = Duration::from_secs(5);
 
-static HTTP: LazyLock<Builder<TokioExecutor>> = LazyLock::new(|| {
+pub(super) type Http = Builder<TokioExecutor>;
+
+pub(super) fn builder(idle_timeout: Duration) -> Http {
     let mut http = Builder::new(TokioExecutor::new());
     http.http1()
         .timer(TokioTimer::new())
-        .header_read_timeout(IDLE_TIMEOUT)
+        .header_read_timeout(idle_timeout)
         .max_buf_size(LARGEST_HEAD as usize);
     http.http2()
         .max_header_list_size(LARGEST_HEAD)
         .max_concurrent_streams(256);
     http
-});
+}
 
 impl Listeners {
     pub(crate) async fn serve_http(self, stream: impl Accepted, routes: Router) {
         let (requested, routes) = (AtomicBool::new(false), TowerToHyperService::new(routes));
         let ticket = stream.socket().ticket.clone();
-        let routes = service_fn(|request: Request<Incoming>| {
+        let routes = service_fn(|mut request: Request<Incoming>| {
+            if let Some(uri) = slashes::tidied(request.method(), request.uri()) {
+                *request.uri_mut() = uri;
+            }
             requested.store(true, Ordering::Relaxed);
             match ticket.allows(request.headers()) {
                 true => Either::Left(routes.call(request)),
@@ -55,13 +56,15 @@ impl Listeners {
         });
         // hyper times neither the bytes that tell HTTP/1 from HTTP/2, nor an idle HTTP/2 connection.
         let idle = async {
-            sleep(self.patience()).await;
+            sleep(self.timeouts().peer).await;
             while requested.swap(false, Ordering::Relaxed) {
-                sleep(IDLE_TIMEOUT).await;
+                sleep(self.timeouts().http_idle).await;
             }
         };
-        let mut connection =
-            pin!(HTTP.serve_connection_with_upgrades(TokioIo::new(stream), routes));
+        let mut connection = pin!(
+            self.http()
+                .serve_connection_with_upgrades(TokioIo::new(stream), routes)
+        );
         let grace = tokio::select! {
             _ = &mut connection => return,
             () = idle => IDLE_GRACE,

@@ -1,22 +1,23 @@
 //! The accept loop. `axum::serve` would put no bound on connections or on silent peers.
 
 use std::fmt::Display;
-use std::io;
-use std::net::SocketAddr;
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
 use axum::extract::ConnectInfo;
 use axum::{Extension, Router};
-use tokio::net::{TcpListener, TcpSocket};
+use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::admission::{Admission, Limits};
-use super::stream::{Stream, TlsStream};
+use super::admission::{Admission, Limits, Ticket};
+use super::http::{self, Http};
+use super::proxy_protocol;
+use super::socket::{Socket, Transport};
+use super::stream::{Stream, TlsStream, reset_on_close};
 
 /// As long as a request may take for its body and its commit.
 pub(super) const STOP_TIMEOUT: Duration = Duration::from_secs(15);
@@ -24,24 +25,24 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(250);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Returns the socket and its address, which tells the port if `address` left that open.
-pub(crate) fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<(TcpListener, SocketAddr)> {
-    let bound =
-        listen(address).and_then(|socket| socket.local_addr().map(|address| (socket, address)));
-    bound.with_context(|| format!("cannot listen on {address}; choose another address with {flag}"))
+/// How long a peer may keep a connection without using it.
+#[derive(Clone, Copy)]
+pub(crate) struct Timeouts {
+    /// For each of its PROXY header, its TLS handshake and its first request.
+    pub(crate) peer: Duration,
+    /// Between two requests.
+    pub(crate) http_idle: Duration,
 }
 
-fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() {
-        TcpSocket::new_v4()?
-    } else {
-        TcpSocket::new_v6()?
-    };
-    // On Windows this would let two servers share the port.
-    socket.set_reuseaddr(cfg!(unix))?;
-    socket.bind(address)?;
-    // After a restart, every device comes back at once.
-    socket.listen(4096)
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            peer: Duration::from_secs(10),
+            // It outlasts the minute for which proxies commonly keep an idle connection, so that they
+            // close first and never send into a closing socket.
+            http_idle: Duration::from_secs(75),
+        }
+    }
 }
 
 /// Serves any number of sockets, under one limit on connections.
@@ -50,17 +51,20 @@ pub(crate) struct Listeners(Arc<Shared>);
 
 struct Shared {
     admission: Arc<Admission>,
-    patience: Duration,
+    timeouts: Timeouts,
+    http: Http,
+    complaints: Complaints,
     stopping: CancellationToken,
     tasks: TaskTracker,
 }
 
 impl Listeners {
-    /// A peer has `patience` for its TLS handshake, and again for its first request.
-    pub(crate) fn new(limits: Limits, patience: Duration) -> Self {
+    pub(crate) fn new(limits: Limits, timeouts: Timeouts) -> Self {
         let listeners = Self(Arc::new(Shared {
             admission: Admission::new(limits).into(),
-            patience,
+            timeouts,
+            http: http::builder(timeouts.http_idle),
+            complaints: Complaints::default(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
         }));
@@ -74,18 +78,18 @@ impl Listeners {
         listeners
     }
 
-    pub(crate) fn serve_plain(&self, socket: TcpListener, routes: Router) {
+    pub(crate) fn serve_plain(&self, socket: Socket, routes: Router) {
         self.serve(socket, move |listeners, stream| {
             listeners.serve_http(stream, routes.clone())
         });
     }
 
     /// Like [`Listeners::serve_plain`], for routes that ask who their peer is.
-    pub(crate) fn serve_plain_with_peer(&self, socket: TcpListener, routes: Router) {
+    pub(crate) fn serve_plain_with_peer(&self, socket: Socket, routes: Router) {
         self.serve(socket, move |listeners, stream| {
             let routes = match stream.peer() {
-                Ok(peer) => routes.clone().layer(Extension(ConnectInfo(peer))),
-                Err(_) => routes.clone(),
+                Some(peer) => routes.clone().layer(Extension(ConnectInfo(peer))),
+                None => routes.clone(),
             };
             listeners.serve_http(stream, routes)
         });
@@ -93,14 +97,14 @@ impl Listeners {
 
     pub(crate) fn serve_tls<F: Future<Output = ()> + Send>(
         &self,
-        socket: TcpListener,
+        socket: Socket,
         tls: TlsAcceptor,
-        converse: impl FnOnce(Self, TlsStream) -> F + Clone + Send + 'static,
+        converse: impl FnOnce(Self, TlsStream) -> F + Clone + Send + Sync + 'static,
     ) {
         self.serve(socket, move |listeners, stream| {
             let (handshake, converse) = (tls.accept(stream), converse.clone());
             async move {
-                let stream = match timeout(listeners.patience(), handshake).await {
+                let stream = match timeout(listeners.timeouts().peer, handshake).await {
                     Ok(Ok(stream)) => stream,
                     Ok(Err(error)) => return tracing::debug!(%error, "a TLS handshake failed"),
                     Err(_) => return tracing::debug!("a TLS handshake took too long"),
@@ -122,16 +126,20 @@ impl Listeners {
         self.0.stopping.cancelled().await;
     }
 
-    pub(super) fn patience(&self) -> Duration {
-        self.0.patience
+    pub(super) fn timeouts(&self) -> Timeouts {
+        self.0.timeouts
+    }
+
+    pub(super) fn http(&self) -> &Http {
+        &self.0.http
     }
 
     fn serve<F: Future<Output = ()> + Send + 'static>(
         &self,
-        socket: TcpListener,
-        converse: impl Fn(Self, Stream) -> F + Send + 'static,
+        socket: Socket,
+        converse: impl Fn(Self, Stream) -> F + Send + Sync + 'static,
     ) {
-        self.until_stopped(self.clone().accept(socket, converse));
+        self.until_stopped(self.clone().accept(socket, Arc::new(converse)));
     }
 
     pub(crate) fn until_stopped(&self, work: impl Future<Output = ()> + Send + 'static) {
@@ -142,55 +150,89 @@ impl Listeners {
 
     async fn accept<F: Future<Output = ()> + Send + 'static>(
         self,
-        socket: TcpListener,
-        converse: impl Fn(Self, Stream) -> F,
+        socket: Socket,
+        converse: Arc<impl Fn(Self, Stream) -> F + Send + Sync + 'static>,
     ) {
-        let mut refusals = Complaints::default();
         loop {
-            let (stream, peer) = match socket.accept().await {
+            let (transport, peer) = match socket.accept().await {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     // Usually a lack of file descriptors, which passes as connections end.
-                    refusals.note(error);
+                    self.0.complaints.note(error);
                     sleep(ACCEPT_RETRY).await;
                     continue;
                 }
             };
-            match self.0.admission.admit(peer.ip()) {
+            match self.0.admission.admit(peer) {
+                Ok(ticket) if ticket.expects_proxy_header() => {
+                    let (listeners, converse) = (self.clone(), converse.clone());
+                    self.0.tasks.spawn(async move {
+                        if let Some(stream) = listeners.read_proxy_header(transport, ticket).await {
+                            converse(listeners, stream).await;
+                        }
+                    });
+                }
                 Ok(ticket) => {
-                    let _ = stream.set_nodelay(true);
-                    self.0
+                    _ = self
+                        .0
                         .tasks
-                        .spawn(converse(self.clone(), Stream::new(stream, ticket)));
+                        .spawn(converse(self.clone(), Stream::new(transport, ticket)))
                 }
-                Err(limit) => {
-                    let _ = stream.set_zero_linger();
-                    tracing::debug!(
-                        protocol = "tcp",
-                        refusal = "connection_limit",
-                        detail = limit,
-                        "reset a connection"
-                    );
-                    refusals.note(format_args!("{limit} has been reached"));
-                }
+                Err(limit) => self.refuse(&transport, limit),
             }
         }
+    }
+
+    /// The header is never optional, or a client behind a proxy that sends none could write its own.
+    async fn read_proxy_header(
+        &self,
+        mut transport: Transport,
+        mut ticket: Ticket,
+    ) -> Option<Stream> {
+        let header = timeout(
+            self.timeouts().peer,
+            proxy_protocol::read_client(&mut transport),
+        );
+        let client = self.0.stopping.run_until_cancelled(header).await?.ok()?;
+        let client = client.inspect_err(|error| {
+            if error.kind() == ErrorKind::InvalidData {
+                self.0.complaints.note(
+                    "a --trusted-proxy sent no valid PROXY header, which --proxy-protocol requires",
+                );
+            }
+        });
+        if let Some(Err(limit)) = client.ok()?.map(|client| ticket.assign(client)) {
+            self.refuse(&transport, limit);
+            return None;
+        }
+        Some(Stream::new(transport, ticket))
+    }
+
+    fn refuse(&self, transport: &Transport, limit: &str) {
+        reset_on_close(transport);
+        tracing::debug!(
+            protocol = "tcp",
+            refusal = "connection_limit",
+            detail = limit,
+            "reset a connection"
+        );
+        self.0
+            .complaints
+            .note(format_args!("{limit} has been reached"));
     }
 }
 
 /// Logs why connections are refused, but not so often that the log becomes the next problem.
 #[derive(Default)]
 struct Complaints {
-    last: Option<Instant>,
+    last: Mutex<Option<Instant>>,
 }
 
 impl Complaints {
-    fn note(&mut self, reason: impl Display) {
-        if self
-            .last
-            .is_none_or(|last| last.elapsed() > COMPLAINT_INTERVAL)
-        {
-            self.last = Some(Instant::now());
+    fn note(&self, reason: impl Display) {
+        let mut last = self.last.lock();
+        if last.is_none_or(|last| last.elapsed() > COMPLAINT_INTERVAL) {
+            *last = Some(Instant::now());
             tracing::warn!("refusing connections: {reason}");
         }
     }

@@ -3,12 +3,17 @@
 mod acme;
 mod admission;
 mod any_client;
+mod gateway;
 mod http;
 mod listener;
 mod local_ca;
 mod pem;
+mod proxy_protocol;
+mod slashes;
+mod socket;
 mod stream;
 mod tls;
+mod unix;
 
 use std::net::IpAddr;
 
@@ -16,9 +21,11 @@ use pushbell_protocol::PublicUrl;
 
 pub(crate) use self::acme::{Acme, AcmeArgs};
 pub(crate) use self::admission::Limits;
-pub(crate) use self::listener::{Listeners, bind};
+pub(crate) use self::gateway::gateways;
+pub(crate) use self::listener::{Listeners, Timeouts};
 pub(crate) use self::local_ca::{issue as issue_locally, new_key, params as certificate_params};
 pub(crate) use self::pem::{load_certificates, validity};
+pub(crate) use self::socket::{Address, Socket, bind};
 pub(crate) use self::stream::{Accepted, TlsStream};
 pub(crate) use self::tls::{Identity, Peers};
 

@@ -9,8 +9,10 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
+use tokio_util::either::Either;
 
 use super::admission::Ticket;
+use super::socket::Transport;
 
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -18,37 +20,54 @@ pub(crate) type TlsStream = tokio_rustls::server::TlsStream<Stream>;
 
 /// An accepted connection.
 pub(crate) struct Stream {
-    tcp: TcpStream,
+    transport: Transport,
     lingering: Option<Pin<Box<Sleep>>>,
     pub(super) ticket: Arc<Ticket>,
 }
 
 impl Stream {
-    pub(super) fn new(tcp: TcpStream, ticket: Ticket) -> Self {
+    pub(super) fn new(transport: Transport, ticket: Ticket) -> Self {
         Self {
-            tcp,
+            transport,
             lingering: None,
             ticket: ticket.into(),
         }
     }
 
-    pub(super) fn peer(&self) -> io::Result<SocketAddr> {
-        self.tcp.peer_addr()
+    pub(super) fn peer(&self) -> Option<SocketAddr> {
+        tcp(&self.transport)?.peer_addr().ok()
     }
 
     pub(crate) fn reset_on_close(&self) {
-        let _ = self.tcp.set_zero_linger();
+        reset_on_close(&self.transport);
     }
 
     /// Has the kernel notice a dead peer, for protocols in which the server cannot ping.
     pub(crate) fn probe_when_idle(&self, idle: Duration) {
         // Linux takes whole seconds, up to about nine hours.
         let idle = idle.clamp(Duration::from_secs(1), Duration::from_secs(32_767));
-        let _ = SockRef::from(&self.tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(idle));
+        if let Some(tcp) = tcp(&self.transport) {
+            let _ = SockRef::from(tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(idle));
+        }
     }
 
     pub(crate) fn limit_send_buffer(&self, bytes: usize) {
-        let _ = SockRef::from(&self.tcp).set_send_buffer_size(bytes);
+        if let Some(tcp) = tcp(&self.transport) {
+            let _ = SockRef::from(tcp).set_send_buffer_size(bytes);
+        }
+    }
+}
+
+pub(super) fn reset_on_close(transport: &Transport) {
+    if let Some(tcp) = tcp(transport) {
+        let _ = tcp.set_zero_linger();
+    }
+}
+
+fn tcp(transport: &Transport) -> Option<&TcpStream> {
+    match transport {
+        Either::Left(tcp) => Some(tcp),
+        Either::Right(_) => None,
     }
 }
 
@@ -75,7 +94,7 @@ impl AsyncRead for Stream {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.tcp).poll_read(cx, buf)
+        Pin::new(&mut self.transport).poll_read(cx, buf)
     }
 }
 
@@ -85,7 +104,7 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.tcp).poll_write(cx, buf)
+        Pin::new(&mut self.transport).poll_write(cx, buf)
     }
 
     fn poll_write_vectored(
@@ -93,29 +112,33 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.tcp).poll_write_vectored(cx, bufs)
+        Pin::new(&mut self.transport).poll_write_vectored(cx, bufs)
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.tcp.is_write_vectored()
+        self.transport.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.tcp).poll_flush(cx)
+        Pin::new(&mut self.transport).poll_flush(cx)
     }
 
     /// Ends our half, then discards the peer's for a moment (RFC 9112, section 9.6). Closing with
     /// bytes unread would reset the connection, and the peer would never learn why it was refused.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Self { tcp, lingering, .. } = &mut *self;
+        let Self {
+            transport,
+            lingering,
+            ..
+        } = &mut *self;
         if lingering.is_none() {
-            ready!(Pin::new(&mut *tcp).poll_shutdown(cx))?;
+            ready!(Pin::new(&mut *transport).poll_shutdown(cx))?;
         }
         let deadline = lingering.get_or_insert_with(|| Box::pin(sleep(LINGER)));
         let mut scrap = [0; 16 * 1024];
         while deadline.as_mut().poll(cx).is_pending() {
             let mut unread = ReadBuf::new(&mut scrap);
-            if ready!(Pin::new(&mut *tcp).poll_read(cx, &mut unread)).is_err()
+            if ready!(Pin::new(&mut *transport).poll_read(cx, &mut unread)).is_err()
                 || unread.filled().is_empty()
             {
                 break;

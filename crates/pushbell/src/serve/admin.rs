@@ -3,13 +3,11 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use pushbell_admin::Refusals;
 use pushbell_protocol::{Links, SecretKey};
 use pushbell_store::Store;
-use tokio::net::TcpListener;
 
 use super::ports::reachable;
 use crate::data_dir::DataDir;
@@ -19,7 +17,6 @@ use crate::settings::address;
 
 /// These come out of the descriptors that the public ports leave spare.
 const CONNECTIONS: u32 = 32;
-const PATIENCE: Duration = Duration::from_secs(10);
 const SHORTEST_TOKEN: usize = 16;
 
 #[derive(clap::Args)]
@@ -35,7 +32,7 @@ pub(super) struct AdminArgs {
 
 /// The operator's port, open but not yet served.
 pub(super) struct AdminPort {
-    socket: TcpListener,
+    socket: net::Socket,
     token: String,
     url_file: PathBuf,
     pub(super) url: String,
@@ -82,7 +79,7 @@ impl AdminPort {
                 connections: CONNECTIONS,
                 ..Default::default()
             },
-            PATIENCE,
+            net::Timeouts::default(),
         );
         listeners.serve_plain_with_peer(
             self.socket,

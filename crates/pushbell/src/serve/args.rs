@@ -2,7 +2,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::builder::BoolishValueParser;
 use clap::{ArgAction, value_parser};
 use ipnet::IpNet;
@@ -21,9 +21,9 @@ use crate::{net, recovery};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Where to serve ws and http
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080", value_parser = address)]
-    pub(super) listen: SocketAddr,
+    /// Where to serve ws and http: a host and a port, or unix:PATH
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8080")]
+    pub(super) listen: net::Address,
 
     /// Where to serve wss and https [default: off, or port 443 with --acme-domain]
     #[arg(long, value_name = "ADDRESS", value_parser = address)]
@@ -63,6 +63,10 @@ pub(crate) struct Args {
     /// Proxies whose X-Forwarded-For names the client, as addresses or ranges like 10.0.0.0/8
     #[arg(long, value_name = "RANGE,...", value_delimiter = ',', value_parser = range)]
     trusted_proxy: Vec<IpNet>,
+
+    /// Read the client's address from a PROXY header, version 1 or 2, on each connection from a --trusted-proxy
+    #[arg(long)]
+    proxy_protocol: bool,
 
     /// The certificate chain, in PEM, read again when it changes [default: one signed by a local CA]
     #[arg(long, value_name = "FILE")]
@@ -175,6 +179,10 @@ pub(crate) struct Args {
           default_value_t = 10_000)]
     max_address_rate: u32,
 
+    /// Addresses or ranges that the limits per address spare, such as a NAT's; `gateway` is the default route's
+    #[arg(long, help_heading = "Limits", value_name = "RANGE,...", value_delimiter = ',', value_parser = exempt)]
+    exempt_address: Vec<Exempt>,
+
     /// How long a device may stay away before it is forgotten
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
           default_value = shown(pushbell_store::Limits::default().device_expiry))]
@@ -198,7 +206,12 @@ pub(crate) struct Args {
     /// How long a peer may take to start its first request, say hello, answer a Ping frame or finish a line or frame
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
           default_value = shown(Timers::default().patience))]
-    pub(super) peer_timeout: Duration,
+    peer_timeout: Duration,
+
+    /// How long an HTTP connection may be idle between requests; keep it above a load balancer's own
+    #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
+          default_value = shown(net::Timeouts::default().http_idle))]
+    http_idle_timeout: Duration,
 
     /// Over how long a stopping server spreads the closing of its devices' sockets
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = duration, default_value = "10s")]
@@ -235,12 +248,29 @@ impl Args {
         limits
     }
 
-    pub(super) fn connection_limits(&self) -> net::Limits {
-        net::Limits {
+    pub(super) fn connection_limits(&self) -> Result<net::Limits> {
+        ensure!(
+            !self.proxy_protocol || !self.trusted_proxy.is_empty() || self.listen.tcp().is_none(),
+            "--proxy-protocol needs the proxy's address in --trusted-proxy, since a header from anyone else is not believed"
+        );
+        Ok(net::Limits {
             connections: self.max_connections,
             connections_per_address: self.max_address_connections,
             rate_per_address: self.max_address_rate,
             trusted_proxies: self.trusted_proxy.clone(),
+            proxy_protocol: self.proxy_protocol,
+            exempt: self
+                .exempt_address
+                .iter()
+                .flat_map(|it| it.0.clone())
+                .collect(),
+        })
+    }
+
+    pub(super) fn connection_timeouts(&self) -> net::Timeouts {
+        net::Timeouts {
+            peer: self.peer_timeout,
+            http_idle: self.http_idle_timeout,
         }
     }
 
@@ -274,6 +304,16 @@ impl Args {
             .context("cannot use a --network")?;
         Ok(settings)
     }
+}
+
+#[derive(Clone)]
+struct Exempt(Vec<IpNet>);
+
+fn exempt(text: &str) -> Result<Exempt> {
+    Ok(Exempt(match text.trim() {
+        "gateway" => net::gateways().into_iter().map(IpNet::from).collect(),
+        _ => vec![range(text)?],
+    }))
 }
 
 /// A default as a person would type it.

@@ -38,9 +38,16 @@ fn write(
     pages: &[(&str, String)],
     storage: &str,
 ) -> io::Result<()> {
-    let plain = format!("ws://{}/", reachable(ports.plain));
+    let plain = ports
+        .plain
+        .tcp()
+        .map(|tcp| format!("ws://{}/", reachable(tcp)));
     writeln!(out, "Pushbell {} is ready.\n", env!("CARGO_PKG_VERSION"))?;
-    writeln!(out, "  Devices   {plain}")?;
+    writeln!(
+        out,
+        "  Devices   {}",
+        plain.clone().unwrap_or(ports.plain.to_string())
+    )?;
     for &(service, address) in &ports.secure {
         let address = reachable(address);
         match service {
@@ -64,7 +71,8 @@ fn write(
         .as_deref()
         .map(|ca| format!(" --ca {}", quoted(ca)))
         .unwrap_or_default();
+    let server = plain.unwrap_or(ports.public_url.to_string());
     writeln!(out, "\nTry these next, each in its own terminal:\n")?;
-    writeln!(out, "  {pushbell} listen --server {plain}{trust}")?;
+    writeln!(out, "  {pushbell} listen --server {server}{trust}")?;
     writeln!(out, "  {pushbell} send subscription.json hello{trust}\n")
 }

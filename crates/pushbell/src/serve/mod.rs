@@ -47,7 +47,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let stop = service::stop_signal()?;
     let (ports, sockets) = ports::open(&args, &data_dir)?;
     let admin = AdminPort::open(&args.admin, &data_dir)?;
-    store.introduce(args.role.name_at(ports.plain));
+    store.introduce(args.role.name_at(&ports.plain));
 
     // Last, since a start that fails must not bind the database to a new key.
     let window = args.recovery.recovery_window;
@@ -93,7 +93,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         pushbell_bridge::keep_shipping(store.clone(), links.clone(), bridge, args.bridge_retry)
     };
     chores.extend(bridges.into_iter().map(ship));
-    let listeners = Listeners::new(args.connection_limits(), args.peer_timeout);
+    let listeners = Listeners::new(args.connection_limits()?, args.connection_timeouts());
     sockets.serve(
         &listeners,
         Services {

@@ -2,20 +2,20 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 use pushbell_protocol::PublicUrl;
-use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
 use super::Args;
 use super::services::{Service, Services};
 use crate::data_dir::DataDir;
-use crate::net::{Acme, Identity, Listeners, bind, is_local, issue_locally};
+use crate::net::{Acme, Address, Identity, Listeners, Socket, bind, is_local, issue_locally};
 
 pub(super) struct Ports {
     pub(super) public_url: PublicUrl,
-    pub(super) plain: SocketAddr,
+    pub(super) plain: Address,
     pub(super) secure: Vec<(Service, SocketAddr)>,
     /// The local CA's certificate, if that is what signs ours.
     pub(super) ca: Option<PathBuf>,
@@ -23,8 +23,9 @@ pub(super) struct Ports {
 
 /// Connections queue on these, and are answered after [`Sockets::serve`].
 pub(super) struct Sockets {
-    plain: TcpListener,
-    secure: Vec<(Service, TcpListener, TlsAcceptor)>,
+    plain: Socket,
+    secure: Vec<(Service, Socket, TlsAcceptor)>,
+    identity: Option<Arc<Identity>>,
     acme: Option<Acme>,
 }
 
@@ -56,7 +57,7 @@ pub(super) fn open(args: &Args, data_dir: &DataDir) -> Result<(Ports, Sockets)> 
         .map(|_| Acme::new(&args.acme, data_dir))
         .transpose()?;
     let given = given.or(acme.as_ref().map(|acme| acme.identity.clone()));
-    let (plain_socket, plain) = bind(args.listen, "--listen")?;
+    let (plain_socket, plain) = args.listen.bind("--listen")?;
     let (mut secure, mut sockets) = (Vec::new(), Vec::new());
     for (service, address) in wanted {
         let (socket, address) = bind(address, service.flag())?;
@@ -69,7 +70,11 @@ pub(super) fn open(args: &Args, data_dir: &DataDir) -> Result<(Ports, Sockets)> 
         (None, None, Some(&(Service::Web, address))) => {
             format!("https://{}", reachable(address)).parse()?
         }
-        (None, None, _) => format!("http://{}", reachable(plain)).parse()?,
+        (None, None, _) => format!(
+            "http://{}",
+            plain.tcp().map_or("localhost".into(), reachable)
+        )
+        .parse()?,
     };
     warn_of_exposure(args, tls_listen, &public_url);
 
@@ -79,7 +84,8 @@ pub(super) fn open(args: &Args, data_dir: &DataDir) -> Result<(Ports, Sockets)> 
         .is_some()
         .then(|| issue_locally(data_dir, public_url.host(), bound).map(Identity::of));
     let mut secured = Vec::new();
-    if let Some(certificate) = given.or(local.transpose()?) {
+    let identity = given.or(local.transpose()?);
+    if let Some(certificate) = &identity {
         for (service, socket) in sockets {
             secured.push((service, socket, certificate.acceptor(service.peers())?));
         }
@@ -94,12 +100,18 @@ pub(super) fn open(args: &Args, data_dir: &DataDir) -> Result<(Ports, Sockets)> 
         Sockets {
             plain: plain_socket,
             secure: secured,
+            identity,
             acme,
         },
     ))
 }
 
 impl Sockets {
+    /// The certificate of the listeners with TLS, if there are any.
+    pub(super) fn identity(&self) -> Option<Arc<Identity>> {
+        self.identity.clone()
+    }
+
     pub(super) fn serve(self, listeners: &Listeners, services: Services) {
         listeners.serve_plain(self.plain, services.routes.clone());
         for (service, socket, tls) in self.secure {
@@ -132,24 +144,26 @@ pub(super) fn reachable(address: SocketAddr) -> String {
 }
 
 fn warn_of_exposure(args: &Args, tls_listen: Option<SocketAddr>, public_url: &PublicUrl) {
-    let is_exposed = |address: SocketAddr| !address.ip().is_loopback();
+    let is_exposed = args.listen.tcp().is_some_and(|tcp| !tcp.ip().is_loopback());
     // An https address that no listener of ours explains must be a proxy's.
     let behind_tls_proxy = public_url.is_https() && tls_listen.is_none();
-    if is_exposed(args.listen) && !behind_tls_proxy {
+    if is_exposed && !behind_tls_proxy {
         tracing::warn!(
             "plain HTTP is exposed on {} with no TLS in front, so UAIDs and endpoint URLs travel in the clear; \
              keep --listen on loopback and use --tls-listen, or give a TLS proxy's address as --public-url",
             args.listen
         );
     }
-    if !public_url.is_https() && !is_local(public_url) && !is_exposed(args.listen) {
+    if !public_url.is_https() && !is_local(public_url) && !is_exposed {
         tracing::warn!(
             "plain HTTP is exposed at {public_url}; have its proxy add TLS, and use an https URL"
         );
     }
     if args.public_url.is_none()
         && is_local(public_url)
-        && tls_listen.unwrap_or(args.listen).ip().is_unspecified()
+        && tls_listen
+            .or(args.listen.tcp())
+            .is_none_or(|tcp| tcp.ip().is_unspecified())
     {
         tracing::warn!(
             "endpoint URLs start with {public_url}, which other machines cannot reach; set --public-url"

@@ -1,7 +1,5 @@
 //! `--role`: which half of the routes a node serves.
 
-use std::net::SocketAddr;
-
 use anyhow::{Result, ensure};
 use axum::Router;
 use axum::extract::Request;
@@ -11,6 +9,7 @@ use pushbell_endpoint::{health_router, misdirected};
 use pushbell_store::{Location, Store};
 
 use super::Args;
+use crate::net::Address;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
 pub(super) enum Role {
@@ -49,14 +48,17 @@ impl Role {
     }
 
     /// What operators see this node as.
-    pub(super) fn name_at(self, address: SocketAddr) -> String {
+    pub(super) fn name_at(self, address: &Address) -> String {
+        let place = address
+            .tcp()
+            .map_or(address.to_string(), |tcp| tcp.port().to_string());
         let host = gethostname::gethostname();
         let role = match self {
             Self::All => "",
             Self::Connection => " (connection)",
             Self::Endpoint => " (endpoint)",
         };
-        format!("{}:{}{role}", host.to_string_lossy(), address.port())
+        format!("{}:{place}{role}", host.to_string_lossy())
     }
 
     /// What is the other role's gets 503, so that a proxy's mistake never looks like "gone".

@@ -16,7 +16,12 @@ pub(super) fn mount(routes: Router, prefix: &str, networks: &BTreeSet<String>) -
         .chain(["1", "3", "_matrix"])
         .map(String::from);
     let mount = Mount {
-        prefix: prefix.to_owned(),
+        // Requests come with their slashes merged.
+        prefix: prefix
+            .split('/')
+            .filter(|part| !part.is_empty())
+            .flat_map(|part| ["/", part])
+            .collect(),
         own: own.chain(networks.iter().cloned()).collect(),
     };
     if prefix.is_empty() || mount.is_ambiguous() {
