@@ -41,5 +41,6 @@ mod support;
 mod tls;
 mod unifiedpush;
 mod vapid;
+mod variables;
 mod wakeup;
 mod webpush;

@@ -168,6 +168,30 @@ async fn a_bad_setting_is_named_and_secrets_are_not_repeated() {
         ),
         ("--retry-interval 0", "more than zero"),
         ("--max-ttl 9999years", "a time like"),
+        ("--listen unix:", "expected a path"),
+        (
+            "--listen unix:nowhere/http.sock",
+            "choose another path with --listen",
+        ),
+        ("--proxy-protocol", "in --trusted-proxy"),
+        (
+            "--admin-listen 127.0.0.1:0 --admin-token hunter2",
+            "--admin-token is not valid",
+        ),
+        ("--database postgres://me:hunter2/x@localhost/db", "as %2F"),
+        ("--database postgres://me:1/hunter2@localhost/db", "as %2F"),
+        (
+            "--database postgres://me:x?hunter2=1@localhost/db",
+            "percent-encode",
+        ),
+        (
+            "--database postgres://me:hunter2@localhost/db?sslmode=hunter2",
+            "check --database: sslmode must be",
+        ),
+        (
+            "--database postgres://me@localhost/db?password=hunter2&sslcrl=x",
+            "`sslcrl`",
+        ),
         ("--log loud", "--log must be"),
         ("--tls-cert cert.pem", "go together"),
         ("--secret-key hunter2", "32 bytes in base64"),

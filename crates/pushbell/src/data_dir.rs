@@ -27,7 +27,12 @@ impl DataDir {
         #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
         let created = folder.recursive(true).create(path);
-        created.with_context(|| format!("cannot create the data folder {}", path.display()))
+        created.with_context(|| {
+            format!(
+                "cannot create the data folder {}; choose another with --data-dir",
+                path.display()
+            )
+        })
     }
 
     /// Claims the SQLite file until the lock is dropped or the process ends. Two servers would not
@@ -55,8 +60,17 @@ impl DataDir {
             .with_context(|| self.cannot_write())
     }
 
+    /// Fails now, rather than when something is due to be saved.
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        let probe = tempfile::tempfile_in(&self.path);
+        probe.map(drop).with_context(|| self.cannot_write())
+    }
+
     fn cannot_write(&self) -> String {
-        format!("cannot write in the data folder {}", self.path.display())
+        format!(
+            "cannot write in the data folder {}; give it to this user, or choose another with --data-dir",
+            self.path.display()
+        )
     }
 
     pub(crate) fn database(&self) -> PathBuf {

@@ -23,6 +23,7 @@ mod settings;
 mod status;
 mod storage;
 mod terminal;
+mod variables;
 mod web;
 
 use std::io::{self, Write};
@@ -101,8 +102,12 @@ async fn main() -> ExitCode {
 }
 
 async fn run() -> anyhow::Result<()> {
-    match settings::parse::<Cli>()?.command {
-        Command::Serve(args) => serve::run(*args).await,
+    let (Cli { command, .. }, warnings) = settings::parse()?;
+    if !matches!(command, Command::Serve(_) | Command::WakeupRelay(_)) {
+        service::prepare_command(&warnings)?;
+    }
+    match command {
+        Command::Serve(args) => serve::run(*args, &warnings).await,
         Command::Listen(args) => listen::run(*args).await,
         Command::Send(args) => send::run(args).await,
         Command::Bench(args) => bench::run(*args).await,
@@ -124,6 +129,6 @@ async fn run() -> anyhow::Result<()> {
         Command::Recovery(args) => recovery::run(args).await,
         Command::Block(args) => block::run(args, true).await,
         Command::Unblock(args) => block::run(args, false).await,
-        Command::WakeupRelay(args) => relay::run(args).await,
+        Command::WakeupRelay(args) => relay::run(args, &warnings).await,
     }
 }

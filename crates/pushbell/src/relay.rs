@@ -40,8 +40,9 @@ pub(crate) struct Args {
     logging: Logging,
 }
 
-pub(crate) async fn run(args: Args) -> Result<()> {
-    args.logging.start(None)?;
+pub(crate) async fn run(args: Args, warnings: &[String]) -> Result<()> {
+    let stop = service::stop_signal()?;
+    args.logging.start(None, warnings)?;
     // Not required through clap, which would not count a value from the settings file.
     let files = args.tls_cert.zip(args.tls_key).zip(args.client_ca);
     let ((chain, key), client_ca) =
@@ -56,7 +57,6 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         .context("a relay needs a --network with mcc, mnc and range")?;
     let tls = Identity::from_files(&chain, &key)?.acceptor(Peers::SignedBy(&client_ca))?;
 
-    let stop = service::stop_signal()?;
     let (socket, address) = net::bind(args.listen, "--listen")?;
     let listeners = Listeners::new(
         net::Limits {

@@ -1,11 +1,16 @@
-//! What the long-running commands share: a log and a way to be stopped.
+//! What the commands share: a log and a way to be stopped.
 
 use std::io::{self, IsTerminal};
+use std::process;
 
 use anyhow::{Context, Result, bail};
 use pushbell_admin::Refusals;
+use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, fmt};
+
+/// The status that a shell reports after SIGTERM.
+const TERMINATED: i32 = 143;
 
 #[derive(clap::Args)]
 pub(crate) struct Logging {
@@ -28,7 +33,7 @@ enum Format {
 
 impl Logging {
     /// `refusals` hears of them at any level.
-    pub(crate) fn start(&self, refusals: Option<&Refusals>) -> Result<()> {
+    pub(crate) fn start(&self, refusals: Option<&Refusals>, warnings: &[String]) -> Result<()> {
         let filter = &self.log;
         // Libraries log frames and URLs at their lower levels, so a bare level speaks only for us.
         let filter = match filter.parse::<tracing::Level>() {
@@ -47,11 +52,44 @@ impl Logging {
             Format::Json => lines.json().flatten_event(true).boxed(),
         };
         let logs = tracing_subscriber::registry().with(lines.with_filter(filter));
-        Ok(logs.with(refusals.map(Refusals::layer)).try_init()?)
+        logs.with(refusals.map(Refusals::layer)).try_init()?;
+        warn(warnings);
+        Ok(())
     }
 }
 
-/// Registers at once, so that a signal right after the banner still stops the server cleanly.
+/// For a command that is no server: shows warnings, and lets a signal end it inside a container.
+pub(crate) fn prepare_command(warnings: &[String]) -> Result<()> {
+    // Errors are left out, since the command reports the one that stops it.
+    let is_shown = filter_fn(|event| {
+        *event.level() == tracing::Level::WARN && event.target().starts_with("pushbell")
+    });
+    let lines = fmt::layer()
+        .with_writer(io::stderr)
+        .without_time()
+        .with_target(false)
+        .with_ansi(false);
+    tracing_subscriber::registry()
+        .with(lines.with_filter(is_shown))
+        .try_init()?;
+    warn(warnings);
+    if process::id() == 1 {
+        let stop = stop_signal()?;
+        tokio::spawn(async {
+            stop.await;
+            process::exit(TERMINATED);
+        });
+    }
+    Ok(())
+}
+
+fn warn(warnings: &[String]) {
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
+}
+
+/// Registers at once. Call it early: process 1 loses a signal that it has no handler for.
 #[cfg(unix)]
 pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};

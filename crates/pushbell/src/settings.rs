@@ -7,72 +7,108 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::builder::BoolishValueParser;
-use clap::{Arg, ArgAction, Command, Parser};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, ArgMatches, Command, Parser};
 use ipnet::IpNet;
 use pushbell_protocol::Form;
 use toml::{Table, Value};
 
-use crate::files;
+use crate::{files, variables};
 
 /// The heading of the flags that give an app an existing credential.
 pub(crate) const ADOPTION: &str = "Adopting";
 
-/// A flag beats a variable, which beats the file, which beats the default.
-pub(crate) fn parse<Cli: Parser>() -> Result<Cli> {
-    check_variables(&Cli::command())?;
+/// Settings that have no effect, to be logged once there is a log.
+pub(crate) type Warnings = Vec<String>;
+
+/// A flag beats a variable, which beats its `_FILE` twin, which beats the file, which beats the default.
+pub(crate) fn parse<Cli: Parser>() -> Result<(Cli, Warnings)> {
+    let mut warnings = variables::check(&flag_names(&Cli::command()))?;
     let mut command = map_flags(Cli::command(), &|flag, name| {
-        let variable = variable(name);
+        let variable = variables::name(name);
         let is_switch = matches!(flag.get_action(), ArgAction::SetTrue);
         let flag = if is_switch {
             flag.value_parser(BoolishValueParser::new())
         } else {
             flag
         };
-        // Compose files and unit files leave a variable empty to mean that it is not set.
-        let is_empty = std::env::var_os(&variable).is_some_and(|value| value.is_empty());
+        let is_empty = std::env::var_os(&variable).is_some() && !variables::is_set(&variable);
         if is_empty {
             flag
         } else {
             flag.env(variable).hide_env_values(true)
         }
     });
-    let early = command.clone().ignore_errors(true).try_get_matches();
-    if let Some(path) = early
-        .ok()
-        .and_then(|matches| matches.get_one::<PathBuf>("config").cloned())
-    {
-        command =
-            with_file(command, &path).with_context(|| format!("cannot use {}", path.display()))?;
+    if let Ok(early) = command.clone().ignore_errors(true).try_get_matches() {
+        if let Some(path) = early.get_one::<PathBuf>("config") {
+            command = with_file(command, path)
+                .with_context(|| format!("cannot use {}", path.display()))?;
+        }
+        command = with_secret_files(command, &early, &mut warnings)?;
     }
-    Ok(Cli::from_arg_matches(&command.get_matches())?)
+    let matches = command.get_matches_mut();
+    let (chosen, given) = chosen_command(&command, &matches);
+    if flag_names(chosen).contains("database") && !given.contains_id("database") {
+        warnings.extend(variables::missed_database());
+    }
+    Ok((Cli::from_arg_matches(&matches)?, warnings))
 }
 
-fn variable(flag: &str) -> String {
-    format!("PUSHBELL_{}", flag.to_uppercase().replace('-', "_"))
+fn chosen_command<'a>(
+    command: &'a Command,
+    matches: &'a ArgMatches,
+) -> (&'a Command, &'a ArgMatches) {
+    let inner = matches
+        .subcommand()
+        .and_then(|(name, inner)| Some((command.find_subcommand(name)?, inner)));
+    inner.map_or((command, matches), |(command, inner)| {
+        chosen_command(command, inner)
+    })
 }
 
-/// Only a near miss is an error, since Kubernetes and Compose files have `PUSHBELL_*` variables of their own.
-fn check_variables(command: &Command) -> Result<()> {
-    let known: Vec<_> = flag_names(command).into_iter().map(variable).collect();
-    for (name, _) in std::env::vars_os() {
-        let name = name.to_string_lossy().into_owned();
-        let Some(own) = name
-            .strip_prefix("PUSHBELL_")
-            .filter(|_| !known.contains(&name))
-        else {
+/// Reads only the files that the chosen command needs, since its user may have no right to the others.
+fn with_secret_files(
+    command: Command,
+    early: &ArgMatches,
+    warnings: &mut Warnings,
+) -> Result<Command> {
+    let (chosen, given) = chosen_command(&command, early);
+    let mut settings = Vec::new();
+    for flag in chosen.get_arguments() {
+        let name = flag.get_long().unwrap_or_default();
+        let Some(variable) = variables::file_variable(name) else {
             continue;
         };
-        let slips = if own.len() < 8 { 1 } else { 2 };
-        let distance = |known: &&String| strsim::damerau_levenshtein(known, &name.to_uppercase());
-        if let Some(meant) = known
-            .iter()
-            .min_by_key(distance)
-            .filter(|meant| distance(meant) <= slips)
-        {
-            bail!("{name} is not a setting; the nearest is {meant}");
+        match given.value_source(flag.get_id().as_str()) {
+            Some(ValueSource::CommandLine) => {}
+            Some(ValueSource::EnvVariable) => {
+                warnings.push(format!(
+                    "{variable} has no effect, since {} is set too",
+                    variables::name(name)
+                ));
+            }
+            _ => {
+                let values = variables::read_secret(&variable)?;
+                let is_list = matches!(flag.get_action(), ArgAction::Append);
+                ensure!(
+                    is_list || values.len() == 1,
+                    "the file that {variable} names must have only one line"
+                );
+                settings.push((name.to_owned(), values));
+            }
         }
     }
-    Ok(())
+    Ok(with_defaults(command, &settings))
+}
+
+fn with_defaults(command: Command, settings: &[(String, Vec<String>)]) -> Command {
+    map_flags(
+        command,
+        &|flag, name| match settings.iter().find(|(key, _)| key == name) {
+            Some((_, values)) => flag.default_values(values).hide_default_value(true),
+            None => flag,
+        },
+    )
 }
 
 /// Reads `90s`, `5m` or `30d`. A bare number is seconds.
@@ -185,13 +221,7 @@ fn with_file(command: Command, path: &Path) -> Result<Command> {
         );
         settings.push((name, values(value)));
     }
-    Ok(map_flags(
-        command,
-        &|flag, name| match settings.iter().find(|(key, _)| key == name) {
-            Some((_, values)) => flag.default_values(values).hide_default_value(true),
-            None => flag,
-        },
-    ))
+    Ok(with_defaults(command, &settings))
 }
 
 fn has_table(value: &Value) -> bool {

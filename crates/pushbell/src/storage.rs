@@ -93,7 +93,7 @@ impl StorageArgs {
 
     /// Opens a server's store, whether or not that server is running.
     pub(crate) async fn administer(&self) -> Result<Store> {
-        let (location, name) = self.location()?;
+        let (location, _) = self.location()?;
         // Creating one would make a mistyped folder look like success.
         let is_missing = matches!(&location, Location::Sqlite(file) if !file.exists());
         ensure!(
@@ -103,7 +103,21 @@ impl StorageArgs {
         );
         Store::administer(&location)
             .await
-            .with_context(|| format!("cannot open the database ({name})"))
+            .with_context(|| self.cannot_open())
+    }
+
+    /// Names the flags to look at.
+    pub(crate) fn cannot_open(&self) -> String {
+        match (&self.database, &self.database_direct) {
+            (None, _) => format!(
+                "cannot open the database {}; check --data-dir",
+                self.data_dir().database().display()
+            ),
+            (Some(_), None) => "cannot open the database; check --database".into(),
+            (Some(_), Some(_)) => {
+                "cannot open the database; check --database and --database-direct".into()
+            }
+        }
     }
 }
 

@@ -83,6 +83,10 @@ pub(crate) struct Acme {
 impl Acme {
     /// Takes up the certificate from last time, if there is one.
     pub(crate) fn new(args: &AcmeArgs, data_dir: &DataDir) -> Result<Self> {
+        // A certificate that could not be saved would be ordered again, up to the authority's limit.
+        if let Err(error) = data_dir.check_writable() {
+            tracing::error!("--acme-domain can neither obtain nor renew a certificate: {error:#}");
+        }
         // Named so, a test authority's files are never taken for the real one's.
         let name = |of: &str| hex::encode(&digest(&SHA256, of.as_bytes()).as_ref()[..6]);
         let directory = args.acme_directory.to_string();

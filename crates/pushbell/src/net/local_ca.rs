@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use pushbell_protocol::base64url;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
@@ -56,6 +56,9 @@ fn local_ca(data_dir: &DataDir) -> Result<Issuer<'static, KeyPair>> {
             key_file.display(),
             certificate_file.display()
         );
+        data_dir
+            .check_writable()
+            .context("without --tls-cert, a local CA has to be made")?;
         files::write_private(&key_file, &new_key()?.serialize_pem())?;
     }
     let key = files::load("local CA's key", &key_file, KeyPair::from_pem)?;

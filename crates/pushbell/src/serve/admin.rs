@@ -51,12 +51,14 @@ impl AdminPort {
                 "the admin token travels to {address} in the clear; keep that network private, or use a tunnel"
             );
         }
-        let token = args
-            .admin_token
-            .as_deref()
-            .map_or_else(|| saved_token(data_dir), checked)?;
+        let token = args.admin_token.as_deref().map_or_else(
+            || saved_token(data_dir),
+            |given| checked(given).context("--admin-token is not valid"),
+        )?;
         let url = format!("http://{}/", reachable(address));
-        files::write_private(&data_dir.admin_url(), &format!("{url}\n"))?;
+        if let Err(error) = files::write_private(&data_dir.admin_url(), &format!("{url}\n")) {
+            tracing::info!("`pushbell status` will need --admin-url {url}: {error:#}");
+        }
         let token_file = args.admin_token.is_none().then(|| data_dir.admin_token());
         Ok(Some(Self {
             socket,
@@ -95,6 +97,9 @@ impl AdminPort {
 fn saved_token(data_dir: &DataDir) -> Result<String> {
     let file = data_dir.admin_token();
     if !file.exists() {
+        data_dir
+            .check_writable()
+            .context("without --admin-token, a token has to be saved")?;
         files::write_private(&file, &(SecretKey::generate().expose() + "\n"))?;
     }
     files::load("admin token", &file, checked)

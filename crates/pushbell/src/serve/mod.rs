@@ -10,6 +10,7 @@ mod role;
 mod services;
 mod sub_path;
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -29,22 +30,37 @@ use self::services::Services;
 use crate::net::Listeners;
 use crate::{bridge, recovery, service};
 
-pub(crate) async fn run(args: Args) -> Result<()> {
+pub(crate) async fn run(args: Args, warnings: &[String]) -> Result<()> {
+    let mut stop = pin!(service::stop_signal()?);
+    // Each step of starting is as safe to abandon as it is to crash in.
+    let shut_down = tokio::select! {
+        started = start(args, warnings) => started?,
+        () = &mut stop => return Ok(()),
+    };
+    stop.await;
+    shut_down.await;
+    Ok(())
+}
+
+/// Returns once the server is ready, with what shuts it down.
+async fn start(args: Args, warnings: &[String]) -> Result<impl Future<Output = ()> + use<>> {
     let refusals = args.admin.admin_listen.map(|_| Refusals::default());
-    args.logging.start(refusals.as_ref())?;
-    let device_settings = args.device_settings()?;
+    args.logging.start(refusals.as_ref(), warnings)?;
+    let (device_settings, connection_limits) = (args.device_settings()?, args.connection_limits()?);
     let (bridges, feed) = (bridge::open_all(&args.bridge)?, Feed::new(&args.feed)?);
     let (location, storage) = args.storage.location()?;
     args.role.check(&args, &location)?;
     let data_dir = args.storage.data_dir();
     let local_keys = args.storage.local_keys()?;
 
-    data_dir.create()?;
     let is_embedded = matches!(location, Location::Sqlite(_));
-    let _claim = is_embedded.then(|| data_dir.claim_database()).transpose()?;
+    // On Postgres only some settings need the folder, and each says so if it cannot write there.
+    data_dir
+        .create()
+        .or_else(|error| if is_embedded { Err(error) } else { Ok(()) })?;
+    let claim = is_embedded.then(|| data_dir.claim_database()).transpose()?;
     let store = Store::open(&location, args.store_limits()).await;
-    let store = store.with_context(|| format!("cannot open the database ({storage})"))?;
-    let stop = service::stop_signal()?;
+    let store = store.with_context(|| args.storage.cannot_open())?;
     let (ports, sockets) = ports::open(&args, &data_dir)?;
     let admin = AdminPort::open(&args.admin, &data_dir)?;
     store.introduce(args.role.name_at(&ports.plain));
@@ -52,7 +68,11 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     // Last, since a start that fails must not bind the database to a new key.
     let window = args.recovery.recovery_window;
     let keys = store.settle_keys(&local_keys, window).await?;
-    data_dir.save_keys(&keys, &local_keys)?;
+    match data_dir.save_keys(&keys, &local_keys) {
+        Err(error) if is_embedded => return Err(error),
+        Err(error) => tracing::warn!("the generated key is only in the database: {error:#}"),
+        Ok(()) => {}
+    }
     warn_of_recovery(&store).await?;
 
     let links = Arc::new(Links::new(ports.public_url.clone(), keys.keyring));
@@ -93,7 +113,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         pushbell_bridge::keep_shipping(store.clone(), links.clone(), bridge, args.bridge_retry)
     };
     chores.extend(bridges.into_iter().map(ship));
-    let listeners = Listeners::new(args.connection_limits()?, args.connection_timeouts());
+    let listeners = Listeners::new(connection_limits, args.connection_timeouts());
     sockets.serve(
         &listeners,
         Services {
@@ -109,12 +129,13 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         .map(|(admin, refusals)| admin.serve(store.clone(), links, refusals));
     banner::print(&ports, &pages, &storage);
 
-    stop.await;
-    tracing::info!("stopping");
-    tokio::join!(listeners.stop(), store.drain(args.drain));
-    chores.abort_all();
-    tokio::join!(OptionFuture::from(end_admin), store.close());
-    Ok(())
+    Ok(async move {
+        tracing::info!("stopping");
+        tokio::join!(listeners.stop(), store.drain(args.drain));
+        chores.abort_all();
+        tokio::join!(OptionFuture::from(end_admin), store.close());
+        drop(claim);
+    })
 }
 
 fn public_routes(
