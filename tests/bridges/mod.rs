@@ -54,3 +54,28 @@ async fn a_bad_bridge_setting_is_named() {
         assert_contains(&Process::error(&mut serve).await, advice);
     }
 }
+
+#[tokio::test]
+async fn the_metrics_say_which_bridge_is_failing() {
+    let vendor = Vendor::start().await;
+    let bridges = vendor.bridges();
+    let flags = [ADMIN, &["--bridge", &bridges, "--bridge-retry", "1h"]].concat();
+    let server = Server::with(Backend::Sqlite, &flags).await;
+    let admin = Admin::of(&server);
+    let failing = async |labels| {
+        admin
+            .metric(&format!("pushbell_bridge_failing{{{labels}}}"))
+            .await
+    };
+    let android = r#"service="fcm",app="android""#;
+
+    vendor.plan(TOKEN, [Behaviour::Fail(503, "UNAVAILABLE", None)]);
+    let (_, endpoint) = Phone::register(&server, "fcm/android", TOKEN).await;
+    endpoint.push("x").accepted().await;
+    eventually("it fails", async || failing(android).await == Some(1.0)).await;
+    assert_eq!(failing(r#"service="apns",app="ios""#).await, Some(0.0));
+
+    let (_, endpoint) = Phone::register(&server, "fcm/android", "fedcba9876543210").await;
+    endpoint.push("x").accepted().await;
+    eventually("it works", async || failing(android).await == Some(0.0)).await;
+}

@@ -1,16 +1,21 @@
-//! Prometheus's text format. Every label is the program's own word, so none needs escaping.
+//! Prometheus's text format. The labels written here are the program's own words, and need no escaping.
 
 use std::fmt::{Display, Write};
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 
-use crate::{Console, VERSION};
+use crate::{Console, Gauges, VERSION};
 
-pub(crate) async fn show(State(console): State<Arc<Console>>) -> impl IntoResponse {
-    let (mut out, backlog) = (Exposition::default(), console.backlog().await);
+pub(crate) async fn show(
+    State(console): State<Arc<Console>>,
+    gauges: Option<Extension<Gauges>>,
+) -> impl IntoResponse {
+    let mut out = Exposition::default();
+    let (backlog, health) = tokio::join!(console.backlog(), console.store.check());
     let now = console.store.activity();
     out.family("build_info", "gauge", "The running version.");
     out.sample("build_info", &format!("{{version=\"{VERSION}\"}}"), 1);
@@ -23,6 +28,11 @@ pub(crate) async fn show(State(console): State<Arc<Console>>) -> impl IntoRespon
         "connections",
         "Devices connected to this node.",
         now.connections,
+    );
+    out.gauge(
+        "database_up",
+        "1 if this node can use the database, as /health reports.",
+        u8::from(health.is_ok()),
     );
     out.counter(
         "messages_stored_total",
@@ -75,6 +85,13 @@ pub(crate) async fn show(State(console): State<Arc<Console>>) -> impl IntoRespon
             "Bytes that those count for.",
             census.waiting_bytes,
         );
+    }
+    let Extension(Gauges(gauges)) = gauges.unwrap_or_default();
+    for family in gauges.chunk_by(|one, other| one.name == other.name) {
+        out.family(family[0].name, "gauge", family[0].help);
+        for gauge in family {
+            out.sample(gauge.name, &gauge.labels, (gauge.read)());
+        }
     }
     (
         [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],

@@ -8,6 +8,9 @@ mod fcm;
 mod registration;
 mod upstream;
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use pushbell_protocol::Dialect;
 
 pub use crate::apns::{Apns, ApnsCredentials};
@@ -20,6 +23,7 @@ use crate::upstream::{Parcel, Verdict};
 pub struct Bridge {
     app: String,
     upstream: Upstream,
+    is_failing: Arc<AtomicBool>,
 }
 
 enum Upstream {
@@ -54,6 +58,7 @@ impl Bridge {
         Self {
             app: app.to_owned(),
             upstream: Upstream::Fcm(fcm.into()),
+            is_failing: Arc::default(),
         }
     }
 
@@ -62,6 +67,7 @@ impl Bridge {
         Self {
             app: app.to_owned(),
             upstream: Upstream::Apns(apns.into()),
+            is_failing: Arc::default(),
         }
     }
 
@@ -73,11 +79,21 @@ impl Bridge {
         }
     }
 
+    /// Returns a function that tells whether the service failed to take the last message it was offered.
+    pub fn watch_failure(&self) -> impl Fn() -> bool + Send + Sync + use<> {
+        let is_failing = self.is_failing.clone();
+        move || is_failing.load(Ordering::Relaxed)
+    }
+
     async fn hand_over(&self, parcel: &Parcel<'_>) -> Verdict {
         let answer = match &self.upstream {
             Upstream::Fcm(fcm) => fcm.send(parcel).await,
             Upstream::Apns(apns) => apns.send(parcel).await,
         };
-        answer.unwrap_or_else(Verdict::Later)
+        let verdict = answer.unwrap_or_else(Verdict::Later);
+        // A message that is refused for its own sake shows that the bridge works.
+        let is_failing = matches!(verdict, Verdict::Later(_));
+        self.is_failing.store(is_failing, Ordering::Relaxed);
+        verdict
     }
 }

@@ -1,9 +1,10 @@
 //! The certificate that listeners show. It is picked at each handshake, so a new one ends no connection.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use parking_lot::RwLock;
@@ -64,6 +65,11 @@ impl Identity {
 
     pub(super) fn current(&self) -> Option<Arc<CertifiedKey>> {
         self.current.read().clone()
+    }
+
+    /// When the certificate is valid, if there is one.
+    pub(crate) fn validity(&self) -> Option<Range<SystemTime>> {
+        pem::validity(self.current()?.cert.first()?)
     }
 
     pub(super) fn replace(&self, certificate: CertifiedKey) {

@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
-use pushbell_admin::Refusals;
+use anyhow::{Context, Result, ensure};
+use axum::Extension;
+use pushbell_admin::{Gauges, Refusals};
 use pushbell_protocol::{Links, SecretKey};
 use pushbell_store::Store;
 
@@ -75,6 +76,7 @@ impl AdminPort {
         store: Store,
         links: Arc<Links>,
         refusals: Refusals,
+        gauges: Gauges,
     ) -> impl Future<Output = ()> {
         let listeners = Listeners::new(
             net::Limits {
@@ -85,7 +87,7 @@ impl AdminPort {
         );
         listeners.serve_plain_with_peer(
             self.socket,
-            pushbell_admin::router(store, links, self.token, refusals),
+            pushbell_admin::router(store, links, self.token, refusals).layer(Extension(gauges)),
         );
         async move {
             let _ = std::fs::remove_file(self.url_file);

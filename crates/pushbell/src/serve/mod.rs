@@ -5,6 +5,7 @@ mod args;
 mod banner;
 mod cors;
 mod feed;
+mod gauges;
 mod ports;
 mod role;
 mod services;
@@ -112,6 +113,7 @@ async fn start(args: Args, warnings: &[String]) -> Result<impl Future<Output = (
     let ship = |bridge| {
         pushbell_bridge::keep_shipping(store.clone(), links.clone(), bridge, args.bridge_retry)
     };
+    let gauges = gauges::of(sockets.identity(), &bridges);
     chores.extend(bridges.into_iter().map(ship));
     let listeners = Listeners::new(connection_limits, args.connection_timeouts());
     sockets.serve(
@@ -126,7 +128,7 @@ async fn start(args: Args, warnings: &[String]) -> Result<impl Future<Output = (
     let pages = banner::pages(&args, &ports, admin.as_ref());
     let end_admin = admin
         .zip(refusals)
-        .map(|(admin, refusals)| admin.serve(store.clone(), links, refusals));
+        .map(|(admin, refusals)| admin.serve(store.clone(), links, refusals, gauges));
     banner::print(&ports, &pages, &storage);
 
     Ok(async move {
