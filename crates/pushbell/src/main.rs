@@ -12,6 +12,7 @@ mod files;
 mod import;
 mod key;
 mod listen;
+mod manual;
 mod net;
 mod network;
 mod recovery;
@@ -86,6 +87,8 @@ enum Command {
         /// The shell that will read it
         shell: clap_complete::Shell,
     },
+    /// Print the manual page, in roff
+    Manual,
     /// Wake sleeping devices from inside a carrier's network, for push servers that call
     WakeupRelay(relay::Args),
 }
@@ -124,6 +127,11 @@ async fn run() -> anyhow::Result<()> {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "pushbell", &mut script);
             Ok(io::stdout().write_all(&script)?)
+        }
+        Command::Manual => {
+            let mut page = Vec::new();
+            manual::write(Cli::command(), &mut page)?;
+            Ok(io::stdout().write_all(&page)?)
         }
         Command::App(command) => app::run(*command).await,
         Command::Recovery(args) => recovery::run(args).await,
