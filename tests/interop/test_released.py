@@ -1,0 +1,53 @@
+"""The two promises to users, against a build of each release."""
+
+import json
+import re
+import subprocess
+
+import pytest
+
+from processes import free_ports
+from servers import BINARY, READY, RELEASED, running
+
+pytestmark = pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
+
+
+@pytest.mark.parametrize("database", ["sqlite", "postgres"])
+def test_a_releases_data_and_commands_work_with_this_server(request, tmp_path, released, database):
+    def old(*arguments):
+        return subprocess.check_output([released, *arguments], cwd=tmp_path, text=True, timeout=60)
+
+    storage = ["--database", request.getfixturevalue("postgres")] if database == "postgres" else []
+    public, admin = (f"127.0.0.1:{port}" for port in free_ports(2))
+    serve = ["serve", "--listen", public, "--admin-listen", admin, *storage]
+    listen = ["listen", "--server", f"ws://{public}/", "--count"]
+    with running([released, *serve], tmp_path, READY):
+        old(*listen, "0")
+        old("send", "subscription.json", "before the upgrade")
+        old("app", "create", "trains", *storage)
+        apps, status = old("app", "list", *storage), json.loads(old("status", "--json"))
+
+    with running([BINARY, *serve], tmp_path, READY) as server:
+        old("send", "subscription.json", "after it")
+        assert old(*listen, "2") == "before the upgrade\nafter it\n"
+        assert status.keys() <= json.loads(old("status", "--json")).keys()
+        assert "WARN" not in server.log()
+    list_apps = [BINARY, "app", "list", *storage]
+    assert subprocess.check_output(list_apps, cwd=tmp_path, text=True) == apps
+
+
+def flags(program, *command):
+    text = subprocess.check_output([program, *command, "--help"], text=True)
+    found = {
+        (*command, flag) for flag in re.findall(r"^ +(?:-\w, )?(--[\w-]+)", text, re.MULTILINE)
+    }
+    commands = text.partition("Commands:\n")[2].partition("\n\n")[0]
+    for name in set(re.findall(r"^  ([\w-]+)", commands, re.MULTILINE)) - {"help"}:
+        found |= flags(program, *command, name)
+    return found
+
+
+def test_every_command_and_flag_is_still_there(released):
+    old = flags(released)
+    assert ("app", "create", "--master-key") in old
+    assert old <= flags(BINARY)
