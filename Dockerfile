@@ -1,16 +1,21 @@
-FROM rust:1.95-bookworm AS build
+ARG RUST_IMAGE=rust:1.95-bookworm
+ARG DEBIAN_IMAGE=debian:bookworm-slim
+
+FROM ${RUST_IMAGE} AS build
+# A Cargo profile. Packages use `dist`.
+ARG PROFILE=release
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked --bin pushbell
+RUN cargo install --locked --path crates/pushbell --profile "$PROFILE" --root /out && rm -rf target
 
-FROM debian:bookworm-slim
+FROM ${DEBIAN_IMAGE}
 # curl is for the health check. A new volume takes its owner from /data.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates curl \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 10001 --user-group --no-create-home --home-dir /data pushbell \
     && install -d -o pushbell -g pushbell -m 0700 /data
-COPY --from=build /src/target/release/pushbell /usr/local/bin/pushbell
+COPY --from=build /out/bin/pushbell /usr/local/bin/pushbell
 USER pushbell
 WORKDIR /data
 VOLUME /data

@@ -13,7 +13,6 @@ mod bridges;
 mod broadcasts;
 mod cluster;
 mod commands;
-mod compose;
 mod delivery;
 mod desktop;
 mod doctor;

@@ -143,10 +143,10 @@ def test_acme_says_why_it_fails(stack, tmp_path, authority):
 
 def test_compose_goes_public_with_one_variable(tmp_path, authority, postgres):
     (tmp_path / ".env").write_text("PUSHBELL_ACME_DOMAIN=push.test\n")
-    compose = ["docker-compose", "--env-file", tmp_path / ".env", "config"]
+    compose = ["docker", "compose", "--env-file", tmp_path / ".env", "config"]
     service = yaml.safe_load(subprocess.check_output(compose, cwd=ROOT))["services"]["pushbell"]
     inside = int(service["environment"]["PUSHBELL_TLS_LISTEN"].split(":")[1])
-    assert {"published": 443, "target": inside} in service["ports"]
+    assert ("443", inside) in [(port["published"], port["target"]) for port in service["ports"]]
     pebble = authority(lifetime=3600)
     environment = service["environment"] | {
         "PUSHBELL_DATABASE": postgres,
