@@ -82,9 +82,7 @@ def test_ipv6_clients_do_not_share_one_addresss_limits(stack, compose, tmp_path)
     stack.callback(override.unlink)
     ca = up(compose, tmp_path)
 
-    relayed = [
-        Device(SOCKET_URL, ca, sock=socket.create_connection(("::1", 8443))) for _ in range(5)
-    ]
+    relayed = [Device(SOCKET_URL, ca, socket.create_connection(("::1", 8443))) for _ in range(5)]
 
     assert len({device.uaid for device in relayed}) == 5
     # A client that keeps its own address, here another container, is still limited.

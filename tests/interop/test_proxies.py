@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 import requests
-from websockets.exceptions import ConnectionClosed, WebSocketException
+from websocket import ABNF, WebSocketConnectionClosedException, WebSocketException
 
 from certificates import make_certificate
 from processes import free_port, free_ports, wait_until
@@ -107,7 +107,7 @@ def test_it_delivers_and_limits_each_client_by_its_own_address(stack, tmp_path, 
     def connect(address):
         forged = {"X-Forwarded-For": f"203.0.113.{free_port() % 256}"}
         connection = socket.create_connection(("127.0.0.1", proxy.port), 60, (address, 0))
-        return Device(proxy.socket_url, proxy.ca, sock=connection, additional_headers=forged)
+        return Device(proxy.socket_url, proxy.ca, connection, forged)
 
     devices = [connect("127.0.0.2"), connect("127.0.0.2"), connect("127.0.0.3")]
     with pytest.raises((OSError, WebSocketException)):
@@ -156,8 +156,7 @@ def test_nginx_keeps_an_idle_socket_open_from_ping_to_ping(stack, tmp_path):
     device = Device(proxy.socket_url, proxy.ca)
     endpoint = device.subscribe()
 
-    with pytest.raises(TimeoutError):
-        device.take(timeout=400 / HASTE)
+    assert device.socket.recv_data(control_frame=True)[0] == ABNF.OPCODE_PING
 
     assert push(endpoint, "hi", proxy.ca).status_code == 201
     assert device.take() == "hi"
@@ -167,7 +166,7 @@ def test_the_server_warns_when_nginx_has_its_default_timeout(stack, tmp_path):
     proxy = hasty_nginx(stack, tmp_path, without="proxy_read_timeout 10m;")
 
     for device in [Device(proxy.socket_url, proxy.ca) for _ in range(8)]:
-        with pytest.raises(ConnectionClosed):
+        with pytest.raises(WebSocketConnectionClosedException):
             device.take()
 
     wait_until("it names the flag", lambda: "--ping-interval" in proxy.server.log())

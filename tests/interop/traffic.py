@@ -10,8 +10,7 @@ import uuid
 from urllib.parse import urlsplit
 
 import requests
-from websockets.exceptions import WebSocketException
-from websockets.sync.client import connect
+from websocket import WebSocketException, WebSocketTimeoutException, create_connection
 
 from processes import wait_until
 
@@ -23,27 +22,37 @@ HEADERS = {"TTL": "3600", "Content-Encoding": "aes128gcm"}
 
 
 class Device:
-    def __init__(self, url, ca=None, **options):
+    """Not on `websockets`, whose two threads share a TLS socket and now and then lose a write."""
+
+    def __init__(self, url, ca=None, connection=None, headers=None):
+        """`connection` is a TCP socket to use, for a test that picks its addresses."""
+        tls = ssl.create_default_context(cafile=ca)
         self.url, self.uaid = url, ""
-        self.options = options | {"ping_interval": None, "proxy": None, "close_timeout": 1}
-        if ca:
-            self.options["ssl"] = ssl.create_default_context(cafile=ca)
+        self.options = {"sslopt": {"context": tls}, "header": headers or {}}
+        if connection:
+            self.options["socket"] = tls.wrap_socket(connection, server_hostname="localhost")
         self.uaid = self.connect()
 
     def connect(self):
         """Returns the UAID that the server answers with."""
-        self.socket = connect(self.url, **self.options)
+        self.socket = create_connection(self.url, 30, **self.options)
         return self.ask(messageType="hello", use_webpush=True, uaid=self.uaid)["uaid"]
+
+    def receive(self, timeout):
+        self.socket.settimeout(timeout)
+        if not (text := self.socket.recv()):
+            raise ConnectionError("the server has closed the socket")
+        return json.loads(text)
 
     def ask(self, **frame):
         self.socket.send(json.dumps(frame))
-        return json.loads(self.socket.recv(30))
+        return self.receive(30)
 
     def subscribe(self):
         return self.ask(messageType="register", channelID=str(uuid.uuid4()))["pushEndpoint"]
 
     def take(self, timeout=60):
-        frame = json.loads(self.socket.recv(timeout))
+        frame = self.receive(timeout)
         update = {key: frame[key] for key in ["channelID", "version"]}
         self.socket.send(json.dumps({"messageType": "ack", "updates": [update]}))
         return base64.urlsafe_b64decode(frame["data"] + "==").decode()
@@ -122,7 +131,7 @@ class Traffic:
                 number = int(device.take(timeout=0.5))
                 self.arrived.setdefault(number, time.monotonic())
                 self.latest[index] = max(self.latest[index], number)
-            except TimeoutError:
+            except WebSocketTimeoutException:
                 pass
             except (OSError, WebSocketException):
                 is_connected = False
