@@ -54,8 +54,8 @@ def test_postgres_over_tls_is_verified(stack, tmp_path):
     assert_cluster_works(stack, tmp_path, "--database", f"{url}&sslrootcert=ca.crt")
 
 
-@pytest.fixture
-def pooled(stack, postgres):
+@pytest.fixture(params=[0, 1], ids=["last used first", "round robin"])
+def pooled(request, stack, postgres):
     port, folder = free_port(), stack.enter_context(folder_for_user())
     # Few connections, each wiped after every transaction, so nothing can lean on a session.
     (folder / "pgbouncer.ini").write_text(f"""
@@ -69,6 +69,7 @@ auth_type = any
 pool_mode = transaction
 default_pool_size = 2
 server_reset_query_always = 1
+server_round_robin = {request.param}
 """)
     pgbouncer = ["/usr/sbin/pgbouncer", "pgbouncer.ini"]
     stack.enter_context(running(pgbouncer, folder, "process up", user=USER))
@@ -80,6 +81,10 @@ def test_pgbouncer_in_transaction_mode(stack, tmp_path, postgres, pooled):
 
 
 def test_pgbouncer_alone_is_refused_before_anything_is_changed(tmp_path, postgres, pooled):
+    # So that it has both of its connections open.
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(sql, [pooled] * 2, ["SELECT pg_sleep(0.5)"] * 2))
+
     refused = run_pushbell(tmp_path, "serve", "--listen", "127.0.0.1:0", "--database", pooled)
 
     assert (refused.returncode, "--database-direct" in refused.stderr) == (1, True)

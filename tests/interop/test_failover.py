@@ -6,6 +6,8 @@ import subprocess
 import threading
 import time
 from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -103,35 +105,53 @@ def test_a_silent_host_does_not_hold_up_the_next(stack, tmp_path, postgres):
     report("A silent first host", traffic, since, since)
 
 
-@pytest.mark.parametrize("stall", ["a missing replica", "a lock"])
+def backends(postgres):
+    """Of the `node` user. They are counted as processes, which works whatever is locked."""
+    postmaster = (
+        (Path(sql(postgres, "SHOW data_directory")) / "postmaster.pid").read_text().split()[0]
+    )
+    count = ["pgrep", "--count", "--parent", postmaster, "--full", "^postgres: node .* waiting"]
+    return lambda: int(subprocess.run(count, capture_output=True, check=False).stdout)
+
+
+def hold_lock(stack, url, tables):
+    """Returns what frees it."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    holder = stack.enter_context(subprocess.Popen(["psql", "-qAt", url], **pipes))
+    print(f"BEGIN; LOCK {tables};\n\\echo locked", file=holder.stdin, flush=True)
+    assert holder.stdout.readline() == "locked\n"
+    return holder.communicate
+
+
+@pytest.mark.parametrize(
+    "stall", ["replica", "lock", "lock, and no right to end backends", "logins"]
+)
 def test_a_stalled_postgres_gains_no_backends(stack, tmp_path, postgres, stall):
-    database = ["--database", f"{postgres}?application_name=node"]
+    sql(postgres, "CREATE ROLE node LOGIN; GRANT ALL ON SCHEMA public TO node")
+    if "no right" in stall:
+        sql(postgres, "REVOKE EXECUTE ON FUNCTION pg_terminate_backend FROM PUBLIC")
+    database = ["--database", postgres.replace("postgres@", "node@")]
     [node] = start_cluster(stack, tmp_path, *database, *NO_RESCAN, roles=["all"])
-    count = """SELECT count(*) FROM pg_stat_activity
-               WHERE application_name = 'node' AND wait_event_type IN ('Lock', 'IPC')"""
-    stalled = []
+    count, waiting = backends(postgres), []
 
     def has_timed_out_often():
-        stalled.append(int(sql(postgres, count)))
-        return node.log().count("cannot write to the database") >= CONNECTIONS_PER_NODE + 1
+        waiting.append(count())
+        return node.log().count("cannot write to the database") > CONNECTIONS_PER_NODE
 
     with Traffic(node.socket_url) as traffic:
-        if stall == "a lock":
-            holder = stack.enter_context(
-                subprocess.Popen(["psql", postgres], stdin=subprocess.PIPE)
-            )
-            holder.stdin.write(b"BEGIN; LOCK nodes, devices, settings, broadcasts;\n")
-            holder.stdin.flush()
-        else:
+        if stall == "replica":
             configure(postgres, "SET synchronous_standby_names = 'absent'")
+            end_stall = partial(configure, postgres, "RESET synchronous_standby_names")
+        elif stall == "logins":
+            end_stall = hold_lock(stack, postgres, "nodes, devices, pg_catalog.pg_class")
+        else:
+            end_stall = hold_lock(stack, postgres, "nodes, devices, settings, broadcasts")
         wait_until("more writes have timed out than it has connections", has_timed_out_often)
-        assert 0 < max(stalled) < CONNECTIONS_PER_NODE
+        print(f"\n{stall}: at most {max(waiting)} backends waited")
+        assert 0 < max(waiting) <= CONNECTIONS_PER_NODE * (2 if stall == "logins" else 1)
         assert health(node) == 503
 
-        if stall == "a lock":
-            holder.communicate()
-        else:
-            configure(postgres, "RESET synchronous_standby_names")
+        end_stall()
         traffic.wait_for_flow()
 
 

@@ -1,6 +1,7 @@
 """A Postgres URL means to Pushbell what it means to psql."""
 
 import os
+import re
 import socket
 import subprocess
 from contextlib import ExitStack
@@ -116,7 +117,9 @@ PASSWORD = quote("p/@?+s", safe="")
         (HOLDER + "&sslmode=require", {}, None),
         (HOLDER + "&sslmode=verify-full&sslrootcert=ca.crt", {}, None),
         ("postgres@localhost:{bare}/postgres", {"PGSSLMODE": "require"}, "TLS"),
+        ("postgres@localhost:{bare}/postgres", {"PGREQUIRESSL": "1"}, "TLS"),
         ("postgres@localhost:{bare}/postgres?ssl=true", {}, "TLS"),
+        ("postgres@localhost:{bare}/postgres", {"PGSSLCERT": "none.crt"}, None),
         ("tls@localhost:{signed}/postgres?channel_binding=require", {}, "channel_binding"),
         (
             "tls@localhost:{signed}/postgres?sslmode=verify-ca&sslrootcert=other.crt",
@@ -147,6 +150,11 @@ def test_the_systems_authorities_and_a_missing_file(world, server, query, author
     """Without psql, which knows `system` only from version 16 and differs on the last three."""
     ours, _ = attempt(world, f"tls@{server}:{{signed}}/postgres?{query}", SSL_CERT_FILE=authority)
     assert (ours.returncode == 0, said in ours.stderr) == (not said, True), ours.stderr
+
+
+def test_a_fall_back_to_plaintext_is_reported(world):
+    ours, _ = attempt(world, "postgres@localhost:{signed}/postgres?sslrootcert=other.crt")
+    assert re.search("without TLS.*UnknownIssuer", ours.stderr)
 
 
 def test_a_parameter_without_effect_is_named(world):

@@ -2,14 +2,11 @@
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 use crate::Error;
+use crate::silence::if_silent;
 
-/// A candidate that has been silent for this long is not tried first the next time.
-const SILENCE: Duration = Duration::from_secs(1);
-
-/// Which candidate of a list is tried first: the one that last worked.
+/// Which candidate of a list is tried first: the one that last worked, unless it has gone silent.
 ///
 /// libpq always starts at the top. A dead machine there would use up the timeout of every caller.
 #[derive(Default)]
@@ -24,11 +21,7 @@ impl Preferred {
     ) -> Result<T, Error> {
         let (first, mut failures) = (self.0.load(Relaxed), Vec::new());
         for index in (0..count).map(|turn| (first + turn) % count) {
-            let skip_if_silent = SkipIfSilent {
-                preferred: self,
-                next: index + 1,
-                started: Instant::now(),
-            };
+            let skip_if_silent = if_silent(|| self.0.store(index + 1, Relaxed));
             let result = attempt(index).await;
             drop(skip_if_silent);
             match result {
@@ -40,20 +33,5 @@ impl Preferred {
             }
         }
         Err(Error(failures.join("; ")))
-    }
-}
-
-/// Acts when dropped, so also when the caller's own timeout cancels the attempt.
-struct SkipIfSilent<'a> {
-    preferred: &'a Preferred,
-    next: usize,
-    started: Instant,
-}
-
-impl Drop for SkipIfSilent<'_> {
-    fn drop(&mut self) {
-        if self.started.elapsed() >= SILENCE {
-            self.preferred.0.store(self.next, Relaxed);
-        }
     }
 }

@@ -1,6 +1,7 @@
 //! Finds a server that will do, and logs in.
 
 use std::net::IpAddr;
+use std::sync::Once;
 use std::time::Duration;
 
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
@@ -26,6 +27,7 @@ pub struct Connector {
     targets: &'static [Target],
     timeout: Duration,
     tls: Tls,
+    plaintext_warning: Once,
 }
 
 /// One way to reach one server.
@@ -55,6 +57,7 @@ impl Connector {
                 Some(Err(_)) => return Err(Error::new("connect_timeout must be whole seconds")),
             },
             tls: Tls::take(&mut parameters)?,
+            plaintext_warning: Once::new(),
         };
         for name in parameters.finish()? {
             tracing::warn!("the Postgres parameter {name:?} has no effect in Pushbell");
@@ -149,8 +152,17 @@ impl Connector {
                 address,
                 encryption,
             };
-            match self.log_in(route).await {
+            match host
+                .logins
+                .log_in(address, host.port, self.options_for(route))
+                .await
+            {
                 Ok(mut connection) => {
+                    if let (Encryption::Off, [failure]) = (encryption, &failures[..]) {
+                        self.plaintext_warning.call_once(|| {
+                            tracing::warn!("connecting to {host} without TLS, as this sslmode allows, after: {failure}");
+                        });
+                    }
                     let Err(error) = target.check(&mut connection).await else {
                         return Ok((connection, route));
                     };
@@ -162,15 +174,6 @@ impl Connector {
         }
         failures.dedup();
         Err(Error(failures.join(", and then ")))
-    }
-
-    async fn log_in(&self, route: Route<'_>) -> Result<PgConnection, Error> {
-        let connected = self.options_for(route).await?.connect().await;
-        connected.map_err(|error| match error {
-            sqlx::Error::Database(error) => Error::new(error.message()),
-            sqlx::Error::Io(error) => Error::new(error),
-            other => Error::new(other),
-        })
     }
 
     async fn options_for(

@@ -7,6 +7,7 @@ use tokio::net::lookup_host;
 
 use crate::Error;
 use crate::candidates::Preferred;
+use crate::logins::Logins;
 use crate::parameters::Parameters;
 
 const DEFAULT_PORT: u16 = 5432;
@@ -19,6 +20,7 @@ pub(crate) struct Host {
     pub(crate) port: u16,
     hostaddr: Option<IpAddr>,
     pub(crate) preferred_address: Preferred,
+    pub(crate) logins: Logins,
 }
 
 impl Host {
@@ -59,6 +61,7 @@ impl Host {
                 port,
                 hostaddr: hostaddr.map_err(|_| Error::new("hostaddr must be an IP address"))?,
                 preferred_address: Preferred::default(),
+                logins: Logins::default(),
             })
         };
         (0..count).map(host).collect()
@@ -75,6 +78,7 @@ impl Host {
         // Resolvers shuffle them, and `preferred_address` is a position.
         addresses.sort();
         addresses.dedup();
+        self.logins.forget_all_but(&addresses);
         Ok(addresses)
     }
 

@@ -6,7 +6,9 @@
 mod candidates;
 mod connector;
 mod host;
+mod logins;
 mod parameters;
+mod silence;
 mod target;
 mod tls;
 mod tunnel;

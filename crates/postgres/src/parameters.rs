@@ -31,6 +31,10 @@ const VARIABLES: [(&str, &str); 19] = [
     ("target_session_attrs", "PGTARGETSESSIONATTRS"),
 ];
 
+/// Those that sqlx reads as libpq does.
+const LOGIN: [&str; 5] = ["user", "password", "dbname", "application_name", "options"];
+const AFTER_PASSWORD: &str = "after the password";
+
 /// Each part of the connector takes its own, and what is left over has no effect.
 pub(crate) struct Parameters(BTreeMap<String, String>);
 
@@ -44,7 +48,8 @@ impl Parameters {
         let (login, rest) = split_login(rest);
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (hosts, database) = rest.split_once('/').unwrap_or((rest, ""));
-        if login.is_empty() && hosts.contains(':') && database.contains('@') {
+        let is_cut_short = login.is_empty() && hosts.contains(':') || database.contains('/');
+        if is_cut_short && database.contains('@') {
             return Err(Error::new("write a / in the URL's password as %2F"));
         }
 
@@ -56,9 +61,21 @@ impl Parameters {
         parameters.set("host", &hosts.join(","))?;
         parameters.set("port", &ports.join(","))?;
         parameters.set("dbname", database)?;
+        let mut follows_password = false;
         for pair in query.split('&') {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-            parameters.set(&decode(name)?, value)?;
+            let name = decode(name)?;
+            // After a bare `&` in the password, the rest of that would be named in a warning.
+            let may_be_password = follows_password && !is_known(&name);
+            follows_password = may_be_password || name == "password";
+            parameters.set(
+                if may_be_password {
+                    AFTER_PASSWORD
+                } else {
+                    &name
+                },
+                value,
+            )?;
         }
         Ok(parameters)
     }
@@ -69,6 +86,9 @@ impl Parameters {
                 self.0.entry(name.to_owned()).or_insert(value);
             }
         }
+        if std::env::var("PGREQUIRESSL").is_ok_and(|value| value.starts_with('1')) {
+            self.0.entry("sslmode".into()).or_insert("require".into());
+        }
         self
     }
 
@@ -76,18 +96,17 @@ impl Parameters {
         self.0.remove(name)
     }
 
-    /// Those that sqlx reads as libpq does, and two of its own.
+    /// Takes it only if it has this value. Returns whether it had.
+    pub(crate) fn take_if(&mut self, name: &str, value: &str) -> bool {
+        self.0.get(name).is_some_and(|given| given == value) && self.take(name).is_some()
+    }
+
+    /// Those that sqlx reads.
     pub(crate) fn take_login(&mut self) -> Vec<(String, String)> {
         if let Some(name) = self.take("fallback_application_name") {
             self.0.entry("application_name".into()).or_insert(name);
         }
-        let is_login = |name: &String, _: &mut String| {
-            let names = ["user", "password", "dbname", "application_name", "options"];
-            names.contains(&name.as_str())
-                || name == "statement-cache-capacity"
-                || name.starts_with("options[")
-        };
-        self.0.extract_if(.., is_login).collect()
+        self.0.extract_if(.., |name, _| is_login(name)).collect()
     }
 
     /// Refuses what is left over if it concerns security. Returns the other names that have no effect.
@@ -112,7 +131,8 @@ impl Parameters {
         let value = decode(encoded)?;
         let (name, value) = match (name, value.as_str()) {
             (_, "") => return Ok(()),
-            ("ssl", "true") | ("requiressl", "1") => ("sslmode", "require".to_owned()),
+            ("ssl", "false" | "0" | "off" | "disable") => return Ok(()),
+            ("ssl", _) | ("requiressl", "1") => ("sslmode", "require".to_owned()),
             // The rest are sqlx's spellings.
             ("ssl-mode", _) => ("sslmode", value),
             ("ssl-root-cert" | "ssl-ca", _) => ("sslrootcert", value),
@@ -121,9 +141,22 @@ impl Parameters {
             ("options", _) if !value.contains(' ') => (name, decode(&encoded.replace('+', " "))?),
             _ => (name, value),
         };
+        // libpq keeps only the last `options`, but an earlier one may name the schema that holds the data.
+        let earlier = self.take(name).filter(|_| name == "options");
+        let value = earlier.map_or(value.clone(), |earlier| format!("{earlier} {value}"));
         self.0.insert(name.to_owned(), value);
         Ok(())
     }
+}
+
+fn is_login(name: &str) -> bool {
+    LOGIN.contains(&name) || name == "statement-cache-capacity" || name.starts_with("options[")
+}
+
+fn is_known(name: &str) -> bool {
+    let has_variable = VARIABLES.iter().any(|(known, _)| *known == name);
+    let is_other = ["fallback_application_name", "requiressl"].contains(&name);
+    has_variable || is_other || is_login(name) || name.to_lowercase().starts_with("ssl")
 }
 
 /// A password may hold a bare `@` or `?`, and a query a bare `@`.
@@ -170,7 +203,7 @@ fn is_default(name: &str, value: &str) -> bool {
 /// may hold one of these.
 fn concerns_security(name: &str) -> bool {
     let harmless = [
-        "ssl",
+        "sslsni",
         "sslcompression",
         "sslkeylogfile",
         "sslnegotiation",
@@ -209,6 +242,12 @@ mod tests {
                 "?ssl=true&ssl-ca=ca.pem",
                 "sslmode=require sslrootcert=ca.pem",
             ),
+            ("?ssl=require", "sslmode=require"),
+            (
+                "?password=a&b=c&user=me",
+                "after the password=c password=a user=me",
+            ),
+            ("?options=-ca%3Db&options=-cc%3Dd", "options=-ca=b -cc=d"),
             ("?options=-c+a%3Db", "options=-c a=b"),
             ("?options=-c%20a=+1", "options=-c a=+1"),
         ] {

@@ -1,5 +1,6 @@
 //! `sslmode`, and the files that go with it.
 
+use std::fs;
 use std::sync::Arc;
 
 use rustls::ClientConfig;
@@ -43,15 +44,18 @@ impl Tls {
         })?;
         let mut file = |name, default| parameters.take(name).or_else(|| in_home(default));
         let root = file("sslrootcert", "root.crt");
-        let client = (
+        let (certificate, key) = (
             file("sslcert", "postgresql.crt"),
             file("sslkey", "postgresql.key"),
         );
-        let client = match client {
-            (Some(_), None) => return Err(Error::new("sslcert needs sslkey")),
-            (certificate, key) => certificate.zip(key),
-        };
+        // To libpq, a certificate that does not exist is none, and a missing key matters only to a handshake.
+        let certificate = certificate.filter(|it| is_pem(it) || fs::exists(it).unwrap_or(true));
+        let withholds = parameters.take_if("sslcertmode", "disable");
+        let client = certificate
+            .filter(|_| !withholds)
+            .map(|certificate| (certificate, key.unwrap_or_default()));
         let (mode, roots) = match (mode, root.as_deref()) {
+            (Some(Disable), _) => (Disable, None),
             (None | Some(VerifyFull), Some("system")) => (VerifyFull, Some(Roots::System)),
             (_, Some("system")) => {
                 return Err(Error::new("sslrootcert=system needs sslmode=verify-full"));
@@ -59,7 +63,6 @@ impl Tls {
             // Anyone can get a certificate from the system's authorities, so the name has to match too.
             (Some(VerifyCa | VerifyFull), None) => (VerifyFull, Some(Roots::System)),
             (Some(mode @ (Require | VerifyCa | VerifyFull)), _) => (mode, root.map(Roots::File)),
-            (Some(Disable), _) => (Disable, None),
             (None | Some(Allow | Prefer), _) => {
                 if root.is_some() {
                     tracing::warn!(
@@ -70,6 +73,11 @@ impl Tls {
                 (mode.unwrap_or(Prefer), root.map(Roots::File))
             }
         };
+        if let Some(list) = in_home("root.crl").filter(|_| roots.is_some()) {
+            return Err(Error(format!(
+                "Pushbell cannot check the revocations in {list}; move that file away to go on without"
+            )));
+        }
         Ok(Self {
             mode,
             roots,
@@ -143,13 +151,16 @@ fn in_home(name: &str) -> Option<String> {
     file.to_str().filter(|_| file.is_file()).map(String::from)
 }
 
-/// Like sqlx, takes the PEM text itself in place of a path.
+/// Like sqlx, this takes the PEM text itself in place of a path.
+fn is_pem(source: &str) -> bool {
+    source.contains("-----BEGIN")
+}
+
 fn read(source: &str, parameter: &str) -> Result<Vec<u8>, Error> {
-    if source.contains("-----BEGIN") {
+    if is_pem(source) {
         return Ok(source.into());
     }
-    std::fs::read(source)
-        .map_err(|error| Error(format!("cannot read {parameter} {source}: {error}")))
+    fs::read(source).map_err(|error| Error(format!("cannot read {parameter} {source}: {error}")))
 }
 
 fn certificates(source: &str, parameter: &str) -> Result<Vec<CertificateDer<'static>>, Error> {

@@ -52,20 +52,25 @@ pub(crate) async fn open(
     Ok(options.hostaddr(Ipv4Addr::LOCALHOST).port(port))
 }
 
+/// Returns the socket if the server agrees.
+pub(crate) async fn ask_for_tls(address: SocketAddr) -> io::Result<Option<TcpStream>> {
+    let mut server = TcpStream::connect(address).await?;
+    server.set_nodelay(true)?;
+    server.write_all(&SSL_REQUEST).await?;
+    Ok((server.read_u8().await? == b'S').then_some(server))
+}
+
 async fn handshake(
     address: SocketAddr,
     name: &str,
     config: ClientConfig,
 ) -> io::Result<TlsStream<TcpStream>> {
     let name = ServerName::try_from(name.to_owned()).map_err(io::Error::other)?;
-    let mut server = TcpStream::connect(address).await?;
-    server.set_nodelay(true)?;
-    server.write_all(&SSL_REQUEST).await?;
-    if server.read_u8().await? != b'S' {
+    let Some(server) = ask_for_tls(address).await? else {
         return Err(io::Error::other(
             "the server has no TLS, which sslmode asks for",
         ));
-    }
+    };
     let connected = TlsConnector::from(Arc::new(config))
         .connect(name, server)
         .await;

@@ -41,15 +41,19 @@ impl ServerCertVerifier for Verifier {
         let parsed = ParsedCertificate::try_from(certificate)?;
         let (_, fields) =
             parse_x509_certificate(certificate).or(Err(CertificateError::BadEncoding))?;
+        let today = ASN1Time::from_timestamp(now.as_secs().cast_signed())
+            .or(Err(Error::FailedToGetCurrentTime))?;
+        let is_current = |der: &&CertificateDer<'_>| {
+            parse_x509_certificate(der).is_ok_and(|(_, it)| it.validity().is_valid_at(today))
+        };
         if self.roots.contains(certificate) {
             // Postgres's manual makes a self-signed certificate that is marked as a CA, which webpki refuses.
-            let now = ASN1Time::from_timestamp(now.as_secs().cast_signed());
-            if !now.is_ok_and(|now| fields.validity().is_valid_at(now)) {
+            if !is_current(&certificate) {
                 return Err(CertificateError::Expired.into());
             }
         } else {
             let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(self.roots.iter().cloned());
+            roots.add_parsable_certificates(self.roots.iter().filter(is_current).cloned());
             verify_server_cert_signed_by_trust_anchor(
                 &parsed,
                 &roots,

@@ -10,14 +10,14 @@ use parking_lot::Mutex;
 use sqlx::postgres::PgListener;
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 
-/// Returns the tags whose backends still exist, and ends those that wait for a client or a lock.
-/// Not one that waits for a replica: its commit would become visible though no replica has it.
-const REMAINING: &str = "
-    SELECT tag, CASE WHEN usename = current_user AND wait_event_type IN ('Client', 'Lock')
-                     THEN pg_terminate_backend(pid) END
-    FROM unnest($1::bigint[]) AS tag
-    JOIN pg_locks ON locktype = 'advisory' AND objsubid = 1 AND tag = (classid::bigint << 32 | objid::bigint)
-    JOIN pg_stat_activity USING (pid)";
+/// Ends the backends that wait for a client or a lock. Not one that waits for a replica: its commit
+/// would become visible though no replica has it.
+const TERMINATE: &str = "
+    SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE locktype = 'advisory' AND objsubid = 1 AND (classid::bigint << 32 | objid::bigint) = ANY($1)
+      AND usename = current_user AND wait_event_type IN ('Client', 'Lock')";
+const ENDED: &str =
+    "SELECT tag FROM unnest($1::bigint[]) AS tag WHERE pg_try_advisory_xact_lock(tag)";
 
 #[derive(Default)]
 pub(super) struct Abandoned {
@@ -53,12 +53,22 @@ impl Abandoned {
         if asked.is_empty() {
             return Ok(());
         }
-        let query = sqlx::query_scalar(REMAINING).bind(&asked);
-        let remaining: Vec<i64> = query.fetch_all(listener).await?;
-        let has_ended = |tag| asked.contains(&tag) && !remaining.contains(&tag);
+        match sqlx::query(TERMINATE)
+            .bind(&asked)
+            .execute(&mut *listener)
+            .await
+        {
+            // Without the right to do that, the backends end in their own time.
+            Ok(_) | Err(sqlx::Error::Database(_)) => {}
+            Err(error) => return Err(error),
+        }
+        let ended: Vec<i64> = sqlx::query_scalar(ENDED)
+            .bind(&asked)
+            .fetch_all(listener)
+            .await?;
         self.backends
             .lock()
-            .retain(|backend| !has_ended(backend.tag));
+            .retain(|backend| !ended.contains(&backend.tag));
         Ok(())
     }
 }

@@ -34,12 +34,14 @@ async fn have_own_backends(
     first: &mut PgConnection,
     second: &mut PgConnection,
 ) -> sqlx::Result<bool> {
-    let mut seen = Vec::new();
-    for _ in 0..3 {
-        seen.push((backend_id(first).await?, backend_id(second).await?));
-    }
-    seen.dedup();
-    Ok(matches!(seen[..], [(one, other)] if one != other))
+    let (one, other) = (backend_id(first).await?, backend_id(second).await?);
+    // Twice in a row, or a pooler that hands out two backends in turn would pass.
+    let again = [
+        backend_id(second).await?,
+        backend_id(first).await?,
+        backend_id(first).await?,
+    ];
+    Ok(one != other && again == [other, one, one])
 }
 
 async fn backend_id(connection: &mut PgConnection) -> sqlx::Result<i32> {
