@@ -59,12 +59,19 @@ def nginx(stack, folder, *flags, without=None, launcher=()):
 
 
 def haproxy(stack, folder, *flags):
-    port, secure = free_ports(2)
+    port, secure, plain = free_ports(3)
     url = f"https://localhost:{port}"
     addresses = {":::443 v4v6": f"127.0.0.1:{port}", ":8443": f":{secure}", "100000": "100"}
+    addresses["port 8080"] = f"port {plain}"
     (folder / "haproxy.cfg").write_text(shipped("haproxy.cfg", addresses))
-    own = ["--listen", "127.0.0.1:0", "--tls-listen", f"127.0.0.1:{secure}", "--proxy-protocol"]
-    server = serve(stack, folder, url, *own, "--trusted-proxy", "127.0.0.1", *flags)
+    own = [
+        "--listen",
+        f"127.0.0.1:{plain}",
+        "--tls-listen",
+        f"127.0.0.1:{secure}",
+        "--proxy-protocol",
+    ]
+    server = serve(stack, folder, url, *own, "--trusted-proxy", "127.0.0.2", *flags)
     command = ["/usr/sbin/haproxy", "-db", "-f", "haproxy.cfg"]
     return start(stack, folder, command, server, url, folder / "pushbell-data/ca.pem")
 
@@ -76,7 +83,7 @@ def caddy(stack, folder, *flags, public_url="https://localhost:{}"):
     (folder / "Caddyfile").write_text(shipped("Caddyfile", on_loopback))
     (folder / "start").write_text(shipped("start-caddy", {}))
     server = serve(stack, folder, url, "--listen", node, "--trusted-proxy", "127.0.0.1", *flags)
-    variables = {"PUSHBELL_PUBLIC_URL": url, "PUSH_PORT": str(port), "XDG_DATA_HOME": str(folder)}
+    variables = {"PUSHBELL_PUBLIC_URL": url, "XDG_DATA_HOME": str(folder)}
     variables |= {"CONNECTION_NODES": node, "ENDPOINT_NODES": node, "HOME": str(folder)}
     ca, environment = folder / "caddy/pki/authorities/local/root.crt", os.environ | variables
     proxy = start(stack, folder, ["sh", "start"], server, url, ca, env=environment)
@@ -102,16 +109,16 @@ def assert_doctor_passes(folder, proxy):
 
 @pytest.mark.parametrize("kind", [nginx, haproxy, caddy])
 def test_it_delivers_and_limits_each_client_by_its_own_address(stack, tmp_path, kind):
-    proxy = kind(stack, tmp_path, "--max-address-connections", "2")
+    proxy = kind(stack, tmp_path, "--max-address-connections", "2", "--exempt-address", "127.0.0.1")
 
     def connect(address):
         forged = {"X-Forwarded-For": f"203.0.113.{free_port() % 256}"}
         connection = socket.create_connection(("127.0.0.1", proxy.port), 60, (address, 0))
         return Device(proxy.socket_url, proxy.ca, connection, forged)
 
-    devices = [connect("127.0.0.2"), connect("127.0.0.2"), connect("127.0.0.3")]
+    devices = [connect("127.0.0.3"), connect("127.0.0.3"), connect("127.0.0.4")]
     with pytest.raises((OSError, WebSocketException)):
-        connect("127.0.0.2")
+        connect("127.0.0.3")
 
     for device in devices:
         assert (
