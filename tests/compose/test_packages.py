@@ -1,6 +1,7 @@
 """What packaging/build makes, installed on a clean Debian."""
 
 import re
+import shlex
 import subprocess
 
 import pytest
@@ -46,6 +47,13 @@ def machine(container, packages):
     return start
 
 
+def boot(machine, variables):
+    run = machine(*LIVE_SYSTEMD, variables["SYSTEMD_IMAGE"])
+    state = "systemctl is-system-running || true"
+    wait_until("systemd is up", lambda: run(state) in ["running", "degraded"])
+    return run
+
+
 def wait_until_serving(run):
     probe = "(exec 3<>/dev/tcp/127.0.0.1/8080) 2>/dev/null && echo up || true"
     wait_until("it serves", lambda: run(probe) == "up")
@@ -59,11 +67,7 @@ def test_the_checksums_cover_every_file(packages):
 
 
 def test_the_deb_installs_upgrades_and_goes_without_losing_a_message(machine, variables):
-    run = machine(*LIVE_SYSTEMD, variables["SYSTEMD_IMAGE"])
-    wait_until(
-        "systemd is up",
-        lambda: run("systemctl is-system-running || true") in ["running", "degraded"],
-    )
+    run = boot(machine, variables)
     run(f"{REPACK}\napt-get update -qq && {INSTALL} ./old.deb")
     wait_until_serving(run)
     run("pushbell listen --count 0 && pushbell send subscription.json 'before the upgrade'")
@@ -106,18 +110,32 @@ def test_the_deb_installs_upgrades_and_goes_without_losing_a_message(machine, va
     )
 
 
-def test_the_deb_and_the_tarball_work_without_systemd(machine, variables):
+def test_the_deb_works_without_systemd(machine, variables):
     run = machine(variables["DEBIAN_IMAGE"], "sleep", "600")
     run(f"apt-get update -qq && {INSTALL} /packages/*.deb")
-    run(
-        "tar -xf /packages/pushbell-*-linux-$(dpkg --print-architecture).tar.gz -C /usr/local --strip-components 1"
-    )
-    run("cmp /usr/bin/pushbell /usr/local/bin/pushbell")
 
     run("runuser -u pushbell -- pushbell serve --config /etc/pushbell.toml &>log &")
     wait_until_serving(run)
 
     assert re.search("ok +delivery", run("pushbell doctor http://127.0.0.1:8080"))
+
+
+def test_the_tarball_runs_under_systemd_as_the_docs_say(machine, variables, clone):
+    run = boot(machine, variables)
+    guide = (clone / "docs/deploying.md").read_text()
+    [steps] = re.findall(r"sudo tar -xf.*?enable --now pushbell", guide, re.DOTALL)
+
+    run(
+        "cd /packages\n"
+        + steps.replace("sudo ", "").replace("amd64", "$(dpkg --print-architecture)")
+    )
+    wait_until_serving(run)
+
+    assert re.search("ok +delivery", run("pushbell doctor http://127.0.0.1:8080"))
+    run("install -d -o pushbell -m 700 /var/backups/pushbell && mkdir -p /etc/cron.d")
+    [schedule] = re.findall(r'echo "0 3 .*?/etc/cron.d/pushbell', guide, re.DOTALL)
+    job = run(schedule.replace("sudo ", "")).split(" pushbell ", 1)[1]
+    assert "Copied" in run(f"runuser -u pushbell -- sh -c {shlex.quote(job)}")
 
 
 def test_compose_runs_the_saved_image_without_building(compose, packages):
