@@ -16,7 +16,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-BINARIES = Path(os.environ.get("BINARIES", Path(__file__).parent.parent / "target/release"))
+BINARIES = Path(os.environ.get("BINARIES", Path(__file__).parent.parent / "target/dist"))
 POSTGRES_URL = "postgres://postgres@127.0.0.1:5432/postgres"
 # Postgres refuses to run as root.
 NOBODY = 65534
