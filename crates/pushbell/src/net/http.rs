@@ -10,8 +10,7 @@ use futures_util::future::Either;
 use hyper::Request;
 use hyper::body::Incoming;
 use hyper::service::{Service, service_fn};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use hyper_util::server::conn::auto::Builder;
+use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use pushbell_endpoint::too_many_requests;
 use tokio::time::{sleep, timeout};
@@ -19,23 +18,8 @@ use tokio::time::{sleep, timeout};
 use super::listener::{Listeners, STOP_TIMEOUT};
 use super::{Accepted, slashes};
 
-const LARGEST_HEAD: u32 = 16 * 1024;
 /// For a request that begins just as the idle timeout ends.
 const IDLE_GRACE: Duration = Duration::from_secs(5);
-
-pub(super) type Http = Builder<TokioExecutor>;
-
-pub(super) fn builder(idle_timeout: Duration) -> Http {
-    let mut http = Builder::new(TokioExecutor::new());
-    http.http1()
-        .timer(TokioTimer::new())
-        .header_read_timeout(idle_timeout)
-        .max_buf_size(LARGEST_HEAD as usize);
-    http.http2()
-        .max_header_list_size(LARGEST_HEAD)
-        .max_concurrent_streams(256);
-    http
-}
 
 impl Listeners {
     pub(crate) async fn serve_http(self, stream: impl Accepted, routes: Router) {

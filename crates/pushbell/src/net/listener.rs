@@ -14,36 +14,16 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::admission::{Admission, Limits, Ticket};
-use super::http::{self, Http};
 use super::proxy_protocol;
 use super::socket::{Socket, Transport};
 use super::stream::{Stream, TlsStream, reset_on_close};
+use super::timeouts::{Http, Timeouts};
 
 /// As long as a request may take for its body and its commit.
 pub(super) const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
-
-/// How long a peer may keep a connection without using it.
-#[derive(Clone, Copy)]
-pub(crate) struct Timeouts {
-    /// For each of its PROXY header, its TLS handshake and its first request.
-    pub(crate) peer: Duration,
-    /// Between two requests.
-    pub(crate) http_idle: Duration,
-}
-
-impl Default for Timeouts {
-    fn default() -> Self {
-        Self {
-            peer: Duration::from_secs(10),
-            // It outlasts the minute for which proxies commonly keep an idle connection, so that they
-            // close first and never send into a closing socket.
-            http_idle: Duration::from_secs(75),
-        }
-    }
-}
 
 /// Serves any number of sockets, under one limit on connections.
 #[derive(Clone)]
@@ -63,7 +43,7 @@ impl Listeners {
         let listeners = Self(Arc::new(Shared {
             admission: Admission::new(limits).into(),
             timeouts,
-            http: http::builder(timeouts.http_idle),
+            http: timeouts.http(),
             complaints: Complaints::default(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),

@@ -12,6 +12,7 @@ mod proxy_protocol;
 mod slashes;
 mod socket;
 mod stream;
+mod timeouts;
 mod tls;
 mod unix;
 
@@ -22,11 +23,12 @@ use pushbell_protocol::PublicUrl;
 pub(crate) use self::acme::{Acme, AcmeArgs};
 pub(crate) use self::admission::Limits;
 pub(crate) use self::gateway::gateways;
-pub(crate) use self::listener::{Listeners, Timeouts};
+pub(crate) use self::listener::Listeners;
 pub(crate) use self::local_ca::{issue as issue_locally, new_key, params as certificate_params};
 pub(crate) use self::pem::{load_certificates, validity};
 pub(crate) use self::socket::{Address, Socket, bind};
 pub(crate) use self::stream::{Accepted, TlsStream};
+pub(crate) use self::timeouts::Timeouts;
 pub(crate) use self::tls::{Identity, Peers};
 
 /// Whether only this machine can reach it.

@@ -14,7 +14,7 @@ use super::unix::{UnixSocket, UnixStream};
 use crate::settings::address;
 
 /// After a restart, every device comes back at once.
-pub(super) const BACKLOG: u32 = 4096;
+const BACKLOG: u32 = 4096;
 
 pub(super) type Transport = Either<TcpStream, UnixStream>;
 
@@ -36,7 +36,7 @@ impl Address {
         match self {
             Self::Tcp(address) => bind(*address, flag).map(|(socket, at)| (socket, Self::Tcp(at))),
             Self::Unix(path) => {
-                let socket = UnixSocket::bind(path);
+                let socket = UnixSocket::bind(path, BACKLOG);
                 let socket = socket.with_context(|| {
                     format!("cannot listen on {self}; choose another path with {flag}")
                 })?;

@@ -12,19 +12,17 @@ mod platform {
     use tokio::net::UnixListener;
     pub(crate) use tokio::net::UnixStream;
 
-    use crate::net::socket::BACKLOG;
-
     /// Its file is removed when it is dropped.
     pub(crate) struct UnixSocket(UnixListener, PathBuf);
 
     impl UnixSocket {
-        pub(crate) fn bind(path: &Path) -> io::Result<Self> {
+        pub(crate) fn bind(path: &Path, backlog: u32) -> io::Result<Self> {
             remove_if_stale(path)?;
             let socket = tokio::net::UnixSocket::new_stream()?;
             socket.bind(path)?;
             // Open to the proxy's user, as a port on loopback is. The folder decides who reaches it.
             fs::set_permissions(path, Permissions::from_mode(0o666))?;
-            Ok(Self(socket.listen(BACKLOG)?, path.to_owned()))
+            Ok(Self(socket.listen(backlog)?, path.to_owned()))
         }
 
         pub(crate) async fn accept(&self) -> io::Result<UnixStream> {
@@ -64,7 +62,7 @@ mod platform {
     pub(crate) enum UnixSocket {}
 
     impl UnixSocket {
-        pub(crate) fn bind(_: &Path) -> io::Result<Self> {
+        pub(crate) fn bind(_: &Path, _: u32) -> io::Result<Self> {
             Err(io::Error::other("this system has no Unix sockets"))
         }
 

@@ -1,0 +1,44 @@
+//! The bounds on what one connection may hold, and for how long.
+
+use std::time::Duration;
+
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use hyper_util::server::conn::auto::Builder;
+
+const LARGEST_HEAD: u32 = 16 * 1024;
+
+pub(super) type Http = Builder<TokioExecutor>;
+
+/// How long a peer may keep a connection without using it.
+#[derive(Clone, Copy)]
+pub(crate) struct Timeouts {
+    /// For each of its PROXY header, its TLS handshake and its first request.
+    pub(crate) peer: Duration,
+    /// Between two requests.
+    pub(crate) http_idle: Duration,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            peer: Duration::from_secs(10),
+            // It outlasts the minute for which proxies commonly keep an idle connection, so that they
+            // close first and never send into a closing socket.
+            http_idle: Duration::from_secs(75),
+        }
+    }
+}
+
+impl Timeouts {
+    pub(super) fn http(self) -> Http {
+        let mut http = Builder::new(TokioExecutor::new());
+        http.http1()
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.http_idle)
+            .max_buf_size(LARGEST_HEAD as usize);
+        http.http2()
+            .max_header_list_size(LARGEST_HEAD)
+            .max_concurrent_streams(256);
+        http
+    }
+}
