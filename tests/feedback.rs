@@ -73,12 +73,11 @@ async fn feedback_is_kept_for_a_reader_whose_connection_broke() {
             broken.get_ref().0.set_zero_linger().unwrap();
         }
         drop(broken);
+        // A reset can arrive before the server has read the end of the handshake.
         let failures = || {
-            server
-                .process
-                .stderr()
-                .matches("feedback list was not delivered")
-                .count()
+            let log = server.process.stderr();
+            let count = |text| log.matches(text).count();
+            count("feedback list was not delivered") + count("TLS handshake failed")
         };
         eventually("the server has noticed", async || failures() > attempt).await;
     }
