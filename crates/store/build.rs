@@ -1,4 +1,4 @@
-//! Lists the migrations, for `src/sql/migrations.rs` to embed.
+//! Lists the migrations, for `src/db/migrations.rs` to embed.
 //!
 //! Not `sqlx::migrate!`, which needs a real folder and builds SQLite and TLS a second time.
 

@@ -3,53 +3,38 @@
 //! Senders call [`Store::push`], which returns once the message is on disk. A connected device
 //! holds its [`Mailbox`], through which it learns of messages, reads them and acks them.
 
-mod activity;
-mod apps;
-mod blocklist;
-mod bridges;
-mod broadcasts;
 mod clock;
 mod cluster;
+mod db;
 mod error;
-mod expiry;
-mod feed;
-mod groups;
-mod hub;
-mod import;
-mod inspection;
-mod keys;
+mod features;
+mod live;
 mod mailbox;
-mod message;
+mod operator;
 mod options;
-mod poller;
-mod rates;
-mod receipts;
-mod recovery;
-mod sql;
 mod store;
-mod tables;
-mod transfer;
-mod wakeups;
-mod write;
+mod writer;
 
-pub use activity::{Activity, Node};
-pub use apps::{
-    App, AppPush, AppRefusal, Audience, Credentials, Feedback, ParsePushRefusal, Pipeline, Role,
-    Saved, Sent, TokenSigner, fingerprint,
-};
-pub use bridges::{Handover, Route, Shipment};
 pub use error::{Error, OpenError};
-pub use feed::Feed;
-pub use groups::{FanOut, GroupRefusal, Members};
-pub use hub::Notice;
-pub use import::{Imported, ImportedMessage};
-pub use inspection::{Census, ChannelReport, DeviceReport};
-pub use keys::{Keys, LocalKeys, RotationRefusal};
-pub use mailbox::{Backlog, Mailbox, RegisterRefusal};
-pub use message::{Accepted, Message, Push, PushRefusal};
+pub use features::apps::admin::{AppRefusal, Credentials, TokenSigner};
+pub use features::apps::feedback::Feedback;
+pub use features::apps::pushes::{AppPush, Pipeline};
+pub use features::apps::{App, Role, fingerprint};
+pub use features::bridges::{Handover, Route, Shipment};
+pub use features::groups::{FanOut, GroupRefusal, Members};
+pub use features::import::{Imported, ImportedMessage};
+pub use features::keys::{Keys, LocalKeys, RotationRefusal};
+pub use features::parse::installations::{Audience, Saved};
+pub use features::parse::push::{ParsePushRefusal, Sent};
+pub use features::polling::recovery::{Remembered, RestoreRefusal};
+pub use features::polling::{HeldBy, Poller, Stranger, Updates};
+pub use features::ppns::Feed;
+pub use features::receipts::Receipt;
+pub use live::Notice;
+pub use mailbox::message::{Accepted, Message, Push, PushRefusal};
+pub use operator::activity::{Activity, Node};
+pub use operator::inspection::{Census, ChannelReport, DeviceReport};
+pub use operator::transfer::{TransferError, transfer};
 pub use options::{Limits, Location};
-pub use poller::{HeldBy, Poller, Stranger, Updates};
-pub use receipts::Receipt;
-pub use recovery::{Remembered, RestoreRefusal};
 pub use store::Store;
-pub use transfer::{TransferError, transfer};
+pub use store::mailbox::{Backlog, Mailbox, RegisterRefusal};

@@ -8,9 +8,9 @@ use pushbell_protocol::MessageRef;
 use tokio::sync::mpsc;
 
 use super::Hint;
-use crate::hub::{Hub, Inbox};
-use crate::sql::Database;
-use crate::tables::messages;
+use crate::db::Database;
+use crate::live::{Hub, Inbox};
+use crate::mailbox::messages;
 
 const CAPACITY: usize = 4_096;
 const PER_QUERY: usize = 512;

@@ -2,8 +2,8 @@ use std::fmt;
 
 use pushbell_protocol::{DeviceId, Dialect, Position};
 
-use crate::hub::Holder;
-use crate::tables::devices::Device;
+use crate::live::Holder;
+use crate::mailbox::devices::Device;
 
 /// Where a device stands. Both numbers only rise, so a hint that is late or repeated does no harm.
 #[derive(Clone, Copy, PartialEq)]

@@ -8,12 +8,14 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::fetcher::Fetcher;
-use super::{Hint, NodeId, channel};
-use crate::hub::Hub;
-use crate::sql::{Database, Listener};
-use crate::tables::{devices, nodes};
-use crate::write::{Op, Writer};
-use crate::{Error, clock};
+use super::{Hint, NodeId, nodes, notify_channel};
+use crate::clock;
+use crate::db::{Database, Listener};
+use crate::error::Error;
+use crate::live::Hub;
+use crate::mailbox::devices;
+use crate::writer::op::Op;
+use crate::writer::task::Writer;
 
 const RETRY: Duration = Duration::from_millis(250);
 const HEARTBEAT: Duration = Duration::from_secs(3);
@@ -35,7 +37,7 @@ impl Member {
         self,
         rescan_interval: Duration,
     ) -> Result<impl Future<Output = ()>, Error> {
-        let listener = self.database.listen(&channel(self.id)).await?;
+        let listener = self.database.listen(&notify_channel(self.id)).await?;
         self.beat(None).await?;
         Ok(async move {
             let missed = Notify::new();
@@ -64,7 +66,7 @@ impl Member {
             let Err(error) = self.listen(listener, fetcher).await;
             tracing::warn!(%error, "cannot hear from other nodes; their messages wait in the database");
             listener = loop {
-                match self.database.listen(&channel(self.id)).await {
+                match self.database.listen(&notify_channel(self.id)).await {
                     Ok(listener) => break listener,
                     Err(_) => sleep(RETRY).await,
                 }

@@ -4,18 +4,19 @@
 //! [`Hint`] through `NOTIFY`. A hint carries no message and may be lost, so each node also looks at
 //! the rows of all its devices now and then, and whenever it may have missed one.
 
-mod courier;
 mod fetcher;
 mod hint;
 mod member;
+pub(crate) mod nodes;
+mod sender;
 
-pub(crate) use courier::Courier;
 pub(crate) use hint::Hint;
 pub(crate) use member::{Member, rescan};
+pub(crate) use sender::Courier;
 
 /// Drawn at each start, so a node that comes back holds nothing.
 pub(crate) type NodeId = i64;
 
-fn channel(node: NodeId) -> String {
+pub(super) fn notify_channel(node: NodeId) -> String {
     format!("pushbell_{node:x}")
 }

@@ -1,0 +1,68 @@
+//! The nodes that are alive. Only Postgres has any.
+
+use super::NodeId;
+use crate::db::Param::{Int, Text};
+use crate::db::{Batch, Connection, Row};
+use crate::error::Error;
+use crate::operator::activity::Node;
+
+/// By the database's clock, so that the nodes' own need not agree.
+pub(crate) async fn beat(db: &mut Connection, id: NodeId, node: &Node) -> Result<(), Error> {
+    let sql = "INSERT INTO nodes (id, seen_at, name, connections, stored, acked)
+               VALUES ($1, (extract(epoch FROM now()) * 1000)::bigint, $2, $3, $4, $5)
+               ON CONFLICT (id) DO UPDATE SET
+                   seen_at = excluded.seen_at, name = excluded.name, connections = excluded.connections,
+                   stored = excluded.stored, acked = excluded.acked";
+    let [connections, stored, acked] =
+        [node.connections, node.stored, node.acked].map(|count| Int(count.cast_signed()));
+    db.query(
+        sql,
+        &[Int(id), Text(&node.name), connections, stored, acked],
+    )
+    .await
+    .map(drop)
+}
+
+pub(crate) async fn others(db: &mut Connection, own: NodeId) -> Result<Vec<Node>, Error> {
+    let node = |row: &Row| {
+        let count = |column| row.get(column).map(i64::cast_unsigned);
+        Ok(Node {
+            name: row.get::<Option<String>>("name")?.unwrap_or_default(),
+            is_this: false,
+            connections: count("connections")?,
+            stored: count("stored")?,
+            acked: count("acked")?,
+        })
+    };
+    let sql = "SELECT name, connections, stored, acked FROM nodes WHERE id <> $1 ORDER BY name LIMIT 1000";
+    db.query(sql, &[Int(own)]).await?.iter().map(node).collect()
+}
+
+/// Deletes those whose last beat was over `lease` milliseconds before this node's.
+pub(crate) async fn delete_silent(
+    db: &mut Connection,
+    node: NodeId,
+    lease: i64,
+) -> Result<(), Error> {
+    let sql = "DELETE FROM nodes WHERE seen_at < (SELECT seen_at - $2 FROM nodes WHERE id = $1)";
+    db.query(sql, &[Int(node), Int(lease)]).await.map(drop)
+}
+
+pub(crate) async fn delete(db: &mut Connection, node: NodeId) -> Result<(), Error> {
+    db.query("DELETE FROM nodes WHERE id = $1", &[Int(node)])
+        .await
+        .map(drop)
+}
+
+/// Sends each payload on its channel.
+pub(crate) async fn notify(
+    db: &mut Connection,
+    payloads: &[(String, String)],
+) -> Result<(), Error> {
+    let batch = Batch::of(payloads)
+        .text("channel", |(channel, _)| Some(channel))
+        .text("payload", |(_, payload)| Some(payload));
+    db.query_batch("SELECT pg_notify(channel, payload) FROM batch", batch)
+        .await
+        .map(drop)
+}

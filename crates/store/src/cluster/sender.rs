@@ -1,0 +1,78 @@
+//! Sends hints to other nodes. It does so after the writer's commit rather than in it, since
+//! `NOTIFY` holds a server-wide lock until the commit is on disk.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::sleep;
+
+use super::{Hint, NodeId, nodes, notify_channel};
+use crate::db::Database;
+use crate::error::Error;
+use crate::live::Holder;
+
+/// Hints kept through an outage. Any more are left to the next rescan.
+const CAPACITY: usize = 65_536;
+/// A payload has to stay under 8,000 bytes, and a hint has at most 107.
+const PER_PAYLOAD: usize = 74;
+const RETRY: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub(crate) struct Courier {
+    waiting: Mutex<HashMap<(NodeId, Holder), Hint>>,
+    posted: Notify,
+}
+
+impl Courier {
+    pub(crate) fn post(&self, hints: impl IntoIterator<Item = (NodeId, Hint)>) {
+        for (node, hint) in hints {
+            let mut waiting = self.waiting.lock();
+            if waiting.len() < CAPACITY {
+                waiting
+                    .entry((node, hint.holder))
+                    .or_insert(hint)
+                    .merge(hint);
+            }
+            self.posted.notify_one();
+        }
+    }
+
+    /// Like the writer it has no timer, so that a batch is whatever was posted during the last.
+    pub(super) async fn run(&self, database: &Database) {
+        loop {
+            self.posted.notified().await;
+            while self.flush(database).await.is_err() {
+                sleep(RETRY).await;
+            }
+        }
+    }
+
+    /// Cancel-safe: a hint stays until it has been sent.
+    pub(super) async fn flush(&self, database: &Database) -> Result<(), Error> {
+        let hints = self.waiting.lock().clone();
+        let mut by_node = HashMap::<NodeId, Vec<String>>::new();
+        for (&(node, _), hint) in &hints {
+            by_node.entry(node).or_default().push(hint.to_string());
+        }
+        let mut payloads = Vec::new();
+        for (node, hints) in by_node {
+            payloads.extend(
+                hints
+                    .chunks(PER_PAYLOAD)
+                    .map(|some| (notify_channel(node), some.join(" "))),
+            );
+        }
+        if payloads.is_empty() {
+            return Ok(());
+        }
+        database
+            .with_connection(async move |db| nodes::notify(db, &payloads).await)
+            .await?;
+        let mut waiting = self.waiting.lock();
+        waiting.retain(|key, hint| hints.get(key) != Some(hint));
+        waiting.shrink_to(PER_PAYLOAD);
+        Ok(())
+    }
+}

@@ -1,0 +1,142 @@
+use rusqlite::Statement;
+use sqlx::postgres::PgRow;
+use sqlx::{Decode, Postgres, Row as _, Type};
+use uuid::Uuid;
+
+use super::sqlite::{self, FromValue};
+use super::{Batch, postgres};
+use crate::error::Error;
+
+/// A connection to either database. Dropping it closes it, and rolls back what it has begun.
+pub(crate) enum Connection {
+    Sqlite(sqlite::Lent),
+    Postgres(postgres::Lent),
+}
+
+/// The value of a `$n`.
+#[derive(Clone, Copy)]
+pub(crate) enum Param<'a> {
+    Uuid(Uuid),
+    Int(i64),
+    Text(&'a str),
+}
+
+impl Connection {
+    /// Starts a transaction that will write.
+    pub(crate) async fn begin(&mut self) -> Result<(), Error> {
+        match self {
+            Self::Sqlite(lent) => lent.query("BEGIN IMMEDIATE", |_| Ok(()), &mut Vec::new()),
+            Self::Postgres(lent) => lent.begin().await,
+        }
+    }
+
+    /// Returns once the transaction is on disk.
+    pub(crate) async fn commit(&mut self) -> Result<(), Error> {
+        match self {
+            Self::Sqlite(lent) => lent.query("COMMIT", |_| Ok(()), &mut Vec::new()),
+            Self::Postgres(lent) => lent.commit().await,
+        }
+    }
+
+    /// False if the primary may have changed since it was opened.
+    pub(crate) fn is_current(&self) -> bool {
+        match self {
+            Self::Sqlite(_) => true,
+            Self::Postgres(lent) => lent.is_current(),
+        }
+    }
+
+    /// Whether other servers may be using this database.
+    pub(crate) fn is_shared(&self) -> bool {
+        matches!(self, Self::Postgres(_))
+    }
+
+    /// Picks this database's wording.
+    pub(crate) fn either(&self, sqlite: &'static str, postgres: &'static str) -> &'static str {
+        match self {
+            Self::Sqlite(_) => sqlite,
+            Self::Postgres(_) => postgres,
+        }
+    }
+
+    pub(crate) async fn query(
+        &mut self,
+        sql: &'static str,
+        params: &[Param<'_>],
+    ) -> Result<Vec<Row>, Error> {
+        let mut rows = Vec::new();
+        match self {
+            Self::Sqlite(lent) => lent.query(sql, |to| bind_by_name(to, params), &mut rows)?,
+            Self::Postgres(lent) => {
+                let query = params
+                    .iter()
+                    .fold(sqlx::query(sql), |query, param| match *param {
+                        Param::Uuid(value) => query.bind(value),
+                        Param::Int(value) => query.bind(value),
+                        Param::Text(value) => query.bind(value),
+                    });
+                let found = lent.fetch(query).await?;
+                rows.extend(found.into_iter().map(Row::Postgres));
+            }
+        }
+        Ok(rows)
+    }
+
+    /// Runs `sql` over the table `batch`, in order and a chunk at a time.
+    pub(crate) async fn query_batch<T>(
+        &mut self,
+        sql: &'static str,
+        batch: Batch<'_, T>,
+    ) -> Result<Vec<Row>, Error> {
+        let mut rows = Vec::new();
+        for chunk in batch.chunks() {
+            match self {
+                Self::Sqlite(lent) => {
+                    let sql = batch.for_sqlite(sql, chunk.len());
+                    lent.query(&sql, |to| batch.bind(to, chunk), &mut rows)?;
+                }
+                Self::Postgres(lent) => {
+                    let found = lent.fetch(batch.for_postgres(sql, chunk)).await?;
+                    rows.extend(found.into_iter().map(Row::Postgres));
+                }
+            }
+        }
+        Ok(rows)
+    }
+}
+
+/// To SQLite, `$2` is a name, and is numbered by where it first appears.
+fn bind_by_name(statement: &mut Statement<'_>, params: &[Param<'_>]) -> rusqlite::Result<()> {
+    for (number, param) in (1..).zip(params) {
+        let name = &*format!("${number}");
+        match param {
+            Param::Uuid(value) => statement.raw_bind_parameter(name, value.as_bytes()),
+            Param::Int(value) => statement.raw_bind_parameter(name, value),
+            Param::Text(value) => statement.raw_bind_parameter(name, value),
+        }?;
+    }
+    Ok(())
+}
+
+/// A row from either database.
+pub(crate) enum Row {
+    Sqlite(sqlite::Values),
+    Postgres(PgRow),
+}
+
+impl Row {
+    pub(crate) fn get<'r, T>(&'r self, column: &str) -> Result<T, Error>
+    where
+        T: FromValue<'r> + Decode<'r, Postgres> + Type<Postgres>,
+    {
+        Ok(match self {
+            Self::Sqlite(row) => row.get(column)?,
+            Self::Postgres(row) => row.try_get(column)?,
+        })
+    }
+}
+
+/// A column holds something that no Pushbell writes.
+pub(crate) fn corrupt(column: &str) -> Error {
+    sqlx::Error::Decode(format!("a stored {column} is not valid").into()).into()
+}

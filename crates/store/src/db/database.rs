@@ -1,0 +1,137 @@
+use std::future::pending;
+use std::panic::resume_unwind;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::time::timeout;
+
+use super::{Connection, Listener, postgres, sqlite};
+use crate::error::{Error, OpenError};
+use crate::options::Location;
+
+/// The writer keeps one of these; reads share the rest.
+pub(super) const CONNECTIONS: u32 = 5;
+/// The longest wait for a connection or a lock.
+pub(super) const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
+const READ_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A pool of connections to either database.
+#[derive(Clone)]
+pub(crate) enum Database {
+    Sqlite(Arc<sqlite::Pool>),
+    Postgres(Arc<postgres::Pool>),
+}
+
+impl Database {
+    /// Connects, and applies the migrations that are due.
+    pub(crate) async fn open(location: &Location) -> Result<Self, OpenError> {
+        let (url, direct) = match location {
+            Location::Sqlite(path) => {
+                return Ok(Self::Sqlite(sqlite::Pool::open(path).await?.into()));
+            }
+            Location::Postgres(url) => (url, None),
+            Location::PooledPostgres { pooler, direct } => (pooler, Some(direct.as_str())),
+        };
+        Ok(Self::Postgres(
+            postgres::Pool::open(url, direct).await?.into(),
+        ))
+    }
+
+    pub(crate) async fn acquire(&self) -> Result<Connection, Error> {
+        let lend = async {
+            match self {
+                Self::Sqlite(pool) => pool.lend().await.map(Connection::Sqlite),
+                Self::Postgres(pool) => pool.lend().await.map(Connection::Postgres),
+            }
+        };
+        timeout(ACQUIRE_TIMEOUT, lend).await?
+    }
+
+    /// Runs all work that uses a [`Connection`]. On SQLite that is on one of `threads`, which may
+    /// block, and to its end: no timeout interrupts a statement.
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        threads: Handle,
+        work: impl AsyncFnOnce() -> T + Send + 'static,
+    ) -> T {
+        if let Self::Postgres(_) = self {
+            return work().await;
+        }
+        let runtime = Handle::current();
+        let done = threads
+            .spawn_blocking(move || runtime.block_on(work()))
+            .await;
+        match done.map_err(|error| error.try_into_panic()) {
+            Ok(value) => value,
+            Err(Ok(panic)) => resume_unwind(panic),
+            // The runtime is shutting down, and drops the caller next.
+            Err(Err(_)) => pending().await,
+        }
+    }
+
+    /// Lends out a connection for a few quick statements outside the writer.
+    pub(crate) async fn with_connection<T: Send + 'static>(
+        &self,
+        work: impl AsyncFnOnce(&mut Connection) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (mut connection, database) = (self.acquire().await?, self.clone());
+        let whole = async move || {
+            // A pooler keeps a statement's steps together only inside a transaction.
+            let is_pooled = matches!(&connection, Connection::Postgres(lent) if lent.is_pooled());
+            if is_pooled {
+                connection.begin().await?;
+            }
+            let value = work(&mut connection).await?;
+            if is_pooled {
+                connection.commit().await?;
+            }
+            database.take_back(connection);
+            Ok(value)
+        };
+        // Boxed, so that a caller that seldom reads does not carry room for it.
+        Box::pin(timeout(READ_TIMEOUT, self.run(Handle::current(), whole))).await?
+    }
+
+    /// Moves SQLite's log into its file beside the writer, which then seldom has to stop for that.
+    pub(crate) async fn checkpoint(&self) -> Result<(), Error> {
+        if let Self::Sqlite(_) = self {
+            let sql = "PRAGMA wal_checkpoint(PASSIVE)";
+            self.with_connection(async move |db| db.query(sql, &[]).await.map(drop))
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn listen(&self, channel: &str) -> Result<Listener, Error> {
+        match self {
+            Self::Sqlite(_) => Err(Error::saying("SQLite cannot LISTEN")),
+            Self::Postgres(pool) => Listener::open(pool.clone(), channel).await,
+        }
+    }
+
+    /// Fails while this node would not hear of other nodes' messages.
+    pub(crate) fn check_listener(&self) -> Result<(), Error> {
+        match self {
+            Self::Postgres(pool) if pool.has_lost_listener() => Err(Error::saying(
+                "the connection that listens to other nodes is down",
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) async fn close(&self) {
+        match self {
+            Self::Sqlite(pool) => pool.close().await,
+            Self::Postgres(pool) => pool.close().await,
+        }
+    }
+
+    fn take_back(&self, connection: Connection) {
+        match (self, connection) {
+            (Self::Sqlite(pool), Connection::Sqlite(lent)) => pool.take_back(lent),
+            (Self::Postgres(pool), Connection::Postgres(lent)) => pool.take_back(lent),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! All that differs between SQLite and Postgres, so that each statement is written once.
+
+mod batch;
+mod connection;
+mod database;
+mod migrations;
+mod postgres;
+pub(crate) mod settings;
+mod sqlite;
+mod thread;
+
+pub(crate) use batch::Batch;
+pub(crate) use connection::{Connection, Param, Row, corrupt};
+pub(crate) use database::Database;
+pub(crate) use postgres::{Listener, STALE_TIMEOUT};
+pub(crate) use thread::OwnThread;

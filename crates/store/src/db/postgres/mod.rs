@@ -1,0 +1,202 @@
+//! Connections to Postgres.
+//!
+//! Not sqlx's pool, which pings each connection that comes back and waits for the answer without
+//! limit. A link that drops packets would take its connections one by one.
+
+mod abandoned;
+mod listener;
+mod session;
+mod start;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use pushbell_postgres::Connector;
+use sqlx::Postgres;
+use sqlx::postgres::{PgArguments, PgRow};
+use sqlx::query::Query;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use self::abandoned::Abandoned;
+pub(crate) use self::listener::Listener;
+use self::session::Session;
+use super::database::CONNECTIONS;
+use crate::error::{Error, OpenError};
+
+/// A connection that has been idle for longer is tried before it is lent out.
+const TRUSTED: Duration = Duration::from_millis(50);
+/// How long a connection that was idle may take to show that it still works.
+pub(crate) const STALE_TIMEOUT: Duration = Duration::from_secs(1);
+const READ_ONLY_SQLSTATE: &str = "25006";
+
+pub(crate) struct Pool {
+    connector: Connector,
+    /// Set if `connector` leads to a pooler, such as PgBouncer in transaction mode.
+    direct: Option<Connector>,
+    idle: Mutex<Vec<(Session, Instant)>>,
+    permits: Arc<Semaphore>,
+    abandoned: Abandoned,
+    /// Rises when the primary may have changed. Older sessions are not used again.
+    generation: AtomicU64,
+    /// Whether a [`Listener`] has ever been opened. An operator's command opens none.
+    is_node: AtomicBool,
+    is_listening: AtomicBool,
+}
+
+/// A connection, which is closed unless it is given back.
+pub(crate) struct Lent {
+    session: Session,
+    slot: Slot,
+}
+
+/// One of the pool's [`CONNECTIONS`].
+struct Slot {
+    pool: Arc<Pool>,
+    permit: Option<OwnedSemaphorePermit>,
+    /// The session's tag, while Postgres has yet to answer a statement.
+    unanswered: Option<i64>,
+}
+
+impl Pool {
+    /// Connects, and applies the migrations that are due.
+    pub(super) async fn open(url: &str, direct: Option<&str>) -> Result<Self, OpenError> {
+        let read = |url| Connector::new(url)?.for_writing();
+        let pool = Self {
+            connector: read(url).map_err(Error::of_connector)?,
+            direct: direct.map(read).transpose().map_err(Error::of_connector)?,
+            idle: Mutex::default(),
+            permits: Semaphore::new(CONNECTIONS as usize).into(),
+            abandoned: Abandoned::default(),
+            generation: AtomicU64::default(),
+            is_node: AtomicBool::default(),
+            is_listening: AtomicBool::default(),
+        };
+        start::prepare(pool.unpooled()).await?;
+        Ok(pool)
+    }
+
+    pub(super) async fn lend(self: &Arc<Self>) -> Result<Lent, Error> {
+        let permit = self.permits.clone().acquire_owned().await;
+        let permit = permit.map_err(|_| Error::Closed)?;
+        let session = match self.reuse().await {
+            Some(session) => session,
+            None => {
+                let (is_pooled, generation) =
+                    (self.direct.is_some(), self.generation.load(Relaxed));
+                Box::pin(Session::open(&self.connector, is_pooled, generation)).await?
+            }
+        };
+        let slot = Slot {
+            pool: self.clone(),
+            permit: Some(permit),
+            unanswered: None,
+        };
+        Ok(Lent { session, slot })
+    }
+
+    pub(super) fn take_back(&self, lent: Lent) {
+        // Under the lock, so that `retire_sessions` cannot come between the check and the push.
+        let mut idle = self.idle.lock();
+        if lent.is_current() {
+            idle.push((lent.session, Instant::now()));
+        }
+    }
+
+    /// Whether this is a node that would not hear of other nodes' messages.
+    pub(super) fn has_lost_listener(&self) -> bool {
+        self.is_node.load(Relaxed) && !self.is_listening.load(Relaxed)
+    }
+
+    pub(super) async fn close(&self) {
+        self.permits.close();
+        let idle = std::mem::take(&mut *self.idle.lock());
+        for (session, _) in idle {
+            session.close().await;
+        }
+    }
+
+    async fn reuse(&self) -> Option<Session> {
+        let (mut session, since) = self.idle.lock().pop()?;
+        if since.elapsed() < TRUSTED || session.answers_within(STALE_TIMEOUT).await {
+            return Some(session);
+        }
+        // Whatever broke it has broken the others.
+        self.idle.lock().clear();
+        None
+    }
+
+    /// A former primary that is still up would answer reads with old rows, and pass on no hints.
+    fn retire_sessions(&self) {
+        let mut idle = self.idle.lock();
+        self.generation.fetch_add(1, Relaxed);
+        idle.clear();
+    }
+
+    fn unpooled(&self) -> &Connector {
+        self.direct.as_ref().unwrap_or(&self.connector)
+    }
+}
+
+impl Lent {
+    /// Behind a pooler nothing outlasts a transaction: no setting and no prepared statement.
+    pub(super) fn is_pooled(&self) -> bool {
+        self.session.is_pooled
+    }
+
+    pub(super) fn is_current(&self) -> bool {
+        self.session.generation == self.slot.pool.generation.load(Relaxed)
+    }
+
+    pub(super) async fn begin(&mut self) -> Result<(), Error> {
+        self.slot
+            .track(self.session.tag, self.session.begin())
+            .await
+    }
+
+    pub(super) async fn commit(&mut self) -> Result<(), Error> {
+        self.slot
+            .track(self.session.tag, self.session.commit())
+            .await
+    }
+
+    pub(super) async fn fetch(
+        &mut self,
+        query: Query<'_, Postgres, PgArguments>,
+    ) -> Result<Vec<PgRow>, Error> {
+        self.slot
+            .track(self.session.tag, self.session.fetch(query))
+            .await
+    }
+}
+
+impl Slot {
+    async fn track<T>(
+        &mut self,
+        tag: i64,
+        statement: impl Future<Output = sqlx::Result<T>>,
+    ) -> Result<T, Error> {
+        self.unanswered = Some(tag);
+        let result = statement.await;
+        self.unanswered = None;
+        if let Err(sqlx::Error::Database(error)) = &result
+            && error.code().as_deref() == Some(READ_ONLY_SQLSTATE)
+        {
+            self.pool.retire_sessions();
+        }
+        Ok(result?)
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        if let Some((tag, permit)) = self.unanswered.zip(self.permit.take())
+            && self.pool.is_node.load(Relaxed)
+        {
+            self.pool.abandoned.add(tag, permit);
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! One of the pool's connections, and the settings that it runs with.
+
+use std::time::Duration;
+
+use pushbell_postgres::Connector;
+use sqlx::postgres::{PgArguments, PgRow};
+use sqlx::query::Query;
+use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection, Postgres};
+use tokio::time::timeout;
+use uuid::Uuid;
+
+use crate::error::Error;
+
+/// No timeout covers a session that waits for the rest of a statement, or one that holds the
+/// migrations' lock. With these, Postgres notices in seconds that a node's machine is gone.
+pub(super) const NOTICE_DEATH: &str =
+    "SET tcp_keepalives_idle = 4; SET tcp_keepalives_interval = 2;
+                                       SET tcp_keepalives_count = 3; SET tcp_user_timeout = 10000";
+
+/// Postgres has to give up too: after a lost connection it would keep the locks for hours.
+const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
+                     SET LOCAL statement_timeout = '4s';
+                     SET LOCAL idle_in_transaction_session_timeout = '4s'";
+
+pub(super) struct Session {
+    raw: PgConnection,
+    /// The key of an advisory lock that its backend holds, by which [`Abandoned`](super::Abandoned)
+    /// finds that. Behind a pooler, the lock lasts for each transaction.
+    pub(super) tag: i64,
+    pub(super) is_pooled: bool,
+    pub(super) generation: u64,
+}
+
+impl Session {
+    pub(super) async fn open(
+        connector: &Connector,
+        is_pooled: bool,
+        generation: u64,
+    ) -> Result<Self, Error> {
+        let mut raw = connector.connect().await.map_err(Error::of_connector)?;
+        let tag = Uuid::new_v4().as_u64_pair().0.cast_signed();
+        if !is_pooled {
+            let sql = format!(
+                "{NOTICE_DEATH}; {}; SELECT pg_advisory_lock({tag})",
+                hold_planner(false)
+            );
+            raw.execute(AssertSqlSafe(sql)).await?;
+        }
+        Ok(Self {
+            raw,
+            tag,
+            is_pooled,
+            generation,
+        })
+    }
+
+    pub(super) async fn begin(&mut self) -> sqlx::Result<()> {
+        if !self.is_pooled {
+            return self.raw.execute(BEGIN).await.map(drop);
+        }
+        let sql = format!(
+            "{BEGIN}; {}; SELECT pg_advisory_xact_lock({})",
+            hold_planner(true),
+            self.tag
+        );
+        self.raw.execute(AssertSqlSafe(sql)).await.map(drop)
+    }
+
+    pub(super) async fn commit(&mut self) -> sqlx::Result<()> {
+        self.raw.execute("COMMIT").await.map(drop)
+    }
+
+    pub(super) async fn fetch(
+        &mut self,
+        query: Query<'_, Postgres, PgArguments>,
+    ) -> sqlx::Result<Vec<PgRow>> {
+        query
+            .persistent(!self.is_pooled)
+            .fetch_all(&mut self.raw)
+            .await
+    }
+
+    pub(super) async fn answers_within(&mut self, limit: Duration) -> bool {
+        matches!(timeout(limit, self.raw.ping()).await, Ok(Ok(())))
+    }
+
+    pub(super) async fn close(self) {
+        let _ = self.raw.close().await;
+    }
+}
+
+/// Every statement looks rows up by key. Left to itself, Postgres plans a scan while a table is
+/// small, and keeps that plan as the table fills.
+fn hold_planner(ends_with_transaction: bool) -> String {
+    format!(
+        "SELECT set_config(name, 'off', {ends_with_transaction}) FROM unnest(ARRAY[
+         'enable_seqscan', 'enable_bitmapscan', 'enable_hashjoin', 'enable_mergejoin', 'jit']) AS name"
+    )
+}

@@ -1,0 +1,65 @@
+//! What is checked and done once, before the pool lends a connection.
+
+use std::time::Duration;
+
+use pushbell_postgres::Connector;
+use sqlx::{Connection, Executor, PgConnection, Row};
+use tokio::time::timeout;
+
+use super::session::NOTICE_DEATH;
+use crate::db::migrations;
+use crate::error::{Error, OpenError};
+
+const CHECK_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// `direct` must lead to Postgres itself, or to a pooler in session mode.
+pub(super) async fn prepare(direct: &Connector) -> Result<(), OpenError> {
+    let connect = async || direct.connect().await.map_err(Error::of_connector);
+    let (mut first, mut second) = (connect().await?, connect().await?);
+    // Before any setting or lock, which a pooler would hand on to its other clients.
+    let check = timeout(CHECK_TIMEOUT, have_own_backends(&mut first, &mut second)).await;
+    if !check.map_err(Error::from)?? {
+        return Err(OpenError::TransactionPooler);
+    }
+    second.close().await?;
+    // Nodes that start together take turns, under a lock that lasts for the session.
+    first.execute(NOTICE_DEATH).await?;
+    migrations::for_postgres().run(&mut first).await?;
+    warn_unless_durable(&mut first).await?;
+    Ok(first.close().await?)
+}
+
+/// A pooler in transaction mode gives two clients the same backend, or one client several.
+async fn have_own_backends(
+    first: &mut PgConnection,
+    second: &mut PgConnection,
+) -> sqlx::Result<bool> {
+    let (one, other) = (backend_id(first).await?, backend_id(second).await?);
+    // Twice in a row, or a pooler that hands out two backends in turn would pass.
+    let again = [
+        backend_id(second).await?,
+        backend_id(first).await?,
+        backend_id(first).await?,
+    ];
+    Ok(one != other && again == [other, one, one])
+}
+
+async fn backend_id(connection: &mut PgConnection) -> sqlx::Result<i32> {
+    connection
+        .fetch_one("SELECT pg_backend_pid()")
+        .await?
+        .try_get(0)
+}
+
+async fn warn_unless_durable(connection: &mut PgConnection) -> Result<(), Error> {
+    let sql = "SELECT name FROM pg_settings WHERE name IN ('fsync', 'synchronous_commit') AND setting = 'off'";
+    for setting in sqlx::query_scalar::<_, String>(sql)
+        .fetch_all(connection)
+        .await?
+    {
+        tracing::warn!(
+            "Postgres has {setting} off, so a crash can lose messages that were accepted"
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,38 @@
+use std::collections::HashMap;
+
+use super::Connection;
+use crate::db::Param::Text;
+use crate::error::Error;
+
+pub(crate) async fn get(db: &mut Connection, name: &str) -> Result<Option<String>, Error> {
+    let rows = db
+        .query("SELECT value FROM settings WHERE name = $1", &[Text(name)])
+        .await?;
+    rows.first().map(|row| row.get("value")).transpose()
+}
+
+pub(crate) async fn all(db: &mut Connection) -> Result<HashMap<String, String>, Error> {
+    let rows = db.query("SELECT name, value FROM settings", &[]).await?;
+    rows.iter()
+        .map(|row| Ok((row.get("name")?, row.get("value")?)))
+        .collect()
+}
+
+pub(crate) async fn set(db: &mut Connection, name: &str, value: &str) -> Result<(), Error> {
+    let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
+               ON CONFLICT (name) DO UPDATE SET value = excluded.value";
+    db.query(sql, &[Text(name), Text(value)]).await.map(drop)
+}
+
+/// Of several nodes that try at once, the first one's value stays.
+pub(crate) async fn set_once(db: &mut Connection, name: &str, value: &str) -> Result<(), Error> {
+    let sql = "INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING";
+    db.query(sql, &[Text(name), Text(value)]).await.map(drop)
+}
+
+/// Changes nothing, but fails where writing is forbidden, as on a standby.
+pub(crate) async fn try_writing(db: &mut Connection) -> Result<(), Error> {
+    db.query("DELETE FROM settings WHERE false", &[])
+        .await
+        .map(drop)
+}

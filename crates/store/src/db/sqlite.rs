@@ -1,0 +1,184 @@
+//! Connections to SQLite. Their calls block, so they are used only inside
+//! [`Database::run`](super::Database::run).
+//!
+//! sqlx applies the migrations and no more. It would hand each statement to another thread, and each
+//! row back, which costs more than the statement does.
+
+use std::mem;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rusqlite::types::{Value, ValueRef};
+use rusqlite::{OpenFlags, Statement};
+use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
+use sqlx::{ConnectOptions, Connection as _};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::spawn_blocking;
+use uuid::Uuid;
+
+use super::database::{ACQUIRE_TIMEOUT, CONNECTIONS};
+use super::{Row, corrupt, migrations};
+use crate::error::{Error, OpenError};
+
+const SETTINGS: &str = "
+    -- Anything less lets a commit return before the log is synced.
+    PRAGMA synchronous = FULL;
+    -- On macOS, a plain fsync stops at the drive's cache.
+    PRAGMA fullfsync = on;
+    PRAGMA temp_store = memory;
+    -- In a large database each device has pages of its own. With 64 MB of log, a busy one's are
+    -- copied to the file once for many messages.
+    PRAGMA wal_autocheckpoint = 16384;
+    -- A long read lets it grow further, but not for good.
+    PRAGMA journal_size_limit = 80000000;
+    -- At most 32 MB. Each commit empties the readers' caches, so only the writer's grows.
+    PRAGMA cache_size = -32000;";
+const PREPARED_STATEMENTS: usize = 256;
+
+pub(crate) struct Pool {
+    path: Arc<Path>,
+    idle: Mutex<Vec<rusqlite::Connection>>,
+    permits: Arc<Semaphore>,
+}
+
+/// A connection, which is closed unless it is given back.
+pub(crate) struct Lent {
+    path: Arc<Path>,
+    /// Opened by its first statement, since that blocks too.
+    raw: Option<rusqlite::Connection>,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Pool {
+    /// Creates the file if need be, and applies the migrations that are due.
+    pub(super) async fn open(path: &Path) -> Result<Self, OpenError> {
+        let mut first = SqliteConnectOptions::new()
+            .filename(path)
+            .create_if_missing(true)
+            .journal_mode(SqliteJournalMode::Wal)
+            .pragma("fullfsync", "on")
+            .busy_timeout(ACQUIRE_TIMEOUT)
+            .disable_statement_logging()
+            .connect()
+            .await?;
+        migrations::for_sqlite().run(&mut first).await?;
+        first.close().await?;
+        Ok(Self {
+            path: path.into(),
+            idle: Mutex::default(),
+            permits: Semaphore::new(CONNECTIONS as usize).into(),
+        })
+    }
+
+    pub(super) async fn lend(&self) -> Result<Lent, Error> {
+        let permit = self.permits.clone().acquire_owned().await;
+        let permit = permit.map_err(|_| Error::Closed)?;
+        Ok(Lent {
+            path: self.path.clone(),
+            raw: self.idle.lock().pop(),
+            _permit: permit,
+        })
+    }
+
+    pub(super) fn take_back(&self, lent: Lent) {
+        self.idle.lock().extend(lent.raw);
+    }
+
+    /// The last connection to close moves the log into the file, so this waits for all of them.
+    pub(super) async fn close(&self) {
+        let _all = self.permits.acquire_many(CONNECTIONS).await;
+        self.permits.close();
+        let idle = mem::take(&mut *self.idle.lock());
+        let _ = spawn_blocking(|| drop(idle)).await;
+    }
+}
+
+impl Lent {
+    /// Parameters that `bind` leaves alone are null.
+    pub(super) fn query(
+        &mut self,
+        sql: &str,
+        bind: impl FnOnce(&mut Statement<'_>) -> rusqlite::Result<()>,
+        found: &mut Vec<Row>,
+    ) -> Result<(), Error> {
+        let raw = match &self.raw {
+            Some(raw) => raw,
+            None => self.raw.insert(connect(&self.path)?),
+        };
+        let mut statement = raw.prepare_cached(sql)?;
+        bind(&mut statement)?;
+        let names = statement.column_names();
+        let names: Arc<[Box<str>]> = names.map(Box::from).collect();
+        let mut rows = statement.raw_query();
+        while let Some(row) = rows.next()? {
+            let mut values = Vec::with_capacity(names.len());
+            for index in 0..names.len() {
+                values.push(row.get(index)?);
+            }
+            found.push(Row::Sqlite(Values {
+                values,
+                names: names.clone(),
+            }));
+        }
+        Ok(())
+    }
+}
+
+fn connect(path: &Path) -> rusqlite::Result<rusqlite::Connection> {
+    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let connection = rusqlite::Connection::open_with_flags(path, flags)?;
+    connection.busy_timeout(ACQUIRE_TIMEOUT)?;
+    connection.set_prepared_statement_cache_capacity(PREPARED_STATEMENTS);
+    connection.execute_batch(SETTINGS)?;
+    Ok(connection)
+}
+
+/// A row that outlives its statement.
+pub(crate) struct Values {
+    names: Arc<[Box<str>]>,
+    values: Vec<Value>,
+}
+
+impl Values {
+    pub(super) fn get<'r, T: FromValue<'r>>(&'r self, column: &str) -> Result<T, Error> {
+        let mut cells = self.names.iter().zip(&self.values);
+        cells
+            .find(|&(name, _)| **name == *column)
+            .and_then(|(_, value)| T::from_value(value.into()))
+            .ok_or_else(|| corrupt(column))
+    }
+}
+
+/// Like rusqlite's `FromSql`, but it may borrow.
+pub(crate) trait FromValue<'r>: Sized {
+    fn from_value(value: ValueRef<'r>) -> Option<Self>;
+}
+
+macro_rules! from_value {
+    ($($type:ty: |$value:ident| $conversion:expr;)+) => {$(
+        impl<'r> FromValue<'r> for $type {
+            fn from_value($value: ValueRef<'r>) -> Option<Self> {
+                $conversion
+            }
+        }
+    )+};
+}
+
+from_value! {
+    i64: |value| value.as_i64().ok();
+    &'r str: |value| value.as_str().ok();
+    String: |value| value.as_str().ok().map(String::from);
+    &'r [u8]: |value| value.as_blob().ok();
+    Vec<u8>: |value| value.as_blob().ok().map(Vec::from);
+    Uuid: |value| Uuid::from_slice(value.as_blob().ok()?).ok();
+}
+
+impl<'r, T: FromValue<'r>> FromValue<'r> for Option<T> {
+    fn from_value(value: ValueRef<'r>) -> Option<Self> {
+        match value {
+            ValueRef::Null => Some(None),
+            other => T::from_value(other).map(Some),
+        }
+    }
+}

@@ -1,0 +1,85 @@
+use pushbell_protocol::Recipient;
+use uuid::Uuid;
+
+use crate::db::{Batch, Connection, Param, Row};
+use crate::error::Error;
+use crate::mailbox::columns::recipient;
+
+/// A push to a device token whose channel was gone.
+#[derive(Clone, Copy)]
+pub(crate) struct Failure {
+    pub(crate) app: i64,
+    pub(crate) to: Recipient,
+    pub(crate) at: i64,
+}
+
+fn from_row(row: &Row) -> Result<Failure, Error> {
+    Ok(Failure {
+        app: row.get("app")?,
+        to: recipient(row)?,
+        at: row.get("failed_at")?,
+    })
+}
+
+fn failure_batch(failures: &[Failure]) -> Batch<'_, Failure> {
+    Batch::of(failures)
+        .int("app", |failure| Some(failure.app))
+        .uuid("device", |failure| failure.to.device.into())
+        .int("generation", |failure| Some(failure.to.generation))
+        .int("failed_at", |failure| Some(failure.at))
+}
+
+/// A token is listed once, with its latest failure.
+pub(crate) async fn save(db: &mut Connection, mut failures: Vec<Failure>) -> Result<(), Error> {
+    // In order, so that two nodes cannot deadlock.
+    let key = |failure: &Failure| (failure.app, failure.to.device, failure.to.generation);
+    failures.sort_unstable_by_key(key);
+    failures.dedup_by_key(|failure| key(failure));
+    let sql =
+        "INSERT INTO feedback (app, device, generation, failed_at) SELECT * FROM batch WHERE true
+               ON CONFLICT (app, device, generation) DO UPDATE SET failed_at = excluded.failed_at";
+    db.query_batch(sql, failure_batch(&failures))
+        .await
+        .map(drop)
+}
+
+/// The entries of an app that follow `after`.
+pub(crate) async fn page(
+    db: &mut Connection,
+    app: i64,
+    after: Option<Recipient>,
+    limit: i64,
+) -> Result<Vec<Failure>, Error> {
+    let (device, generation) =
+        after.map_or((Uuid::nil(), 0), |to| (to.device.into(), to.generation));
+    let sql = "SELECT app, device, generation, failed_at FROM feedback
+               WHERE app = $1 AND (device, generation) > ($2, $3) ORDER BY device, generation LIMIT $4";
+    let params = [
+        Param::Int(app),
+        Param::Uuid(device),
+        Param::Int(generation),
+        Param::Int(limit),
+    ];
+    db.query(sql, &params).await?.iter().map(from_row).collect()
+}
+
+pub(crate) async fn older_than(
+    db: &mut Connection,
+    time: i64,
+    limit: i64,
+) -> Result<Vec<Failure>, Error> {
+    let sql =
+        "SELECT app, device, generation, failed_at FROM feedback WHERE failed_at < $1 LIMIT $2";
+    db.query(sql, &[Param::Int(time), Param::Int(limit)])
+        .await?
+        .iter()
+        .map(from_row)
+        .collect()
+}
+
+/// Spares a token that has failed again since.
+pub(crate) async fn delete(db: &mut Connection, failures: &[Failure]) -> Result<(), Error> {
+    let sql =
+        "DELETE FROM feedback WHERE (app, device, generation, failed_at) IN (SELECT * FROM batch)";
+    db.query_batch(sql, failure_batch(failures)).await.map(drop)
+}

@@ -1,0 +1,118 @@
+//! Apps: the senders of APNs and Parse, each with credentials and devices of its own.
+
+pub(crate) mod admin;
+pub(crate) mod directory;
+pub(crate) mod feedback;
+pub(crate) mod push_batch;
+pub(crate) mod pushes;
+pub(crate) mod sql;
+
+use std::time::SystemTime;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use pushbell_protocol::AppKey;
+use pushbell_protocol::apns::{ProviderToken, TokenFault};
+
+use crate::clock;
+
+/// An app as it was a moment ago.
+pub struct App {
+    /// Random, so that an app which takes the ID of a removed one inherits nothing.
+    pub(crate) serial: i64,
+    pub(crate) id: String,
+    pub(crate) name: String,
+    pub(crate) key: AppKey,
+    pub(crate) created_at: i64,
+    pub(crate) proofs: Proofs,
+}
+
+/// What is stored in place of [`Credentials`]. None of it lets anyone authenticate.
+#[derive(Default)]
+pub(crate) struct Proofs {
+    pub(crate) client_key: Option<Vec<u8>>,
+    pub(crate) javascript_key: Option<Vec<u8>>,
+    pub(crate) rest_key: Option<Vec<u8>>,
+    pub(crate) master_key: Option<Vec<u8>>,
+    pub(crate) certificate: Option<Vec<u8>>,
+    pub(crate) team_id: Option<String>,
+    pub(crate) key_id: Option<String>,
+    pub(crate) token_key: Option<Vec<u8>>,
+}
+
+/// What one of an app's API keys allows. Each role may do all that the one before it may.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Role {
+    /// Read and change an installation whose ID it knows.
+    Device,
+    /// Push.
+    Sender,
+    /// List and delete installations.
+    Master,
+}
+
+impl App {
+    /// The ID that devices and senders give.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// The operator's name for it.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// When it was created.
+    pub fn created_at(&self) -> SystemTime {
+        clock::time(self.created_at)
+    }
+
+    /// The key behind its device tokens.
+    pub fn key(&self) -> &AppKey {
+        &self.key
+    }
+
+    /// What an API key allows, if it is this app's.
+    pub fn role(&self, api_key: &str) -> Option<Role> {
+        // Nobody knows what a keyed digest should be, so the comparison's timing tells nothing.
+        let offered = Some(self.key.digest(api_key));
+        let roles = [
+            (&self.proofs.master_key, Role::Master),
+            (&self.proofs.rest_key, Role::Sender),
+            (&self.proofs.client_key, Role::Device),
+            (&self.proofs.javascript_key, Role::Device),
+        ];
+        roles
+            .into_iter()
+            .find(|(stored, _)| **stored == offered)
+            .map(|(_, role)| role)
+    }
+
+    /// The [`fingerprint`] of its provider certificate.
+    pub fn certificate(&self) -> Option<&[u8]> {
+        self.proofs.certificate.as_deref()
+    }
+
+    /// The team ID and key ID of its provider tokens.
+    pub fn token_signer(&self) -> Option<(&str, &str)> {
+        self.proofs
+            .team_id
+            .as_deref()
+            .zip(self.proofs.key_id.as_deref())
+    }
+
+    /// Checks that a provider token is this app's, and fresh.
+    pub fn verify(&self, token: &ProviderToken<'_>) -> Result<(), TokenFault> {
+        let key = self
+            .proofs
+            .token_key
+            .as_ref()
+            .filter(|_| token.signer() == self.token_signer());
+        token.verify(key.ok_or(TokenFault::Invalid)?, clock::now() / 1000)
+    }
+}
+
+/// The SHA-256 of a certificate in DER, by which its app is known.
+pub fn fingerprint(certificate: &[u8]) -> Vec<u8> {
+    digest(&SHA256, certificate).as_ref().to_vec()
+}

@@ -1,0 +1,95 @@
+use pushbell_protocol::{AppKey, SecretKey};
+
+use super::{App, Proofs};
+use crate::db::Param::{Int, Text};
+use crate::db::{Batch, Connection, Row, corrupt};
+use crate::error::Error;
+
+fn from_row(row: &Row) -> Result<App, Error> {
+    let secret = row.get::<&str>("secret")?.parse();
+    Ok(App {
+        serial: row.get("serial")?,
+        id: row.get("id")?,
+        name: row.get("name")?,
+        key: AppKey::new(&secret.map_err(|_| corrupt("app secret"))?),
+        created_at: row.get("created_at")?,
+        proofs: Proofs {
+            client_key: row.get("client_key")?,
+            javascript_key: row.get("javascript_key")?,
+            rest_key: row.get("rest_key")?,
+            master_key: row.get("master_key")?,
+            certificate: row.get("certificate")?,
+            team_id: row.get("team_id")?,
+            key_id: row.get("key_id")?,
+            token_key: row.get("token_key")?,
+        },
+    })
+}
+
+fn app_batch<'a>(app: &'a [(&'a App, &'a Proofs); 1]) -> Batch<'a, (&'a App, &'a Proofs)> {
+    Batch::of(app)
+        .int("serial", |(app, _)| Some(app.serial))
+        .blob("client_key", |(_, proofs)| proofs.client_key.as_deref())
+        .blob("javascript_key", |(_, proofs)| {
+            proofs.javascript_key.as_deref()
+        })
+        .blob("rest_key", |(_, proofs)| proofs.rest_key.as_deref())
+        .blob("master_key", |(_, proofs)| proofs.master_key.as_deref())
+        .blob("certificate", |(_, proofs)| proofs.certificate.as_deref())
+        .text("team_id", |(_, proofs)| proofs.team_id.as_deref())
+        .text("key_id", |(_, proofs)| proofs.key_id.as_deref())
+        .blob("token_key", |(_, proofs)| proofs.token_key.as_deref())
+}
+
+pub(crate) async fn all(db: &mut Connection) -> Result<Vec<App>, Error> {
+    let sql = "SELECT serial, id, name, secret, created_at, client_key, javascript_key, rest_key, master_key,
+                      certificate, team_id, key_id, token_key
+               FROM apps ORDER BY name";
+    db.query(sql, &[]).await?.iter().map(from_row).collect()
+}
+
+/// Adds an app that nobody can authenticate as yet.
+pub(crate) async fn insert(
+    db: &mut Connection,
+    app: &App,
+    secret: &SecretKey,
+) -> Result<(), Error> {
+    let sql = "INSERT INTO apps (serial, id, name, secret, created_at) VALUES ($1, $2, $3, $4, $5)";
+    let secret = secret.expose();
+    let params = [
+        Int(app.serial),
+        Text(&app.id),
+        Text(&app.name),
+        Text(&secret),
+        Int(app.created_at),
+    ];
+    db.query(sql, &params).await.map(drop)
+}
+
+/// Replaces those proofs that are given.
+pub(crate) async fn update(db: &mut Connection, app: &App, proofs: &Proofs) -> Result<(), Error> {
+    let sql = "UPDATE apps SET
+                   client_key = coalesce(batch.client_key, apps.client_key),
+                   javascript_key = coalesce(batch.javascript_key, apps.javascript_key),
+                   rest_key = coalesce(batch.rest_key, apps.rest_key),
+                   master_key = coalesce(batch.master_key, apps.master_key),
+                   certificate = coalesce(batch.certificate, apps.certificate),
+                   team_id = coalesce(batch.team_id, apps.team_id),
+                   key_id = coalesce(batch.key_id, apps.key_id),
+                   token_key = coalesce(batch.token_key, apps.token_key)
+               FROM batch WHERE apps.serial = batch.serial";
+    db.query_batch(sql, app_batch(&[(app, proofs)]))
+        .await
+        .map(drop)
+}
+
+/// Deletes an app with its scheduled pushes.
+pub(crate) async fn delete(db: &mut Connection, app: i64) -> Result<(), Error> {
+    for sql in [
+        "DELETE FROM apps WHERE serial = $1",
+        "DELETE FROM scheduled_pushes WHERE app = $1",
+    ] {
+        db.query(sql, &[Int(app)]).await?;
+    }
+    Ok(())
+}

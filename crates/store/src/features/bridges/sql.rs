@@ -1,0 +1,147 @@
+//! Where bridged devices' messages go. `due_at` is set while any waits: to the time of the next
+//! attempt or, while a node holds the `lease`, to the end of that. `floor_at` is the earliest that a hurry may make it.
+
+use pushbell_protocol::{DeviceId, Dialect};
+
+use super::Route;
+use crate::db::Param::{Int, Text, Uuid};
+use crate::db::{Batch, Connection, Row};
+use crate::error::Error;
+use crate::mailbox::columns::device_id;
+
+/// A device that one node may ship to.
+#[derive(Clone)]
+pub(crate) struct Claim {
+    pub(crate) device: DeviceId,
+    pub(crate) lease: i64,
+    pub(crate) token: String,
+    pub(crate) failures: i64,
+}
+
+/// A new token ends the wait that the old one's failures earned.
+pub(crate) async fn save(
+    db: &mut Connection,
+    device: DeviceId,
+    route: &Route,
+) -> Result<(), Error> {
+    let sql = "INSERT INTO bridges (device, service, app, token, failures) VALUES ($1, $2, $3, $4, 0)
+               ON CONFLICT (device) DO UPDATE SET app = excluded.app, token = excluded.token, failures = 0, floor_at = NULL,
+                   due_at = CASE WHEN bridges.lease IS NULL AND bridges.due_at > 0 THEN 0 ELSE bridges.due_at END
+               WHERE bridges.token <> excluded.token OR bridges.app <> excluded.app";
+    let params = [
+        Uuid(device.into()),
+        Text(route.service.name()),
+        Text(&route.app),
+        Text(&route.token),
+    ];
+    db.query(sql, &params).await.map(drop)
+}
+
+pub(crate) async fn has_token(db: &mut Connection, claim: &Claim) -> Result<bool, Error> {
+    let sql = "SELECT device FROM bridges WHERE device = $1 AND token = $2";
+    Ok(!db
+        .query(sql, &[Uuid(claim.device.into()), Text(&claim.token)])
+        .await?
+        .is_empty())
+}
+
+/// Takes each device with the time at which its new message expires. One that is waiting out a failure keeps
+/// its time, unless that would be too late for the message.
+pub(crate) async fn make_due(
+    db: &mut Connection,
+    arrivals: &[(DeviceId, Option<i64>)],
+    now: i64,
+) -> Result<(), Error> {
+    let rows = Vec::from_iter(
+        arrivals
+            .iter()
+            .map(|&(device, expiry)| (device, expiry, now)),
+    );
+    let batch = Batch::of(&rows)
+        .uuid("bridged", |row| row.0.into())
+        .int("expiry", |row| row.1)
+        .int("since", |row| Some(row.2));
+    let sql = "UPDATE bridges SET due_at = CASE WHEN floor_at > since THEN floor_at ELSE since END
+               FROM batch WHERE device = bridged AND (due_at IS NULL OR (lease IS NULL AND due_at >= expiry))";
+    db.query_batch(sql, batch).await.map(drop)
+}
+
+pub(crate) async fn due(
+    db: &mut Connection,
+    (service, app): (Dialect, &str),
+    now: i64,
+    limit: i64,
+) -> Result<Vec<DeviceId>, Error> {
+    let sql = "SELECT device FROM bridges WHERE service = $1 AND app = $2 AND due_at <= $3 ORDER BY due_at LIMIT $4";
+    let params = [Text(service.name()), Text(app), Int(now), Int(limit)];
+    db.query(sql, &params)
+        .await?
+        .iter()
+        .map(device_id)
+        .collect()
+}
+
+/// Leases those of these devices that are still due.
+pub(crate) async fn claim(
+    db: &mut Connection,
+    devices: &[DeviceId],
+    lease: i64,
+    now: i64,
+    until: i64,
+) -> Result<Vec<Claim>, Error> {
+    let rows = Vec::from_iter(devices.iter().map(|&device| (device, lease, now, until)));
+    let batch = Batch::of(&rows)
+        .uuid("bridged", |row| row.0.into())
+        .int("new_lease", |row| Some(row.1))
+        .int("claimed_at", |row| Some(row.2))
+        .int("ends_at", |row| Some(row.3));
+    let sql = "UPDATE bridges SET lease = new_lease, due_at = ends_at
+               FROM batch WHERE device = bridged AND due_at <= claimed_at RETURNING device, token, failures";
+    let claim = |row: &Row| {
+        Ok(Claim {
+            device: device_id(row)?,
+            lease,
+            token: row.get("token")?,
+            failures: row.get("failures")?,
+        })
+    };
+    db.query_batch(sql, batch)
+        .await?
+        .iter()
+        .map(claim)
+        .collect()
+}
+
+/// Returns whether the lease was still held.
+pub(crate) async fn renew(db: &mut Connection, claim: &Claim, until: i64) -> Result<bool, Error> {
+    let sql = "UPDATE bridges SET due_at = $3 WHERE device = $1 AND lease = $2 RETURNING device";
+    Ok(!db
+        .query(
+            sql,
+            &[Uuid(claim.device.into()), Int(claim.lease), Int(until)],
+        )
+        .await?
+        .is_empty())
+}
+
+/// What follows a lease.
+#[derive(Default)]
+pub(crate) struct Plan {
+    pub(crate) failures: i64,
+    pub(crate) due_at: Option<i64>,
+    pub(crate) floor_at: Option<i64>,
+}
+
+pub(crate) async fn release(db: &mut Connection, claim: &Claim, plan: &Plan) -> Result<(), Error> {
+    let row = [(claim, plan)];
+    let batch = Batch::of(&row)
+        .uuid("bridged", |(claim, _)| claim.device.into())
+        .int("held", |(claim, _)| Some(claim.lease))
+        .int("failed", |(_, plan)| Some(plan.failures))
+        .int("next_at", |(_, plan)| plan.due_at)
+        .int("earliest", |(_, plan)| plan.floor_at);
+    let sql =
+        "UPDATE bridges SET lease = NULL, failures = failed, due_at = next_at, floor_at = earliest
+               FROM batch WHERE device = bridged AND lease = held";
+    db.query_batch(sql, batch).await.map(drop)
+}

@@ -1,0 +1,186 @@
+//! Groups: many endpoints behind one URL.
+
+pub(crate) mod sql;
+pub(crate) mod writes;
+
+use futures_util::future::try_join_all;
+use pushbell_protocol::{GroupId, Subscription};
+
+use self::writes::GroupEdit;
+use crate::error::Error;
+use crate::mailbox::channels;
+use crate::mailbox::message::{Push, PushRefusal};
+use crate::store::Store;
+use crate::writer::op::Op;
+
+/// Members per step. Other writes get their turn between steps.
+const SLICE: i64 = 256;
+
+/// Why a group was not changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum GroupRefusal {
+    /// It has been deleted.
+    NoSuchGroup,
+    /// It has as many members as it may.
+    Full,
+    /// The endpoint to add is gone.
+    DeadMember,
+    /// The endpoint to add is unknown, but recovery mode is on.
+    Recovering,
+    /// The endpoint to add is restricted to a VAPID key, which a group would get around.
+    RestrictedMember,
+}
+
+/// What became of a push to each member.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FanOut {
+    /// Members that accepted it.
+    pub notified: u64,
+    /// Members that were gone, and have left the group.
+    pub dropped: u64,
+    /// Members that stay but were passed over, by reason.
+    pub skipped: Vec<(PushRefusal, u64)>,
+}
+
+/// A walk through a group's members.
+pub struct Members {
+    store: Store,
+    group: GroupId,
+    last: Option<Subscription>,
+}
+
+impl Members {
+    /// The next few members that are alive, perhaps none; `None` at the end.
+    pub async fn next_alive(&mut self) -> Result<Option<Vec<Subscription>>, Error> {
+        let Some(slice) = self.next().await? else {
+            return Ok(None);
+        };
+        let filter = async move |db: &mut _| channels::alive(db, &slice).await;
+        self.store
+            .database()
+            .with_connection(filter)
+            .await
+            .map(Some)
+    }
+
+    async fn next(&mut self) -> Result<Option<Vec<Subscription>>, Error> {
+        let (group, after) = (self.group, self.last.clone());
+        let read = async move |db: &mut _| sql::page(db, group, after.as_ref(), SLICE).await;
+        let slice = self.store.database().with_connection(read).await?;
+        let Some(last) = slice.last() else {
+            return Ok(None);
+        };
+        self.last = Some(last.clone());
+        Ok(Some(slice))
+    }
+}
+
+impl Store {
+    /// Creates an empty group. One that stays empty expires as an absent device does.
+    pub async fn create_group(&self) -> Result<GroupId, Error> {
+        let group = GroupId::random();
+        self.edit_group(group, GroupEdit::Create)
+            .await
+            .map(|_| group)
+    }
+
+    /// Adds a member, unless it is one already.
+    pub async fn join_group(
+        &self,
+        group: GroupId,
+        member: Subscription,
+    ) -> Result<Result<(), GroupRefusal>, Error> {
+        if member.key.is_some() {
+            return Ok(Err(GroupRefusal::RestrictedMember));
+        }
+        self.edit_group(group, GroupEdit::Add(member)).await
+    }
+
+    /// Removes a member, if it is one.
+    pub async fn leave_group(
+        &self,
+        group: GroupId,
+        member: Subscription,
+    ) -> Result<Result<(), GroupRefusal>, Error> {
+        self.edit_group(group, GroupEdit::Remove(vec![member]))
+            .await
+    }
+
+    /// Deletes a group, a slice at a time.
+    pub async fn delete_group(&self, group: GroupId) -> Result<Result<(), GroupRefusal>, Error> {
+        let mut members = Members {
+            store: self.clone(),
+            group,
+            last: None,
+        };
+        while let Some(slice) = members.next().await? {
+            let _ = self
+                .in_turn(self.edit_group(group, GroupEdit::Remove(slice)))
+                .await?;
+        }
+        self.edit_group(group, GroupEdit::Delete).await
+    }
+
+    /// Starts a walk through a group's members.
+    pub async fn members(&self, group: GroupId) -> Result<Result<Members, GroupRefusal>, Error> {
+        let exists = self
+            .database()
+            .with_connection(async move |db| sql::exists(db, group).await)
+            .await?;
+        Ok(exists
+            .then(|| Members {
+                store: self.clone(),
+                group,
+                last: None,
+            })
+            .ok_or(GroupRefusal::NoSuchGroup))
+    }
+
+    /// Pushes to every member, and returns once all are on disk. After an error, some may be.
+    pub async fn fan_out(
+        &self,
+        mut members: Members,
+        push: impl Fn(Subscription) -> Push,
+    ) -> Result<FanOut, Error> {
+        let mut tally = FanOut::default();
+        while let Some(slice) = members.next().await? {
+            let pushes = try_join_all(slice.iter().map(|to| self.push(push(to.clone()))));
+            let outcomes = self.in_turn(pushes).await?;
+            let mut dead = Vec::new();
+            for (member, outcome) in slice.into_iter().zip(outcomes) {
+                match outcome {
+                    Ok(_) => tally.notified += 1,
+                    Err(PushRefusal::Gone) => dead.push(member),
+                    Err(refusal) => match tally
+                        .skipped
+                        .iter_mut()
+                        .find(|(reason, _)| *reason == refusal)
+                    {
+                        Some((_, count)) => *count += 1,
+                        None => tally.skipped.push((refusal, 1)),
+                    },
+                }
+            }
+            if !dead.is_empty() {
+                tally.dropped += dead.len() as u64;
+                let _ = self
+                    .edit_group(members.group, GroupEdit::Remove(dead))
+                    .await
+                    .map_err(Error::midway)?;
+            }
+        }
+        Ok(tally)
+    }
+
+    async fn edit_group(
+        &self,
+        group: GroupId,
+        edit: GroupEdit,
+    ) -> Result<Result<(), GroupRefusal>, Error> {
+        self.writer()
+            .ask(|reply| Op::Group(group, edit, reply))
+            .await
+    }
+}

@@ -1,0 +1,142 @@
+//! The part of a batch that edits groups. It changes no mailbox.
+
+use std::collections::HashSet;
+
+use pushbell_protocol::{GroupId, Subscription};
+
+use super::GroupRefusal;
+use super::sql::{self, Group, Member};
+use crate::db::Connection;
+use crate::error::Error;
+use crate::features::polling::recovery;
+use crate::mailbox::channels;
+use crate::mailbox::rows::Rows;
+use crate::options::Limits;
+use crate::writer::op::{Op, Reply};
+
+pub(crate) enum GroupEdit {
+    Create,
+    Add(Subscription),
+    Remove(Vec<Subscription>),
+    Delete,
+    DeleteIfEmpty,
+}
+
+type Edit<'a> = (
+    GroupId,
+    &'a GroupEdit,
+    &'a mut Reply<Result<(), GroupRefusal>>,
+);
+
+struct Roster {
+    groups: Rows<GroupId, Group>,
+    /// Whether each member that the batch names is in its group.
+    members: Rows<Member, bool>,
+    /// Which of those that ask to join are alive, and what the others are told.
+    alive: HashSet<Subscription>,
+    if_missing: GroupRefusal,
+    deleted: Vec<GroupId>,
+    limit: i64,
+    now: i64,
+}
+
+pub(crate) async fn apply(
+    db: &mut Connection,
+    ops: &mut [Op],
+    limits: Limits,
+    now: i64,
+) -> Result<(), Error> {
+    let edits = ops.iter_mut().filter_map(|op| match op {
+        Op::Group(group, edit, reply) => Some((*group, &*edit, reply)),
+        _ => None,
+    });
+    let edits: Vec<Edit<'_>> = edits.collect();
+    let locked = sql::lock(db, edits.iter().map(|&(group, ..)| group).collect()).await?;
+    let named: HashSet<Member> = edits
+        .iter()
+        .flat_map(|&(group, edit, _)| edit.names().iter().map(move |to| (group, to.clone())))
+        .collect();
+    let present = sql::find_members(db, &Vec::from_iter(named)).await?;
+    let joining = edits.iter().filter_map(|(_, edit, _)| match edit {
+        GroupEdit::Add(member) => Some(member.clone()),
+        _ => None,
+    });
+    let joining: Vec<_> = joining.collect();
+    let alive = channels::alive(db, &joining).await?;
+    let may_be_lost = alive.len() < joining.len() && recovery::since(db).await?.is_some();
+    let mut roster = Roster {
+        groups: Rows::new(locked),
+        members: Rows::new(present.into_iter().map(|member| (member, true))),
+        alive: HashSet::from_iter(alive),
+        if_missing: if may_be_lost {
+            GroupRefusal::Recovering
+        } else {
+            GroupRefusal::DeadMember
+        },
+        deleted: Vec::new(),
+        limit: limits.members_per_group.into(),
+        now,
+    };
+    for (group, edit, reply) in edits {
+        reply.decide(roster.apply(group, edit));
+    }
+
+    let (added, removed) = roster.members.into_added_and_removed();
+    sql::insert_members(db, &added).await?;
+    sql::delete_members(db, &removed).await?;
+    sql::save(db, &roster.groups.into_changed()).await?;
+    sql::delete(db, &roster.deleted).await
+}
+
+impl GroupEdit {
+    fn names(&self) -> &[Subscription] {
+        match self {
+            Self::Add(member) => std::slice::from_ref(member),
+            Self::Remove(members) => members,
+            Self::Create | Self::Delete | Self::DeleteIfEmpty => &[],
+        }
+    }
+}
+
+impl Roster {
+    fn apply(&mut self, id: GroupId, edit: &GroupEdit) -> Result<(), GroupRefusal> {
+        let mut members = match edit {
+            GroupEdit::Create => 0,
+            _ => {
+                self.groups
+                    .get(&id)
+                    .ok_or(GroupRefusal::NoSuchGroup)?
+                    .members
+            }
+        };
+        let joins = match edit {
+            GroupEdit::Add(member) if !self.alive.contains(member) => return Err(self.if_missing),
+            other => matches!(other, GroupEdit::Add(_)),
+        };
+        for member in edit.names().iter().map(|to| (id, to.clone())) {
+            if self.members.get(&member).unwrap_or(false) != joins {
+                if joins && members >= self.limit {
+                    return Err(GroupRefusal::Full);
+                }
+                members += if joins { 1 } else { -1 };
+                self.members.put(member, joins);
+            }
+        }
+        if matches!(
+            (edit, members),
+            (GroupEdit::Delete, _) | (GroupEdit::DeleteIfEmpty, 0)
+        ) {
+            self.groups.remove(&id);
+            self.deleted.push(id);
+        } else {
+            self.groups.put(
+                id,
+                Group {
+                    members,
+                    changed_at: self.now,
+                },
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,205 @@
+//! What comes from an autopush server. Each item is taken once, however often it is offered.
+
+pub(crate) mod rules;
+pub(crate) mod sql;
+pub(crate) mod writes;
+
+use std::collections::HashSet;
+use std::time::{Duration, SystemTime};
+
+use aws_lc_rs::digest::{SHA256, digest};
+use futures_util::future::try_join_all;
+use pushbell_protocol::receipt::State;
+use pushbell_protocol::webpush::{Payload, Topic};
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, Subscription, autopush, base64url};
+use tokio::time::sleep;
+
+use crate::clock;
+use crate::cluster::rescan;
+use crate::db::{Connection, Database, settings};
+use crate::error::Error;
+use crate::features::bridges::Route;
+use crate::live::Hub;
+use crate::mailbox::columns::ChannelKey;
+use crate::mailbox::message::Push;
+use crate::mailbox::{channels, messages};
+use crate::store::Store;
+use crate::writer::errands::Errand;
+use crate::writer::op::Op;
+
+/// The setting that says when an import last ended.
+const ENDED_AT: &str = "import_ended_at";
+const LOOK: Duration = Duration::from_millis(750);
+const SLICE: usize = 256;
+
+/// One thing of a device's.
+#[derive(Clone)]
+#[non_exhaustive]
+pub enum Imported {
+    /// The device itself, which has to come first.
+    Device(Dialect),
+    /// Where it is reached, if it is bridged.
+    Route(Route),
+    /// A channel, which has to come before its messages.
+    Channel(ChannelId),
+    /// A waiting message. No quota keeps it out.
+    Message(Box<ImportedMessage>),
+}
+
+/// A message that autopush accepted.
+#[derive(Clone)]
+pub struct ImportedMessage {
+    pub(crate) push: Push,
+    pub(crate) id: String,
+    pub(crate) sent_at: i64,
+    pub(crate) expires_at: i64,
+}
+
+impl ImportedMessage {
+    /// `id` is its `version`, and `life` runs from when it was sent to when it expires.
+    pub fn new(
+        (device, channel): (DeviceId, ChannelId),
+        id: String,
+        life: std::ops::Range<SystemTime>,
+        topic: Option<&Topic>,
+        payload: Option<Payload>,
+    ) -> Self {
+        let generation = autopush::generation(device, &channel);
+        let mut push = Push::message(
+            Subscription::new(device, channel, generation, None),
+            Duration::ZERO,
+        );
+        push.payload = payload;
+        let millis = |time: SystemTime| {
+            clock::millis(
+                time.duration_since(SystemTime::UNIX_EPOCH)
+                    .unwrap_or_default(),
+            )
+        };
+        Self {
+            push: topic.into_iter().fold(push, Push::with_topic),
+            id,
+            sent_at: millis(life.start),
+            expires_at: millis(life.end),
+        }
+    }
+}
+
+impl Imported {
+    /// What it is remembered by.
+    pub(crate) fn mark(&self) -> String {
+        match self {
+            Self::Device(_) => mark("device", ""),
+            Self::Route(route) => mark("route", &format!("{} {}", route.app, route.token)),
+            Self::Channel(channel) => mark("channel", channel.as_str()),
+            Self::Message(message) => mark("message", &message.id),
+        }
+    }
+}
+
+fn mark(kind: &str, name: &str) -> String {
+    base64url::encode(&digest(&SHA256, format!("{kind} {name}").as_bytes()).as_ref()[..12])
+}
+
+impl Store {
+    /// Returns whether each was taken. One that was offered before is not, nor is one whose device or
+    /// channel has since been deleted here.
+    pub async fn import(&self, items: &[(DeviceId, Imported)]) -> Result<Vec<bool>, Error> {
+        let mut taken = Vec::new();
+        for slice in items.chunks(SLICE) {
+            taken.extend(
+                self.writer()
+                    .ask(|reply| Op::Import(slice.to_vec(), reply))
+                    .await?,
+            );
+        }
+        Ok(taken)
+    }
+
+    /// Deletes what an earlier import brought these devices and autopush has since let go of: all but these
+    /// channels, and these IDs of messages. Returns how many of each.
+    pub async fn prune_imports(
+        &self,
+        devices: Vec<DeviceId>,
+        kept_channels: &HashSet<(DeviceId, ChannelId)>,
+        kept_messages: &HashSet<String>,
+    ) -> Result<(usize, usize), Error> {
+        let find = async move |db: &mut Connection| {
+            Ok((
+                channels::subscriptions_of(db, &devices).await?,
+                messages::imported(db, &devices).await?,
+            ))
+        };
+        let (mut channels, mut messages) = self.database().with_connection(find).await?;
+        channels.retain(|to| {
+            to.generation == autopush::generation(to.device, &to.channel)
+                && !kept_channels.contains(&(to.device, to.channel.clone()))
+        });
+        messages.retain(|(_, id)| !kept_messages.contains(id));
+        // If this source was a stale copy, a rerun against the right one brings them back.
+        let of_channels = channels
+            .iter()
+            .map(|to| (to.device, mark("channel", to.channel.as_str())));
+        let of_messages = messages
+            .iter()
+            .map(|(message, id)| (message.device, mark("message", id)));
+        for marks in Vec::from_iter(of_channels.chain(of_messages)).chunks(SLICE) {
+            self.run(Errand::Unmark(marks.to_vec())).await?;
+        }
+        for slice in messages.chunks(SLICE) {
+            let doomed = slice.iter().map(|&(message, _)| message).collect();
+            self.writer()
+                .ask(|reply| Op::Remove(doomed, State::Withdrawn, reply))
+                .await?;
+        }
+        for slice in channels.chunks(SLICE) {
+            let unregister = |to| {
+                self.writer()
+                    .ask(move |reply| Op::Unregister(ChannelKey::of(to), reply))
+            };
+            try_join_all(slice.iter().map(unregister)).await?;
+        }
+        Ok((channels.len(), messages.len()))
+    }
+
+    /// Has running servers look at their connected devices' mailboxes.
+    pub async fn end_import(&self) -> Result<(), Error> {
+        let note = async |db: &mut Connection| {
+            settings::set(db, ENDED_AT, &clock::now().to_string()).await
+        };
+        self.database().with_connection(note).await
+    }
+
+    /// Like [`Store::withdraw`], by the ID that autopush gave.
+    pub async fn withdraw_imported(&self, device: DeviceId, id: &str) -> Result<(), Error> {
+        let find = async move |db: &mut _| messages::imported(db, &[device]).await;
+        let (waiting, id) = (
+            self.database().with_connection(find).await?,
+            autopush::unpadded(id),
+        );
+        match waiting
+            .iter()
+            .find(|(_, known)| autopush::unpadded(known) == id)
+        {
+            Some(&(message, _)) => self.withdraw(message).await,
+            None => Ok(()),
+        }
+    }
+}
+
+/// An import is another process, whose writes no device hears of.
+pub(crate) async fn keep_noticing(database: &Database, hub: &Hub) {
+    let mut noticed = None;
+    loop {
+        sleep(LOOK).await;
+        let ended_at = database
+            .with_connection(async |db| settings::get(db, ENDED_AT).await)
+            .await;
+        if let Ok(ended_at) = ended_at
+            && ended_at != noticed
+        {
+            noticed = ended_at;
+            rescan(database, hub).await;
+        }
+    }
+}

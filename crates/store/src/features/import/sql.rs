@@ -1,0 +1,34 @@
+//! A mark for all that an import has brought. It outlives what it marks, so that no rerun brings that back.
+
+use std::collections::HashSet;
+
+use pushbell_protocol::DeviceId;
+
+use crate::db::{Batch, Connection, Row};
+use crate::error::Error;
+use crate::mailbox::columns::device_id;
+
+pub(crate) type Mark = (DeviceId, String);
+
+/// Returns those that are new.
+pub(crate) async fn insert(db: &mut Connection, marks: &[Mark]) -> Result<HashSet<Mark>, Error> {
+    let sql = "INSERT INTO imported (device, item) SELECT * FROM batch WHERE true
+               ON CONFLICT (device, item) DO NOTHING RETURNING device, item";
+    let mark = |row: &Row| Ok((device_id(row)?, row.get("item")?));
+    db.query_batch(sql, mark_batch(marks))
+        .await?
+        .iter()
+        .map(mark)
+        .collect()
+}
+
+pub(crate) async fn delete(db: &mut Connection, marks: &[Mark]) -> Result<(), Error> {
+    let sql = "DELETE FROM imported WHERE (device, item) IN (SELECT owner, mark FROM batch)";
+    db.query_batch(sql, mark_batch(marks)).await.map(drop)
+}
+
+fn mark_batch(marks: &[Mark]) -> Batch<'_, Mark> {
+    Batch::of(marks)
+        .uuid("owner", |(device, _)| (*device).into())
+        .text("mark", |(_, item)| Some(item))
+}

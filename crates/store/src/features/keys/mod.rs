@@ -1,0 +1,252 @@
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::Mutex;
+use pushbell_protocol::{Keyring, Links, SecretKey, autopush};
+use tokio::time::sleep;
+
+use crate::clock;
+use crate::db::{Connection, corrupt, settings};
+use crate::error::{Error, OpenError};
+use crate::features::polling::recovery;
+use crate::store::Store;
+
+/// The key that was generated for want of a given one. Nodes share it through the database.
+const GENERATED: &str = "generated_key";
+/// The fingerprint of the key that has been sealing this database's endpoints.
+const SEALING: &str = "sealing_key_fingerprint";
+/// With a count after it: a later generated key, and the time from which it seals.
+const ROTATED: &str = "rotated_key_";
+/// Those of the autopush server that was imported.
+const AUTOPUSH: [&str; 2] = ["autopush_crypto_keys", "autopush_auth_keys"];
+
+/// Every token that was never issued is tried against each.
+const MOST_ROTATIONS: usize = 64;
+const REFRESH: Duration = Duration::from_millis(750);
+/// A node vouches for its keys for this long after reading them.
+const FRESH: Duration = Duration::from_secs(5);
+/// In a cluster, a new key only opens for this long. That outlasts [`FRESH`] and a skew of clocks, so
+/// no node meets one of its URLs while it vouches for keys without it.
+const NOTICE: Duration = Duration::from_secs(10);
+
+/// Why no key was generated.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each message documents its variant")]
+pub enum RotationRefusal {
+    #[error("the key in --secret-key would go on sealing; to rotate it, list a new one before it")]
+    Given,
+    #[error("the key has been rotated 64 times, which is the limit; give the next in --secret-key")]
+    TooMany,
+    #[error("another rotation has just happened")]
+    Raced,
+}
+
+/// When [`Store::follow_keys`] last read them, if it runs.
+#[derive(Default)]
+pub(crate) struct Freshness(Mutex<Option<Instant>>);
+
+/// What a node knows of keys before it asks the database.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct LocalKeys {
+    /// The operator's, newest first.
+    pub given: Vec<SecretKey>,
+    /// What [`Keys::generated`] was last time.
+    pub saved: Vec<SecretKey>,
+}
+
+/// The keys that a node runs with.
+#[non_exhaustive]
+pub struct Keys {
+    /// Seals with the newest key and opens with all.
+    pub keyring: Keyring,
+    /// The keys that no operator gave. Keep a copy, so that they outlive the database.
+    pub generated: Vec<SecretKey>,
+    all: Vec<SecretKey>,
+    autopush: autopush::Keys,
+}
+
+impl Keys {
+    /// The key that seals, and then those that only open.
+    pub fn all(&self) -> &[SecretKey] {
+        &self.all
+    }
+}
+
+impl Store {
+    /// Settles which keys seal and open URLs, generating one if there is none.
+    ///
+    /// An old key with an empty database means that data has been lost, and starts recovery mode
+    /// for `recovery_window`. A given key counts as old: nothing says otherwise, and on a first start
+    /// the mode has nobody to affect. After an import it would have, so there it does not count.
+    pub async fn settle_keys(
+        &self,
+        local: &LocalKeys,
+        recovery_window: Duration,
+    ) -> Result<Keys, OpenError> {
+        let local = local.clone();
+        let settle = async move |db: &mut Connection| {
+            if settings::get(db, SEALING).await?.is_none() {
+                let is_imported = settings::get(db, AUTOPUSH[0]).await?.is_some();
+                if !local.saved.is_empty() || !(local.given.is_empty() || is_imported) {
+                    recovery::start(db, recovery_window).await?;
+                }
+                if local.given.is_empty() {
+                    let candidate = local
+                        .saved
+                        .first()
+                        .cloned()
+                        .unwrap_or_else(SecretKey::generate);
+                    settings::set_once(db, GENERATED, &candidate.expose()).await?;
+                }
+            }
+            let keys = gather(db, &local).await?;
+            if let Ok(keys) = &keys {
+                settings::set(db, SEALING, &keys.all[0].fingerprint()).await?;
+            }
+            Ok(keys)
+        };
+        self.database().with_connection(settle).await?
+    }
+
+    /// The keys that a server has settled on. This changes nothing.
+    pub async fn read_keys(&self, local: &LocalKeys) -> Result<Keys, OpenError> {
+        let local = local.clone();
+        self.database()
+            .with_connection(async move |db| gather(db, &local).await)
+            .await?
+    }
+
+    /// Generates a key, and returns the time from which it seals. The older ones go on opening.
+    pub async fn rotate_key(
+        &self,
+        local: &LocalKeys,
+    ) -> Result<Result<SystemTime, RotationRefusal>, OpenError> {
+        if !local.given.is_empty() {
+            return Ok(Err(RotationRefusal::Given));
+        }
+        self.read_keys(local).await?;
+        let rotate = async |db: &mut Connection| {
+            let count = rotations(&settings::all(db).await?)?.len();
+            if count >= MOST_ROTATIONS {
+                return Ok(Err(RotationRefusal::TooMany));
+            }
+            let notice = if db.is_shared() {
+                NOTICE
+            } else {
+                Duration::ZERO
+            };
+            let from = clock::now() + clock::millis(notice);
+            let (name, value) = (
+                format!("{ROTATED}{count}"),
+                format!("{} {from}", SecretKey::generate().expose()),
+            );
+            settings::set_once(db, &name, &value).await?;
+            let is_ours = settings::get(db, &name).await? == Some(value);
+            Ok(is_ours
+                .then(|| clock::time(from))
+                .ok_or(RotationRefusal::Raced))
+        };
+        Ok(self.database().with_connection(rotate).await?)
+    }
+
+    /// Adds to the keys with which every node opens what autopush issued, and returns them all.
+    pub async fn add_autopush_keys(&self, keys: &autopush::Keys) -> Result<autopush::Keys, Error> {
+        let added = keys.clone();
+        let add = async move |db: &mut Connection| {
+            let mut all = autopush_keys(&settings::all(db).await?)?;
+            all.merge(&added);
+            for (name, list) in AUTOPUSH.into_iter().zip(all.expose()) {
+                settings::set(db, name, &list).await?;
+            }
+            Ok(all)
+        };
+        self.database().with_connection(add).await
+    }
+
+    /// Keeps the keyring of `links` as [`Store::read_keys`] has it, and tells `changed`. Never returns.
+    pub async fn follow_keys(
+        self,
+        local: LocalKeys,
+        links: Arc<Links>,
+        mut changed: impl FnMut(&Keys),
+    ) {
+        let mut known = Default::default();
+        self.key_freshness()
+            .0
+            .lock()
+            .get_or_insert_with(Instant::now);
+        loop {
+            let began = Instant::now();
+            if let Ok(keys) = self.read_keys(&local).await {
+                let current = (keys.all.clone(), keys.autopush.clone());
+                if current != known {
+                    links.keyring().adopt(&keys.keyring);
+                    changed(&keys);
+                    known = current;
+                }
+                *self.key_freshness().0.lock() = Some(began);
+            }
+            sleep(REFRESH).await;
+        }
+    }
+
+    /// Whether another node may be sealing with a key that this one lacks. A token that does not
+    /// open may then be good, so its sender must not be told to forget it.
+    pub fn may_lack_keys(&self) -> bool {
+        let read = *self.key_freshness().0.lock();
+        self.hub().node.is_some() && read.is_some_and(|read| read.elapsed() > FRESH)
+    }
+}
+
+fn autopush_keys(settings: &HashMap<String, String>) -> Result<autopush::Keys, Error> {
+    let [crypto, auth] = AUTOPUSH.map(|name| settings.get(name).map_or("", String::as_str));
+    autopush::Keys::parse(crypto, auth).map_err(|_| corrupt("autopush key"))
+}
+
+/// The oldest first.
+fn rotations(settings: &HashMap<String, String>) -> Result<Vec<(SecretKey, i64)>, Error> {
+    let parse = |value: &String| {
+        let (key, from) = value.split_once(' ')?;
+        key.parse().ok().zip(from.parse().ok())
+    };
+    let values = (0..).map_while(|count| settings.get(&format!("{ROTATED}{count}")));
+    values
+        .map(|value| parse(value).ok_or_else(|| corrupt("secret key")))
+        .collect()
+}
+
+async fn gather(db: &mut Connection, local: &LocalKeys) -> Result<Result<Keys, OpenError>, Error> {
+    let settings = settings::all(db).await?;
+    let first = settings.get(GENERATED).map(|key| key.parse::<SecretKey>());
+    let first = first.transpose().map_err(|_| corrupt("secret key"))?;
+    let now = clock::now();
+    let (due, coming): (Vec<_>, Vec<_>) = rotations(&settings)?
+        .into_iter()
+        .rev()
+        .partition(|&(_, from)| from <= now);
+    let mut generated: Vec<_> = due.into_iter().map(|(key, _)| key).chain(first).collect();
+    for key in local.saved.iter().chain(coming.iter().map(|(key, _)| key)) {
+        if !generated.contains(key) {
+            generated.push(key.clone());
+        }
+    }
+
+    let (all, sealing) = (
+        [&local.given[..], &generated].concat(),
+        settings.get(SEALING),
+    );
+    let autopush = autopush_keys(&settings)?;
+    let is_at_hand = |sealing: &String| all.iter().any(|key| key.fingerprint() == *sealing);
+    Ok(match all.split_first() {
+        Some((current, older)) if sealing.is_none_or(is_at_hand) => Ok(Keys {
+            keyring: Keyring::with_autopush(current, older, autopush.clone()),
+            autopush,
+            generated,
+            all,
+        }),
+        _ => Err(OpenError::MissingKey(sealing.cloned().unwrap_or_default())),
+    })
+}

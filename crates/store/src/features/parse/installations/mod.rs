@@ -1,0 +1,202 @@
+//! Parse installations. Each is a PPNS device with one channel.
+
+pub(crate) mod sql;
+pub(crate) mod writes;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use pushbell_protocol::parse::{Fault, Installation, InstallationId, Query, Scope, Update};
+use pushbell_protocol::{DeviceId, Position, Recipient, ShortId};
+
+use self::writes::{Edited, InstallationEdit, Target};
+use crate::error::Error;
+use crate::features::apps::App;
+use crate::store::Store;
+use crate::writer::op::Op;
+
+/// Devices per step. Other writes get their turn between steps.
+const SLICE: u16 = 256;
+const RETRIES: usize = 3;
+
+/// An installation after an edit.
+#[non_exhaustive]
+pub struct Saved {
+    /// All of it.
+    pub installation: Installation,
+    /// Whether the edit created it.
+    pub is_new: bool,
+    /// Its mailbox's last position.
+    pub(crate) position: Position,
+}
+
+/// A walk through the installations that a query picks.
+pub struct Audience {
+    store: Store,
+    app: Arc<App>,
+    query: Query,
+    /// Devices that are known to be in scope.
+    candidates: BTreeSet<DeviceId>,
+    /// The channels that may have further ones. `None` stands for the whole app.
+    lists: BTreeSet<Option<String>>,
+    /// The walk goes in ID order, so it meets each device once, whatever changes meanwhile.
+    pub(crate) reached: DeviceId,
+    pub(crate) is_over: bool,
+}
+
+impl Store {
+    /// Updates an installation, creating it if need be.
+    pub async fn upsert_installation(
+        &self,
+        app: Arc<App>,
+        update: Update,
+    ) -> Result<Result<Saved, Fault>, Error> {
+        let Some(id) = update.installation_id().cloned() else {
+            return Ok(Err(Fault::MissingInstallationId));
+        };
+        let saved = self
+            .edit_installation(app, Target::Named(id), update)
+            .await?;
+        Ok(saved.unwrap_or(Err(Fault::MissingInstallationId)))
+    }
+
+    /// Updates an installation. `None` means that the app has no such one.
+    pub async fn update_installation(
+        &self,
+        app: Arc<App>,
+        object_id: ShortId,
+        update: Update,
+    ) -> Result<Option<Result<Saved, Fault>>, Error> {
+        self.edit_installation(app, Target::Existing(object_id), update)
+            .await
+    }
+
+    /// Reads an installation.
+    pub async fn installation(
+        &self,
+        app: &App,
+        object_id: ShortId,
+    ) -> Result<Option<Installation>, Error> {
+        let mut found = self
+            .read_installations(app, vec![app.key.device(object_id)])
+            .await?;
+        Ok(found.pop().map(|(_, installation)| installation))
+    }
+
+    /// Deletes an installation, if there is one, with its waiting pushes.
+    pub async fn delete_installation(&self, app: &App, object_id: ShortId) -> Result<(), Error> {
+        let device = app.key.device(object_id);
+        self.writer()
+            .ask(|reply| Op::Forget(vec![device], reply))
+            .await
+    }
+
+    /// Starts a walk through the installations that a query picks.
+    pub fn audience(&self, app: Arc<App>, query: Query) -> Audience {
+        let device = |object_id| app.key.device(object_id);
+        let named = |id: &InstallationId| device(app.key.object_id(id));
+        let (mut candidates, mut lists) = (BTreeSet::new(), BTreeSet::new());
+        match query.scope() {
+            Some(Scope::Installations(ids)) => candidates.extend(ids.iter().map(named)),
+            Some(Scope::Objects(ids)) => candidates.extend(ids.into_iter().map(device)),
+            Some(Scope::Channels(names)) => lists.extend(names.into_iter().map(Some)),
+            _ => lists.extend([None]),
+        }
+        Audience {
+            store: self.clone(),
+            app,
+            query,
+            candidates,
+            lists,
+            reached: DeviceId::FIRST,
+            is_over: false,
+        }
+    }
+
+    pub(crate) async fn edit_installation(
+        &self,
+        app: Arc<App>,
+        target: Target,
+        update: Update,
+    ) -> Result<Option<Result<Saved, Fault>>, Error> {
+        let edit = Arc::new(InstallationEdit::new(app, target, update));
+        let ask = || self.writer().ask(|reply| Op::Install(edit.clone(), reply));
+        let mut outcome = ask().await;
+        for _ in 0..RETRIES {
+            outcome = match outcome {
+                // Another node was creating it at the same moment.
+                Err(error) if error.blames_a_row() => ask().await,
+                Ok(Edited::Later) => self.in_turn(ask()).await,
+                _ => break,
+            };
+        }
+        match outcome? {
+            Edited::Done(saved) => Ok(Some(saved)),
+            Edited::Missing => Ok(None),
+            Edited::Later => Err(Error::Overloaded),
+        }
+    }
+
+    async fn read_installations(
+        &self,
+        app: &App,
+        devices: Vec<DeviceId>,
+    ) -> Result<Vec<(Recipient, Installation)>, Error> {
+        let read = async move |db: &mut _| sql::find(db, &devices).await;
+        let mut records = self.database().with_connection(read).await?;
+        records.sort_unstable_by_key(|record| record.to.device);
+        records
+            .iter()
+            .map(|record| Ok((record.to, record.open(app)?)))
+            .collect()
+    }
+}
+
+impl Audience {
+    /// The next few, perhaps none; `None` at the end.
+    pub async fn next_slice(&mut self) -> Result<Option<Vec<Installation>>, Error> {
+        if self.is_over {
+            return Ok(None);
+        }
+        let slice = self.advance().await?.into_iter();
+        Ok(Some(slice.map(|(_, installation)| installation).collect()))
+    }
+
+    pub(crate) async fn advance(&mut self) -> Result<Vec<(Recipient, Installation)>, Error> {
+        let devices = self.next_devices().await?;
+        self.is_over = devices.len() < SLICE.into();
+        self.reached = devices.last().copied().unwrap_or(self.reached);
+        let mut slice = self.store.read_installations(&self.app, devices).await?;
+        slice.retain(|(_, installation)| self.query.matches(installation));
+        Ok(slice)
+    }
+
+    /// A list whose end is in sight is read once. Of the others, only what can matter now is kept.
+    async fn next_devices(&mut self) -> Result<Vec<DeviceId>, Error> {
+        let (app, after) = (self.app.serial, self.reached);
+        let mut next = BTreeSet::new();
+        for list in self.lists.clone() {
+            let channel = list.clone();
+            let read = async move |db: &mut _| {
+                sql::devices_after(db, app, channel.as_deref(), after, SLICE.into()).await
+            };
+            let devices = self.store.database().with_connection(read).await?;
+            if devices.len() < SLICE.into() {
+                self.lists.remove(&list);
+                self.candidates.extend(devices);
+            } else {
+                next = next
+                    .union(&BTreeSet::from_iter(devices))
+                    .copied()
+                    .take(SLICE.into())
+                    .collect();
+            }
+        }
+        self.candidates.retain(|&device| device > after);
+        Ok(next
+            .union(&self.candidates)
+            .copied()
+            .take(SLICE.into())
+            .collect())
+    }
+}

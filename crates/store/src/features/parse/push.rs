@@ -1,0 +1,165 @@
+//! A Parse push, on its way to every installation that it names.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pushbell_protocol::parse::PushRequest;
+use pushbell_protocol::{DeviceId, ShortId, ppns};
+
+use super::installations::Audience;
+use super::schedule::sql::{Scheduled, Stage};
+use crate::clock;
+use crate::error::Error;
+use crate::features::apps::App;
+use crate::features::apps::push_batch::Manner;
+use crate::features::apps::pushes::AppPush;
+use crate::mailbox::message::PushRefusal;
+use crate::store::Store;
+use crate::writer::errands::Errand;
+use crate::writer::op::Op;
+
+/// As far ahead as Parse allowed: two weeks.
+const FURTHEST_PUSH_TIME: i64 = 14 * 24 * 60 * 60 * 1000;
+
+/// A Parse push that is on disk, in its devices' mailboxes or in the schedule.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Sent {
+    /// The `push_id` that its devices see.
+    pub id: ShortId,
+    /// Installations that were passed over, since too much waits for them or has come too fast.
+    pub skipped: u64,
+}
+
+/// Why a Parse push was turned down. No device has been sent it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each message documents its variant")]
+pub enum ParsePushRefusal {
+    #[error("`data` is {0} bytes too large for the line that PPNS devices can read")]
+    TooLarge(usize),
+    #[error("`push_time` may be at most two weeks ahead")]
+    TooFarAhead,
+    #[error("this app has too many pushes scheduled; retry later")]
+    ScheduleFull,
+    #[error(
+        "too much is waiting for each of these installations, or has been sent too fast; retry later"
+    )]
+    AllFull,
+}
+
+/// One round of a push.
+pub(crate) struct Round<'a> {
+    pub(crate) id: ShortId,
+    pub(crate) request: &'a PushRequest,
+    pub(crate) due_at: i64,
+    pub(crate) max_ttl: Duration,
+}
+
+impl Round<'_> {
+    /// The pushes for the next slice of its audience.
+    pub(crate) async fn next(&self, audience: &mut Audience) -> Result<Vec<AppPush>, Error> {
+        let slice = audience.advance().await?;
+        let now = clock::now();
+        let pushes = slice.iter().filter_map(|(to, installation)| {
+            let ttl = self
+                .request
+                .life(installation, self.due_at, now)?
+                .min(self.max_ttl);
+            let mut push = AppPush::new(*to, self.request.data().clone(), ttl);
+            push.id = self.id;
+            Some(push)
+        });
+        Ok(pushes.collect())
+    }
+}
+
+impl Store {
+    /// Schedules a push, or stores it for each installation now. After an error, some may have it.
+    pub async fn parse_push(
+        &self,
+        app: Arc<App>,
+        request: &PushRequest,
+        max_ttl: Duration,
+    ) -> Result<Result<Sent, ParsePushRefusal>, Error> {
+        let excess = ppns::line_length(request.data()).saturating_sub(self.limits().ppns_line);
+        if excess > 0 {
+            return Ok(Err(ParsePushRefusal::TooLarge(excess)));
+        }
+        let now = clock::now();
+        let due_at = request.first_round().unwrap_or(now);
+        let round = Round {
+            id: ShortId::random(),
+            request,
+            due_at,
+            max_ttl,
+        };
+        if due_at > now + FURTHEST_PUSH_TIME {
+            Ok(Err(ParsePushRefusal::TooFarAhead))
+        } else if due_at > now || request.round_after(due_at).is_some() {
+            self.schedule(&app, round).await
+        } else {
+            self.send_now(app, round).await
+        }
+    }
+
+    async fn schedule(
+        &self,
+        app: &App,
+        round: Round<'_>,
+    ) -> Result<Result<Sent, ParsePushRefusal>, Error> {
+        let errand = Errand::Schedule(Scheduled {
+            id: round.id,
+            app: app.serial,
+            stage: Stage {
+                round: round.due_at,
+                reached: DeviceId::FIRST,
+            },
+            max_ttl: clock::millis(round.max_ttl),
+            request: round.request.as_json().to_owned(),
+        });
+        let had_room = self.writer().ask(|reply| Op::Errand(errand, reply)).await?;
+        Ok(had_room
+            .then_some(Sent {
+                id: round.id,
+                skipped: 0,
+            })
+            .ok_or(ParsePushRefusal::ScheduleFull))
+    }
+
+    async fn send_now(
+        &self,
+        app: Arc<App>,
+        round: Round<'_>,
+    ) -> Result<Result<Sent, ParsePushRefusal>, Error> {
+        let mut audience = self.audience(app, round.request.query().clone());
+        let (mut stored, mut skipped) = (0, 0);
+        while !audience.is_over {
+            let mut pushes = round.next(&mut audience).await?;
+            skipped += pushes
+                .extract_if(.., |push| self.rates().admit(push.to).is_err())
+                .count() as u64;
+            let outcomes = match pushes.len() {
+                0 => continue,
+                // Pushes to a few devices each are the common kind, and share a commit.
+                1..=16 if stored == 0 => self.push_run(pushes, Manner::Apart).await?,
+                _ => self.in_turn(self.push_run(pushes, Manner::Apart)).await?,
+            };
+            stored += outcomes.iter().flatten().count();
+            skipped += count_skipped(&outcomes);
+        }
+        Ok(match stored == 0 && skipped > 0 {
+            true => Err(ParsePushRefusal::AllFull),
+            false => Ok(Sent {
+                id: round.id,
+                skipped,
+            }),
+        })
+    }
+}
+
+/// One that has just been deleted does not count.
+pub(crate) fn count_skipped(outcomes: &[Result<(), PushRefusal>]) -> u64 {
+    let was_skipped = |outcome: &&Result<_, _>| !matches!(outcome, Ok(()) | Err(PushRefusal::Gone));
+    outcomes.iter().filter(was_skipped).count() as u64
+}

@@ -1,0 +1,102 @@
+//! Sends scheduled pushes when they are due.
+//!
+//! Each slice commits together with the push's progress. So neither a crash nor a second node
+//! repeats or skips a device, and nodes need no leases.
+
+pub(crate) mod sql;
+
+use std::time::Duration;
+
+use pushbell_protocol::DeviceId;
+use pushbell_protocol::parse::{Body, PushRequest};
+use tokio::time::sleep;
+
+use self::sql::{Scheduled, Stage, Step};
+use super::push::{Round, count_skipped};
+use crate::clock;
+use crate::db::corrupt;
+use crate::error::Error;
+use crate::features::apps::push_batch::Manner;
+use crate::store::Store;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+const PAGE: i64 = 64;
+
+impl Store {
+    /// Sends scheduled pushes for as long as it is polled.
+    pub async fn keep_schedule(self) {
+        loop {
+            match self.serve_due().await {
+                Ok(true) => continue,
+                Ok(false) => {}
+                Err(error) => tracing::debug!(%error, "scheduled pushes were put off"),
+            }
+            sleep(INTERVAL).await;
+        }
+    }
+
+    /// Gives each push that is due one slice, so that neither a large nor a broken one holds up the
+    /// rest. Returns whether any has moved on.
+    async fn serve_due(&self) -> Result<bool, Error> {
+        let (now, mut after, mut has_moved) = (clock::now(), None, false);
+        loop {
+            let find = async move |db: &mut _| sql::due(db, now, after, PAGE).await;
+            let page = self.database().with_connection(find).await?;
+            let Some(last) = page.last() else {
+                return Ok(has_moved);
+            };
+            after = Some((last.stage.round, last.id));
+            for push in page {
+                match self.serve_slice(push).await {
+                    Ok(()) => has_moved = true,
+                    Err(error) if error.blames_a_row() => {
+                        tracing::error!(%error, "cannot send a scheduled push")
+                    }
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+    }
+
+    async fn serve_slice(&self, push: Scheduled) -> Result<(), Error> {
+        let (id, from) = (push.id, push.stage);
+        let Some(app) = self.app_where(|app| app.serial == push.app).await? else {
+            let end = Manner::Scheduled(Step { id, from, to: None });
+            return self.push_run(Vec::new(), end).await.map(drop);
+        };
+        let request =
+            Body::parse(push.request.as_bytes()).and_then(|body| PushRequest::parse(&body));
+        let request = &request.map_err(|_| corrupt("scheduled push"))?;
+        let max_ttl = Duration::from_millis(push.max_ttl.unsigned_abs());
+        let round = Round {
+            id,
+            request,
+            due_at: from.round,
+            max_ttl,
+        };
+
+        let mut audience = self.audience(app.clone(), request.query().clone());
+        audience.reached = from.reached;
+        let pushes = round.next(&mut audience).await?;
+        let to = match audience.is_over {
+            true => request.round_after(from.round).map(|round| Stage {
+                round,
+                reached: DeviceId::FIRST,
+            }),
+            false => Some(Stage {
+                reached: audience.reached,
+                ..from
+            }),
+        };
+        let storing = self.push_run(pushes, Manner::Scheduled(Step { id, from, to }));
+        let skipped = count_skipped(&self.in_turn(storing).await?);
+        if skipped > 0 {
+            tracing::warn!(
+                app = app.name,
+                skipped,
+                "a scheduled push passed over installations that could not take it"
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,100 @@
+use pushbell_protocol::{DeviceId, ShortId};
+
+use crate::db::Param::{Int, Text, Uuid};
+use crate::db::{Connection, Row, corrupt};
+use crate::error::Error;
+
+/// A Parse push that waits for its `push_time`.
+pub(crate) struct Scheduled {
+    pub(crate) id: ShortId,
+    pub(crate) app: i64,
+    pub(crate) stage: Stage,
+    pub(crate) max_ttl: i64,
+    pub(crate) request: String,
+}
+
+/// How far a scheduled push has got.
+#[derive(Clone, Copy)]
+pub(crate) struct Stage {
+    /// When its current round is due.
+    pub(crate) round: i64,
+    /// That round has served the devices up to this one.
+    pub(crate) reached: DeviceId,
+}
+
+/// A push's move to its next stage, or with `None` to its end.
+pub(crate) struct Step {
+    pub(crate) id: ShortId,
+    pub(crate) from: Stage,
+    pub(crate) to: Option<Stage>,
+}
+
+fn from_row(row: &Row) -> Result<Scheduled, Error> {
+    Ok(Scheduled {
+        id: ShortId::parse(row.get("id")?).ok_or_else(|| corrupt("push ID"))?,
+        app: row.get("app")?,
+        stage: Stage {
+            round: row.get("due_at")?,
+            reached: row.get::<uuid::Uuid>("reached")?.into(),
+        },
+        max_ttl: row.get("max_ttl")?,
+        request: row.get("request")?,
+    })
+}
+
+/// Returns whether its app had room for it.
+pub(crate) async fn insert(
+    db: &mut Connection,
+    push: &Scheduled,
+    per_app: i64,
+) -> Result<bool, Error> {
+    let sql = "INSERT INTO scheduled_pushes (id, app, due_at, reached, max_ttl, request)
+               SELECT $1, $2, $3, $4, $5, $6 WHERE (SELECT count(*) FROM scheduled_pushes WHERE app = $2) < $7
+               RETURNING id";
+    let params = [
+        Text(push.id.as_str()),
+        Int(push.app),
+        Int(push.stage.round),
+        Uuid(push.stage.reached.into()),
+        Int(push.max_ttl),
+        Text(&push.request),
+        Int(per_app),
+    ];
+    Ok(!db.query(sql, &params).await?.is_empty())
+}
+
+/// The pushes that are due and follow `after`, which is a due time and an ID.
+pub(crate) async fn due(
+    db: &mut Connection,
+    now: i64,
+    after: Option<(i64, ShortId)>,
+    limit: i64,
+) -> Result<Vec<Scheduled>, Error> {
+    let (due_at, id) = after
+        .as_ref()
+        .map_or((i64::MIN, ""), |(due_at, id)| (*due_at, id.as_str()));
+    let sql = "SELECT id, app, due_at, reached, max_ttl, request FROM scheduled_pushes
+               WHERE due_at <= $1 AND (due_at, id) > ($2, $3) ORDER BY due_at, id LIMIT $4";
+    db.query(sql, &[Int(now), Int(due_at), Text(id), Int(limit)])
+        .await?
+        .iter()
+        .map(from_row)
+        .collect()
+}
+
+/// Returns whether the step was still to be taken. Of several nodes, one takes it.
+pub(crate) async fn take(db: &mut Connection, step: &Step) -> Result<bool, Error> {
+    let stage = |stage: Stage| [Int(stage.round), Uuid(stage.reached.into())];
+    let mut params = vec![Text(step.id.as_str())];
+    params.extend([step.from].into_iter().chain(step.to).flat_map(stage));
+    let sql = match step.to {
+        Some(_) => {
+            "UPDATE scheduled_pushes SET due_at = $4, reached = $5
+                    WHERE id = $1 AND due_at = $2 AND reached = $3 RETURNING id"
+        }
+        None => {
+            "DELETE FROM scheduled_pushes WHERE id = $1 AND due_at = $2 AND reached = $3 RETURNING id"
+        }
+    };
+    Ok(!db.query(sql, &params).await?.is_empty())
+}

@@ -1,0 +1,200 @@
+//! Devices that poll over REST. They never ack, so each channel's latest version stays in the
+//! mailbox, and its position says when it changed.
+
+pub(crate) mod recovery;
+
+use std::collections::HashSet;
+use std::time::SystemTime;
+
+use pushbell_protocol::{
+    ChannelId, DeviceId, Dialect, Keyring, MessageRef, Position, Subscription,
+};
+
+use crate::clock;
+use crate::error::Error;
+use crate::mailbox::channels::{self, Ending};
+use crate::mailbox::columns::ChannelKey;
+use crate::mailbox::message::Message;
+use crate::mailbox::messages;
+use crate::store::Store;
+use crate::store::mailbox::RegisterRefusal;
+use crate::writer::op::{Op, Registration};
+
+/// A REST device, for the length of one request.
+pub struct Poller {
+    store: Store,
+    device: DeviceId,
+    position: Position,
+}
+
+/// A UAID that belongs to no REST device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stranger {
+    /// It has to start over.
+    Unknown,
+    /// Recovery mode is on, so it can be restored.
+    MayBeLost,
+}
+
+/// Who held a channel that a device asked to delete.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum HeldBy {
+    /// That device, so it is deleted.
+    Asker,
+    /// Only other devices.
+    Another,
+    /// No device.
+    Nobody,
+}
+
+/// What has changed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Updates {
+    /// Channels and their latest versions.
+    pub versions: Vec<(ChannelId, String)>,
+    /// Channels that the server has ended.
+    pub expired: Vec<ChannelId>,
+    /// A whole second. Polling since then misses nothing, but may repeat what changed within it.
+    pub as_of: SystemTime,
+}
+
+impl Store {
+    /// A new REST device. Nothing is stored until it registers a channel.
+    pub fn new_poller(&self) -> Poller {
+        Poller {
+            store: self.clone(),
+            device: DeviceId::random(),
+            position: Position::default(),
+        }
+    }
+
+    /// A known REST device, which counts as seen.
+    pub async fn poller(&self, device: DeviceId) -> Result<Result<Poller, Stranger>, Error> {
+        let position = self.writer().ask(|reply| Op::Visit(device, reply)).await?;
+        Ok(position.map(|position| Poller {
+            store: self.clone(),
+            device,
+            position,
+        }))
+    }
+}
+
+impl Poller {
+    /// Which device this is.
+    pub fn device(&self) -> DeviceId {
+        self.device
+    }
+
+    /// Creates a channel, whose URL `keyring` will seal. An ID that this device holds is taken.
+    pub async fn register(
+        &self,
+        channel: &ChannelId,
+        keyring: &Keyring,
+    ) -> Result<Result<Subscription, RegisterRefusal>, Error> {
+        let registration = Registration {
+            channel: ChannelKey::new(self.device, channel),
+            dialect: Dialect::Rest,
+            key: None,
+            app: None,
+            sealed_with: Some(keyring.sealing_id()),
+            min_urgency: None,
+        };
+        self.store
+            .writer()
+            .ask(|reply| Op::Register(registration, reply))
+            .await
+    }
+
+    /// Deletes a channel, if this device holds it.
+    pub async fn unregister(&self, channel: &ChannelId) -> Result<HeldBy, Error> {
+        let key = ChannelKey::new(self.device, channel);
+        let keys = [key.clone()];
+        let find_holder = async move |db: &mut _| {
+            if !channels::find(db, &keys).await?.is_empty() {
+                return Ok(HeldBy::Asker);
+            }
+            let taken = channels::taken(db, &keys.map(|key| key.channel)).await?;
+            Ok(if taken.is_empty() {
+                HeldBy::Nobody
+            } else {
+                HeldBy::Another
+            })
+        };
+        let holder = self.store.database().with_connection(find_holder).await?;
+        if holder == HeldBy::Asker {
+            self.store
+                .writer()
+                .ask(|reply| Op::Unregister(key, reply))
+                .await?;
+        }
+        Ok(holder)
+    }
+
+    /// Everything, or what has changed at or after `since`; `None` if nothing has. Channels whose
+    /// URLs `keyring` no longer opens are ended.
+    pub async fn updates(
+        &self,
+        since: Option<SystemTime>,
+        keyring: &Keyring,
+    ) -> Result<Option<Updates>, Error> {
+        let from = since.and_then(|since| since.duration_since(SystemTime::UNIX_EPOCH).ok());
+        let from = Position(from.map_or(0, clock::millis));
+        let any_retired = self.retire(keyring).await?;
+        if self.position < from && !any_retired {
+            return Ok(None);
+        }
+        let device = self.device;
+        let as_of = self
+            .store
+            .writer()
+            .ask(|reply| Op::Fence(device, reply))
+            .await?;
+        let read = async move |db: &mut _| {
+            let after = MessageRef {
+                device,
+                position: Position(from.0 - 1),
+            };
+            let changed = messages::read_after(db, after, None, as_of, i64::MAX).await?;
+            Ok((changed, channels::ended(db, device).await?))
+        };
+        let (changed, ended) = self.store.database().with_connection(read).await?;
+
+        let over: HashSet<_> = ended.iter().map(|(channel, _)| channel.clone()).collect();
+        let version =
+            |message: Message| Some((message.channel, message.payload?.as_text()?.to_owned()));
+        let updates = Updates {
+            versions: changed
+                .into_iter()
+                .filter(|message| !over.contains(&message.channel))
+                .filter_map(version)
+                .collect(),
+            expired: ended
+                .into_iter()
+                .filter(|&(_, at)| at >= from)
+                .map(|(channel, _)| channel)
+                .collect(),
+            as_of: clock::time(as_of.0),
+        };
+        let is_news = !updates.versions.is_empty() || !updates.expired.is_empty();
+        Ok((is_news || since.is_none()).then_some(updates))
+    }
+
+    async fn retire(&self, keyring: &Keyring) -> Result<bool, Error> {
+        let (device, current) = (self.device, keyring.sealing_id());
+        let find = async move |db: &mut _| channels::sealed_otherwise(db, device, current).await;
+        let older = self.store.database().with_connection(find).await?;
+        let retired: Vec<_> = older
+            .into_iter()
+            .filter(|&(_, key)| !keyring.holds(key))
+            .map(|(to, _)| to)
+            .collect();
+        if retired.is_empty() || self.store.may_lack_keys() {
+            return Ok(false);
+        }
+        self.store
+            .writer()
+            .ask(|reply| Op::End(retired, Some(Ending::Retired), reply))
+            .await
+    }
+}

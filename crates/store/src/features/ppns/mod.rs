@@ -1,0 +1,171 @@
+//! Delivery to PPNS devices, which never ack and never notice a repeat.
+//!
+//! A push is handed out once per connection. It then leaves its channel's quota for the replay log,
+//! where it stays until a handshake's `last` covers it or newer ones crowd it out.
+
+use std::collections::VecDeque;
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use pushbell_protocol::parse::Update;
+use pushbell_protocol::ppns::Handshake;
+use pushbell_protocol::{Dialect, Position};
+use tokio::time::{Instant, sleep_until};
+
+use crate::error::Error;
+use crate::features::apps::App;
+use crate::features::parse::installations::writes::Target;
+use crate::live::Notice;
+use crate::mailbox::message::Message;
+use crate::store::Store;
+use crate::store::mailbox::{Backlog, Mailbox};
+use crate::writer::op::Op;
+
+const CHUNK: usize = 100;
+/// The wait after the store has failed a read.
+const STORE_RETRY: Duration = Duration::from_secs(2);
+
+/// A connected installation's pushes, in order.
+pub struct Feed {
+    mailbox: Mailbox,
+    app: i64,
+    /// All that lay at or before this has been handed out, or is in `fresh`, or is gone.
+    cursor: Position,
+    /// The mailbox's last position, as far as we have heard.
+    newest: Position,
+    fresh: Vec<Message>,
+    /// The whole replay log, since a handshake deletes or replays all that was in it.
+    log: VecDeque<Position>,
+    retry_at: Instant,
+}
+
+impl Store {
+    /// Connects an installation, creating it if need be, and deletes what its `last` covers.
+    /// `None` means that it cannot be created.
+    pub async fn open_feed(
+        &self,
+        app: Arc<App>,
+        handshake: &Handshake,
+    ) -> Result<Option<Feed>, Error> {
+        let device = app.key.device(app.key.object_id(&handshake.installation));
+        let mut mailbox = self.take_over(device, Dialect::Ppns).await;
+        let target = Target::Connecting(handshake.installation.clone(), handshake.last);
+        let if_new = Update::device_type(handshake.device_type);
+        let Some(Ok(saved)) = self.edit_installation(app.clone(), target, if_new).await? else {
+            return Ok(None);
+        };
+        let end = saved.position;
+        let start = if saved.is_new { end } else { handshake.last };
+        mailbox.backlog = Backlog { start, end };
+        Ok(Some(Feed {
+            mailbox,
+            app: app.serial,
+            cursor: start,
+            newest: end,
+            fresh: Vec::new(),
+            log: VecDeque::new(),
+            retry_at: Instant::now(),
+        }))
+    }
+}
+
+impl Feed {
+    /// Waits until there may be something to hand out. Returns false if the device has to leave
+    /// instead. Cancel-safe.
+    pub async fn news(&mut self) -> bool {
+        tokio::select! {
+            biased;
+            notice = self.mailbox.notice() => self.hear(notice),
+            () = sleep_until(self.retry_at), if self.cursor < self.newest || !self.fresh.is_empty() => true,
+        }
+    }
+
+    /// Like [`Mailbox::ending`].
+    pub async fn ending(&self) -> Notice {
+        self.mailbox.ending().await
+    }
+
+    /// The position of the newest push that this node has stored.
+    pub fn newest(&mut self) -> Position {
+        while self
+            .mailbox
+            .notice()
+            .now_or_never()
+            .is_some_and(|notice| self.hear(notice))
+        {}
+        self.newest
+    }
+
+    /// Hands out the next few pushes. `None` means that all up to `goal` have been handed out, or
+    /// that the store is failing and [`Feed::news`] will say when to try again.
+    pub async fn next_up_to(&mut self, goal: Position) -> Option<Vec<Message>> {
+        if !self.fresh.is_empty() {
+            return Some(mem::take(&mut self.fresh));
+        }
+        if self.cursor >= goal || Instant::now() < self.retry_at {
+            return None;
+        }
+        let read = self.mailbox.read(self.cursor, CHUNK).await;
+        let found = read
+            .inspect_err(|error| {
+                tracing::warn!(%error, "the store failed a device");
+                self.retry_at = Instant::now() + STORE_RETRY;
+            })
+            .ok()?;
+        self.cursor = found.last().map_or(self.cursor, |last| last.position);
+        if found.len() < CHUNK {
+            // `newest` was committed before the read began, so whatever was not found is gone.
+            self.cursor = self.cursor.max(self.newest);
+        }
+        Some(found)
+    }
+
+    /// Moves pushes that have been written to the device into the replay log.
+    pub async fn sent(&mut self, pushes: &[Message]) -> Result<(), Error> {
+        let positions: Vec<_> = pushes.iter().map(|push| push.position).collect();
+        self.log.extend(&positions);
+        let store = &self.mailbox.store;
+        let excess = self
+            .log
+            .len()
+            .saturating_sub(store.limits().replay_log as usize);
+        let oldest: Vec<_> = self.log.drain(..excess).collect();
+        if !oldest.is_empty() {
+            self.mailbox.ack(&oldest).await?;
+        }
+        store
+            .writer()
+            .tell(Op::Log(self.mailbox.references(&positions)))
+            .await
+    }
+
+    /// Whether its app is known to have been removed.
+    pub async fn is_orphaned(&self) -> bool {
+        matches!(
+            self.mailbox
+                .store
+                .app_where(|app| app.serial == self.app)
+                .await,
+            Ok(None)
+        )
+    }
+
+    fn hear(&mut self, notice: Notice) -> bool {
+        match notice {
+            Notice::Stored { previous, message } => {
+                self.newest = self.newest.max(message.position);
+                let is_next = previous <= self.cursor && self.cursor < message.position;
+                if is_next && self.fresh.len() < CHUNK {
+                    self.cursor = message.position;
+                    self.fresh.push(message);
+                }
+            }
+            Notice::Grown(newest) => self.newest = self.newest.max(newest),
+            Notice::Broadcast => {}
+            Notice::Superseded | Notice::Closing => return false,
+        }
+        true
+    }
+}

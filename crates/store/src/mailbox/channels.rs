@@ -1,0 +1,271 @@
+use std::collections::HashMap;
+
+use pushbell_protocol::vapid::KeyHash;
+use pushbell_protocol::{ChannelId, DeviceId, Position, Recipient, Subscription};
+
+use super::columns::{
+    ChannelKey, channel_batch, channel_id, device_batch, device_id, recipient, subscription,
+};
+use crate::db::{Batch, Connection, Param, Row, corrupt};
+use crate::error::Error;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Channel {
+    pub(crate) generation: i64,
+    pub(crate) key: Option<KeyHash>,
+    /// The app that holds a device token for it.
+    pub(crate) app: Option<i64>,
+    pub(crate) waiting: i64,
+    /// The highest version that a sender has given.
+    pub(crate) highest_given: Option<i64>,
+    /// The last number for the device. Unsigned, so that it can rise above any given version.
+    pub(crate) last_told: Option<u64>,
+    /// For a REST channel, the ID of the key that sealed its URL.
+    pub(crate) sealed_with: Option<i64>,
+    /// Why the server has ended it, and at which of its device's positions.
+    pub(crate) ended: Option<(Ending, Position)>,
+}
+
+impl Channel {
+    /// Whether the subscription's URL still stands for this channel.
+    pub(crate) fn answers_to(&self, subscription: &Subscription) -> bool {
+        self.generation == subscription.generation
+            && !matches!(self.ended, Some((Ending::Retired, _)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Blocked,
+    /// The key that sealed its URL is gone.
+    Retired,
+}
+
+impl Ending {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Blocked => "blocked",
+            Self::Retired => "retired",
+        }
+    }
+}
+
+fn from_row(row: &Row) -> Result<(ChannelKey, Channel), Error> {
+    let key = row
+        .get::<Option<&[u8]>>("key_hash")?
+        .map(<[u8; 32]>::try_from);
+    let ended = row.get::<Option<&str>>("ended")?.map(|name| {
+        let ending = [Ending::Blocked, Ending::Retired]
+            .into_iter()
+            .find(|ending| ending.name() == name);
+        Ok::<_, Error>((
+            ending.ok_or_else(|| corrupt("ending"))?,
+            Position(row.get("ended_at")?),
+        ))
+    });
+    let channel = Channel {
+        generation: row.get("generation")?,
+        key: key
+            .transpose()
+            .map_err(|_| corrupt("key hash"))?
+            .map(KeyHash),
+        app: row.get("app")?,
+        waiting: row.get("waiting")?,
+        highest_given: row.get("highest_given")?,
+        last_told: row.get::<Option<i64>>("last_told")?.map(i64::cast_unsigned),
+        sealed_with: row.get("sealed_with")?,
+        ended: ended.transpose()?,
+    };
+    Ok((ChannelKey::from_row(row)?, channel))
+}
+
+pub(crate) async fn find(
+    db: &mut Connection,
+    keys: &[ChannelKey],
+) -> Result<Vec<(ChannelKey, Channel)>, Error> {
+    let sql = "SELECT batch.device, channel, generation, key_hash, waiting, highest_given, last_told,
+                      sealed_with, ended, ended_at, app
+               FROM batch CROSS JOIN channels WHERE channels.device = batch.device AND id = channel";
+    db.query_batch(sql, channel_batch(keys))
+        .await?
+        .iter()
+        .map(from_row)
+        .collect()
+}
+
+/// The channels that these device tokens still stand for.
+pub(crate) async fn of_recipients(
+    db: &mut Connection,
+    recipients: &[Recipient],
+) -> Result<Vec<(Recipient, ChannelId)>, Error> {
+    let batch = Batch::of(recipients)
+        .uuid("device", |to| to.device.into())
+        .int("generation", |to| Some(to.generation));
+    let sql = "SELECT c.device, c.generation, id AS channel FROM batch CROSS JOIN channels c
+               WHERE c.device = batch.device AND c.generation = batch.generation AND app IS NOT NULL";
+    let named = |row: &Row| Ok((recipient(row)?, channel_id(row)?));
+    db.query_batch(sql, batch)
+        .await?
+        .iter()
+        .map(named)
+        .collect()
+}
+
+/// Every channel of these devices.
+pub(crate) async fn of_devices(
+    db: &mut Connection,
+    devices: &[DeviceId],
+) -> Result<Vec<ChannelKey>, Error> {
+    let sql =
+        "SELECT device, id AS channel FROM channels WHERE device IN (SELECT device FROM batch)";
+    db.query_batch(sql, device_batch(devices))
+        .await?
+        .iter()
+        .map(ChannelKey::from_row)
+        .collect()
+}
+
+/// Like [`of_devices`], with their generations.
+pub(crate) async fn subscriptions_of(
+    db: &mut Connection,
+    devices: &[DeviceId],
+) -> Result<Vec<Subscription>, Error> {
+    let sql = "SELECT device, id AS channel, generation FROM channels WHERE device IN (SELECT device FROM batch)";
+    db.query_batch(sql, device_batch(devices))
+        .await?
+        .iter()
+        .map(subscription)
+        .collect()
+}
+
+pub(crate) async fn first_of(
+    db: &mut Connection,
+    device: DeviceId,
+    limit: i64,
+) -> Result<Vec<(ChannelKey, Channel)>, Error> {
+    let sql =
+        "SELECT device, id AS channel, generation, key_hash, waiting, highest_given, last_told,
+                      sealed_with, ended, ended_at, app
+               FROM channels WHERE device = $1 ORDER BY id LIMIT $2";
+    db.query(sql, &[Param::Uuid(device.into()), Param::Int(limit)])
+        .await?
+        .iter()
+        .map(from_row)
+        .collect()
+}
+
+/// The messages that wait for the devices after one, up to another.
+pub(crate) async fn waiting_between(
+    db: &mut Connection,
+    after: DeviceId,
+    last: DeviceId,
+) -> Result<i64, Error> {
+    let sql = "SELECT CAST(coalesce(sum(waiting), 0) AS bigint) AS waiting FROM channels
+               WHERE device > $1 AND device <= $2";
+    let rows = db
+        .query(sql, &[Param::Uuid(after.into()), Param::Uuid(last.into())])
+        .await?;
+    rows.first().map_or(Ok(0), |row| row.get("waiting"))
+}
+
+/// Those of these IDs that some device holds.
+pub(crate) async fn taken(db: &mut Connection, ids: &[ChannelId]) -> Result<Vec<ChannelId>, Error> {
+    let batch = Batch::of(ids).text("channel", |id| Some(id.as_str()));
+    let sql = "SELECT channel FROM batch WHERE EXISTS (SELECT 1 FROM channels WHERE id = channel)";
+    db.query_batch(sql, batch)
+        .await?
+        .iter()
+        .map(channel_id)
+        .collect()
+}
+
+/// Those of these subscriptions that are not gone for good.
+pub(crate) async fn alive(
+    db: &mut Connection,
+    subscriptions: &[Subscription],
+) -> Result<Vec<Subscription>, Error> {
+    let keys: Vec<_> = subscriptions.iter().map(ChannelKey::of).collect();
+    let found: HashMap<_, _> = find(db, &keys).await?.into_iter().collect();
+    let is_alive = |to: &&Subscription| {
+        found
+            .get(&ChannelKey::of(to))
+            .is_some_and(|channel| channel.answers_to(to))
+    };
+    Ok(subscriptions.iter().filter(is_alive).cloned().collect())
+}
+
+/// A device's channels that the server has ended, and when.
+pub(crate) async fn ended(
+    db: &mut Connection,
+    device: DeviceId,
+) -> Result<Vec<(ChannelId, Position)>, Error> {
+    let sql = "SELECT id AS channel, ended_at FROM channels WHERE device = $1 AND ended IS NOT NULL ORDER BY ended_at";
+    let ended = |row: &Row| Ok((channel_id(row)?, Position(row.get("ended_at")?)));
+    db.query(sql, &[Param::Uuid(device.into())])
+        .await?
+        .iter()
+        .map(ended)
+        .collect()
+}
+
+/// A device's live channels whose URLs some other key sealed, each with that key's ID.
+pub(crate) async fn sealed_otherwise(
+    db: &mut Connection,
+    device: DeviceId,
+    key_id: i64,
+) -> Result<Vec<(Subscription, i64)>, Error> {
+    let sql = "SELECT device, id AS channel, generation, sealed_with FROM channels
+               WHERE device = $1 AND sealed_with <> $2 AND ended IS NULL";
+    let sealed = |row: &Row| Ok((subscription(row)?, row.get("sealed_with")?));
+    db.query(sql, &[Param::Uuid(device.into()), Param::Int(key_id)])
+        .await?
+        .iter()
+        .map(sealed)
+        .collect()
+}
+
+pub(crate) async fn save(
+    db: &mut Connection,
+    channels: &[(ChannelKey, Channel)],
+) -> Result<(), Error> {
+    let batch = Batch::of(channels)
+        .uuid("device", |(key, _)| key.device.into())
+        .text("id", |(key, _)| Some(key.channel.as_str()))
+        .int("generation", |(_, channel)| Some(channel.generation))
+        .blob("key_hash", |(_, channel)| {
+            channel.key.as_ref().map(|key| &key.0[..])
+        })
+        .int("waiting", |(_, channel)| Some(channel.waiting))
+        .int("highest_given", |(_, channel)| channel.highest_given)
+        .int("last_told", |(_, channel)| {
+            channel.last_told.map(u64::cast_signed)
+        })
+        .int("sealed_with", |(_, channel)| channel.sealed_with)
+        .text("ended", |(_, channel)| Some(channel.ended?.0.name()))
+        .int("ended_at", |(_, channel)| Some(channel.ended?.1.0))
+        .int("app", |(_, channel)| channel.app);
+    let sql =
+        "INSERT INTO channels (device, id, generation, key_hash, waiting, highest_given, last_told,
+                                     sealed_with, ended, ended_at, app)
+               SELECT * FROM batch WHERE true
+               ON CONFLICT (device, id) DO UPDATE SET
+                   generation = excluded.generation, key_hash = excluded.key_hash,
+                   waiting = excluded.waiting, highest_given = excluded.highest_given,
+                   last_told = excluded.last_told, sealed_with = excluded.sealed_with,
+                   ended = excluded.ended, ended_at = excluded.ended_at, app = excluded.app";
+    db.query_batch(sql, batch).await.map(drop)
+}
+
+/// Returns the device of each channel that existed.
+pub(crate) async fn delete(
+    db: &mut Connection,
+    keys: &[ChannelKey],
+) -> Result<Vec<DeviceId>, Error> {
+    let sql = "DELETE FROM channels WHERE (device, id) IN (SELECT device, channel FROM batch)
+               RETURNING device";
+    db.query_batch(sql, channel_batch(keys))
+        .await?
+        .iter()
+        .map(device_id)
+        .collect()
+}

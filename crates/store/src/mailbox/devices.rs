@@ -1,0 +1,162 @@
+use pushbell_protocol::webpush::Urgency;
+use pushbell_protocol::{DeviceId, Dialect, Position};
+
+use super::columns::{device_batch, device_id, urgency};
+use crate::cluster::NodeId;
+use crate::db::{Batch, Connection, Param, Row, corrupt};
+use crate::error::Error;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Device {
+    pub(crate) dialect: Dialect,
+    /// The last position handed out.
+    pub(crate) position: Position,
+    pub(crate) channels: i64,
+    pub(crate) waiting_bytes: i64,
+    pub(crate) seen_at: i64,
+    /// Whether it has a row in `sleepers`.
+    pub(crate) asleep: bool,
+    pub(crate) created_at: i64,
+    /// The node that holds its connection, in a cluster.
+    pub(crate) node: Option<NodeId>,
+    /// Whether that node has a row in `nodes`.
+    pub(crate) node_is_alive: bool,
+    /// Numbers its connections. It starts at the time, so it rises even if the device is created anew.
+    pub(crate) connection: i64,
+    pub(crate) min_urgency: Urgency,
+}
+
+macro_rules! select_devices {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at, node,
+                    connection, min_urgency, (SELECT count(*) FROM nodes WHERE nodes.id = node) AS node_is_alive ",
+            $rest
+        )
+    };
+}
+
+const FIND: &str = select_devices!("FROM batch CROSS JOIN devices WHERE id = device");
+
+impl Device {
+    pub(crate) fn new(dialect: Dialect, now: i64) -> Self {
+        Self {
+            dialect,
+            position: Position::default(),
+            channels: 0,
+            waiting_bytes: 0,
+            seen_at: now,
+            asleep: false,
+            created_at: now,
+            node: None,
+            node_is_alive: false,
+            connection: now,
+            min_urgency: Urgency::VeryLow,
+        }
+    }
+}
+
+fn from_row(row: &Row) -> Result<(DeviceId, Device), Error> {
+    let device = Device {
+        dialect: Dialect::named(row.get("dialect")?).ok_or_else(|| corrupt("dialect"))?,
+        position: Position(row.get("position")?),
+        channels: row.get("channels")?,
+        waiting_bytes: row.get("waiting_bytes")?,
+        seen_at: row.get("seen_at")?,
+        asleep: row.get::<i64>("asleep")? != 0,
+        created_at: row.get("created_at")?,
+        node: row.get("node")?,
+        node_is_alive: row.get::<i64>("node_is_alive")? != 0,
+        connection: row.get("connection")?,
+        min_urgency: urgency(row, "min_urgency")?,
+    };
+    Ok((device_id(row)?, device))
+}
+
+/// Reads devices and locks them until the commit. Whoever changes a device's channels or messages
+/// holds this lock, so its positions commit in order. Taking locks in order rules out deadlock.
+pub(crate) async fn lock(
+    db: &mut Connection,
+    mut ids: Vec<DeviceId>,
+) -> Result<Vec<(DeviceId, Device)>, Error> {
+    ids.sort_unstable();
+    ids.dedup();
+    let sql = db.either(
+        // SQLite's one writer has locked everything already.
+        FIND,
+        select_devices!(
+            "FROM devices WHERE id IN (SELECT device FROM batch) ORDER BY id FOR UPDATE"
+        ),
+    );
+    db.query_batch(sql, device_batch(&ids))
+        .await?
+        .iter()
+        .map(from_row)
+        .collect()
+}
+
+pub(crate) async fn find(
+    db: &mut Connection,
+    ids: &[DeviceId],
+) -> Result<Vec<(DeviceId, Device)>, Error> {
+    db.query_batch(FIND, device_batch(ids))
+        .await?
+        .iter()
+        .map(from_row)
+        .collect()
+}
+
+/// The next `limit` devices in ID order.
+pub(crate) async fn scan(
+    db: &mut Connection,
+    after: DeviceId,
+    limit: i64,
+) -> Result<Vec<(DeviceId, Device)>, Error> {
+    let sql = select_devices!("FROM devices WHERE id > $1 ORDER BY id LIMIT $2");
+    let rows = db
+        .query(sql, &[Param::Uuid(after.into()), Param::Int(limit)])
+        .await?;
+    rows.iter().map(from_row).collect()
+}
+
+pub(crate) async fn save(db: &mut Connection, devices: &[(DeviceId, Device)]) -> Result<(), Error> {
+    let batch = Batch::of(devices)
+        .uuid("id", |(id, _)| (*id).into())
+        .text("dialect", |(_, device)| Some(device.dialect.name()))
+        .int("position", |(_, device)| Some(device.position.0))
+        .int("channels", |(_, device)| Some(device.channels))
+        .int("waiting_bytes", |(_, device)| Some(device.waiting_bytes))
+        .int("seen_at", |(_, device)| Some(device.seen_at))
+        .int("asleep", |(_, device)| Some(device.asleep.into()))
+        .int("created_at", |(_, device)| Some(device.created_at))
+        .int("node", |(_, device)| device.node)
+        .int("connection", |(_, device)| Some(device.connection))
+        .int("min_urgency", |(_, device)| Some(device.min_urgency as i64));
+    // Without a WHERE, SQLite would read ON as the start of a join condition.
+    let sql =
+        "INSERT INTO devices (id, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at,
+                                    node, connection, min_urgency)
+               SELECT * FROM batch WHERE true
+               ON CONFLICT (id) DO UPDATE SET
+                   position = excluded.position, channels = excluded.channels,
+                   waiting_bytes = excluded.waiting_bytes, seen_at = excluded.seen_at,
+                   asleep = excluded.asleep, node = excluded.node, connection = excluded.connection,
+             min_urgency = excluded.min_urgency";
+    db.query_batch(sql, batch).await.map(drop)
+}
+
+/// Deletes devices with all that is theirs.
+pub(crate) async fn forget(db: &mut Connection, ids: &[DeviceId]) -> Result<(), Error> {
+    for sql in [
+        "DELETE FROM messages WHERE device IN (SELECT device FROM batch)",
+        "DELETE FROM channels WHERE device IN (SELECT device FROM batch)",
+        "DELETE FROM sleepers WHERE device IN (SELECT device FROM batch)",
+        "DELETE FROM bridges WHERE device IN (SELECT device FROM batch)",
+        "DELETE FROM subscribers WHERE device IN (SELECT device FROM batch)",
+        "DELETE FROM installations WHERE device IN (SELECT device FROM batch)",
+        "DELETE FROM devices WHERE id IN (SELECT device FROM batch)",
+    ] {
+        db.query_batch(sql, device_batch(ids)).await?;
+    }
+    Ok(())
+}

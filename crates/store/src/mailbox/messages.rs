@@ -1,0 +1,306 @@
+use pushbell_protocol::webpush::Payload;
+use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position, ShortId};
+
+use super::columns::{
+    ChannelKey, channel_batch, channel_id, device_batch, device_id, reference, reference_batch,
+    urgency,
+};
+use super::message::Message;
+use crate::clock;
+use crate::db::Param::{Int, Text, Uuid};
+use crate::db::{Batch, Connection, Row};
+use crate::error::Error;
+
+/// A message on its way into the table.
+pub(crate) struct NewMessage {
+    pub(crate) device: DeviceId,
+    pub(crate) message: Message,
+    pub(crate) size: i64,
+}
+
+impl NewMessage {
+    pub(crate) fn reference(&self) -> MessageRef {
+        MessageRef {
+            device: self.device,
+            position: self.message.position,
+        }
+    }
+}
+
+/// The room that a message takes in its channel and its device.
+#[derive(Clone)]
+pub(crate) struct Footprint {
+    pub(crate) key: ChannelKey,
+    pub(crate) position: Position,
+    pub(crate) size: i64,
+}
+
+impl Footprint {
+    pub(crate) fn reference(&self) -> MessageRef {
+        MessageRef {
+            device: self.key.device,
+            position: self.position,
+        }
+    }
+}
+
+/// A place in a channel that holds at most one message.
+pub(crate) type Slot = (ChannelKey, String);
+
+pub(crate) fn version_slot(channel: &ChannelKey) -> Slot {
+    (channel.clone(), "version".to_owned())
+}
+
+fn footprint(row: &Row) -> Result<Footprint, Error> {
+    Ok(Footprint {
+        key: ChannelKey::from_row(row)?,
+        position: Position(row.get("position")?),
+        size: row.get("size")?,
+    })
+}
+
+/// What deleting some messages has brought about.
+pub(crate) struct Deleted {
+    /// The room that they give back. Those in a replay log have given theirs already.
+    pub(crate) freed: Vec<Footprint>,
+    pub(crate) with_receipts: Vec<MessageRef>,
+}
+
+fn deleted(rows: &[Row]) -> Result<Deleted, Error> {
+    let flagged = |row: &Row, column| matches!(row.get::<i64>(column), Ok(1));
+    let waiting = rows.iter().filter(|row| !flagged(row, "logged"));
+    let with_receipts = rows.iter().filter(|row| flagged(row, "receipt"));
+    Ok(Deleted {
+        freed: waiting.map(footprint).collect::<Result<_, _>>()?,
+        with_receipts: with_receipts.map(reference).collect::<Result<_, _>>()?,
+    })
+}
+
+fn message(row: &Row) -> Result<Message, Error> {
+    let payload = row.get::<Option<Vec<u8>>>("data")?.map(|data| {
+        let mut payload = Payload::default();
+        payload.data = data.into();
+        payload.encoding = row.get("encoding")?;
+        payload.encryption = row.get("encryption")?;
+        payload.crypto_key = row.get("crypto_key")?;
+        Ok::<_, Error>(payload)
+    });
+    Ok(Message {
+        position: Position(row.get("position")?),
+        channel: channel_id(row)?,
+        slot: row.get("slot")?,
+        version: row.get::<Option<i64>>("version")?.map(i64::cast_unsigned),
+        payload: payload.transpose()?,
+        push_id: row.get::<Option<&str>>("push_id")?.and_then(ShortId::parse),
+        has_receipt: row.get::<i64>("receipt")? != 0,
+        urgency: urgency(row, "urgency")?,
+        imported_id: row.get::<Option<&str>>("imported_id")?.map(Into::into),
+        is_transient: row.get::<i64>("transient")? != 0,
+        expires_at: row.get("expires_at")?,
+    })
+}
+
+pub(crate) async fn insert(db: &mut Connection, messages: &[&NewMessage]) -> Result<(), Error> {
+    let batch = Batch::of(messages)
+        .uuid("device", |new| new.device.into())
+        .int("position", |new| Some(new.message.position.0))
+        .text("channel", |new| Some(new.message.channel.as_str()))
+        .text("slot", |new| new.message.slot.as_deref())
+        .int("version", |new| new.message.version.map(u64::cast_signed))
+        .int("urgency", |new| Some(new.message.urgency as i64))
+        .int("transient", |new| Some(new.message.is_transient.into()))
+        .int("expires_at", |new| new.message.expires_at)
+        .int("size", |new| Some(new.size))
+        .text("encoding", |new| {
+            Some(&new.message.payload.as_ref()?.encoding)
+        })
+        .text("encryption", |new| {
+            new.message.payload.as_ref()?.encryption.as_deref()
+        })
+        .text("crypto_key", |new| {
+            new.message.payload.as_ref()?.crypto_key.as_deref()
+        })
+        .blob("data", |new| Some(&new.message.payload.as_ref()?.data))
+        .text("push_id", |new| {
+            Some(new.message.push_id.as_ref()?.as_str())
+        })
+        .int("receipt", |new| Some(new.message.has_receipt.into()))
+        .text("imported_id", |new| new.message.imported_id.as_deref());
+    let sql = "INSERT INTO messages (device, position, channel, slot, version, urgency, transient,
+                                     expires_at, size, encoding, encryption, crypto_key, data, push_id, receipt, imported_id)
+               SELECT * FROM batch";
+    db.query_batch(sql, batch).await.map(drop)
+}
+
+/// A device's live messages after a position, in order. Transient ones count only if they were
+/// stored after `connected_at`.
+pub(crate) async fn read_after(
+    db: &mut Connection,
+    after: MessageRef,
+    channel: Option<&ChannelId>,
+    connected_at: Position,
+    limit: i64,
+) -> Result<Vec<Message>, Error> {
+    let sql = "SELECT position, channel, slot, version, expires_at, encoding, encryption, crypto_key, data, push_id,
+                      receipt, urgency, imported_id, transient
+               FROM messages
+               WHERE device = $1 AND position > $2 AND ($6 = '' OR channel = $6)
+                 AND (transient = 0 OR position > $3) AND (expires_at IS NULL OR expires_at > $4)
+               ORDER BY position LIMIT $5";
+    let device = Uuid(after.device.into());
+    let params = [
+        device,
+        Int(after.position.0),
+        Int(connected_at.0),
+        Int(clock::now()),
+        Int(limit),
+        Text(channel.map_or("", ChannelId::as_str)),
+    ];
+    db.query(sql, &params).await?.iter().map(message).collect()
+}
+
+/// Those of these messages that still exist, expired or not.
+pub(crate) async fn find(
+    db: &mut Connection,
+    wanted: &[MessageRef],
+) -> Result<Vec<(DeviceId, Message)>, Error> {
+    let sql = "SELECT device, position, channel, slot, version, expires_at, encoding, encryption, crypto_key,
+                      data, push_id, receipt, urgency, imported_id, transient
+               FROM batch CROSS JOIN messages WHERE device = owner AND position = place
+               ORDER BY position";
+    db.query_batch(sql, reference_batch(wanted))
+        .await?
+        .iter()
+        .map(|row| Ok((device_id(row)?, message(row)?)))
+        .collect()
+}
+
+/// The messages that hold these slots.
+pub(crate) async fn in_slots(
+    db: &mut Connection,
+    slots: &[Slot],
+) -> Result<Vec<(Slot, Footprint)>, Error> {
+    let batch = Batch::of(slots)
+        .uuid("device", |(key, _)| key.device.into())
+        .text("channel", |(key, _)| Some(key.channel.as_str()))
+        .text("slot", |(_, slot)| Some(slot));
+    let sql = "SELECT m.device, m.channel, m.slot, position, size FROM batch CROSS JOIN messages m
+               WHERE m.device = batch.device AND m.channel = batch.channel AND m.slot = batch.slot";
+    let holder = |row: &Row| {
+        Ok((
+            (ChannelKey::from_row(row)?, row.get("slot")?),
+            footprint(row)?,
+        ))
+    };
+    db.query_batch(sql, batch)
+        .await?
+        .iter()
+        .map(holder)
+        .collect()
+}
+
+/// A channel's oldest waiting messages. A version is none of them, since the latest has to arrive.
+pub(crate) async fn oldest(
+    db: &mut Connection,
+    key: &ChannelKey,
+    limit: i64,
+) -> Result<Vec<Footprint>, Error> {
+    let sql = "SELECT device, channel, position, size FROM messages
+               WHERE device = $1 AND channel = $2 AND logged = 0 AND version IS NULL ORDER BY position LIMIT $3";
+    let params = [
+        Uuid(key.device.into()),
+        Text(key.channel.as_str()),
+        Int(limit),
+    ];
+    db.query(sql, &params)
+        .await?
+        .iter()
+        .map(footprint)
+        .collect()
+}
+
+/// Those of these devices' messages that have receipts.
+pub(crate) async fn with_receipts(
+    db: &mut Connection,
+    devices: &[DeviceId],
+) -> Result<Vec<MessageRef>, Error> {
+    let sql = "SELECT device, position FROM messages WHERE device IN (SELECT device FROM batch) AND receipt = 1";
+    db.query_batch(sql, device_batch(devices))
+        .await?
+        .iter()
+        .map(reference)
+        .collect()
+}
+
+/// Those of these devices' messages that came from autopush, with its IDs for them.
+pub(crate) async fn imported(
+    db: &mut Connection,
+    devices: &[DeviceId],
+) -> Result<Vec<(MessageRef, String)>, Error> {
+    let sql = "SELECT device, position, imported_id FROM messages
+               WHERE device IN (SELECT device FROM batch) AND imported_id IS NOT NULL";
+    let named = |row: &Row| Ok((reference(row)?, row.get("imported_id")?));
+    db.query_batch(sql, device_batch(devices))
+        .await?
+        .iter()
+        .map(named)
+        .collect()
+}
+
+pub(crate) async fn expired(
+    db: &mut Connection,
+    now: i64,
+    limit: i64,
+) -> Result<Vec<MessageRef>, Error> {
+    let sql =
+        "SELECT device, position FROM messages WHERE expires_at <= $1 ORDER BY expires_at LIMIT $2";
+    db.query(sql, &[Int(now), Int(limit)])
+        .await?
+        .iter()
+        .map(reference)
+        .collect()
+}
+
+pub(crate) async fn delete(db: &mut Connection, messages: &[MessageRef]) -> Result<Deleted, Error> {
+    let sql = "DELETE FROM messages WHERE (device, position) IN (SELECT owner, place FROM batch)
+               RETURNING device, channel, position, size, logged, receipt";
+    deleted(&db.query_batch(sql, reference_batch(messages)).await?)
+}
+
+/// Deletes these messages, and all before them in their mailboxes.
+pub(crate) async fn delete_through(
+    db: &mut Connection,
+    last: &[MessageRef],
+) -> Result<Deleted, Error> {
+    let sql = "DELETE FROM messages WHERE (device, position) IN (
+                   SELECT device, position FROM batch CROSS JOIN messages WHERE device = owner AND position <= place)
+               RETURNING device, channel, position, size, logged, receipt";
+    deleted(&db.query_batch(sql, reference_batch(last)).await?)
+}
+
+/// Moves messages into their replay logs, where they hold neither room nor a slot.
+pub(crate) async fn log(
+    db: &mut Connection,
+    messages: &[MessageRef],
+) -> Result<Vec<Footprint>, Error> {
+    let sql = "UPDATE messages SET logged = 1, slot = NULL
+               WHERE (device, position) IN (SELECT owner, place FROM batch) AND logged = 0
+               RETURNING device, channel, position, size";
+    db.query_batch(sql, reference_batch(messages))
+        .await?
+        .iter()
+        .map(footprint)
+        .collect()
+}
+
+pub(crate) async fn delete_of_channels(
+    db: &mut Connection,
+    keys: &[ChannelKey],
+) -> Result<Deleted, Error> {
+    // IS TRUE keeps the pair away from the index, so a device is scanned once, not once per channel.
+    let sql = "DELETE FROM messages
+               WHERE device IN (SELECT device FROM batch)
+                 AND ((device, channel) IN (SELECT device, channel FROM batch)) IS TRUE
+               RETURNING device, channel, position, size, logged, receipt";
+    deleted(&db.query_batch(sql, channel_batch(keys)).await?)
+}

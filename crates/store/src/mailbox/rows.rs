@@ -1,0 +1,67 @@
+use std::collections::HashMap;
+use std::hash::Hash;
+
+/// Rows of one table, which remember how they were read.
+pub(crate) struct Rows<K, V>(HashMap<K, Versions<V>>);
+
+struct Versions<V> {
+    stored: Option<V>,
+    current: V,
+}
+
+impl<K: Eq + Hash, V: Copy + PartialEq> Rows<K, V> {
+    pub(crate) fn new(rows: impl IntoIterator<Item = (K, V)>) -> Self {
+        let unchanged = |(key, current)| {
+            (
+                key,
+                Versions {
+                    stored: Some(current),
+                    current,
+                },
+            )
+        };
+        Self(rows.into_iter().map(unchanged).collect())
+    }
+
+    pub(crate) fn get(&self, key: &K) -> Option<V> {
+        self.0.get(key).map(|row| row.current)
+    }
+
+    pub(crate) fn put(&mut self, key: K, current: V) {
+        let new = Versions {
+            stored: None,
+            current,
+        };
+        self.0.entry(key).or_insert(new).current = current;
+    }
+
+    pub(crate) fn update(&mut self, key: &K, change: impl FnOnce(&mut V)) {
+        if let Some(row) = self.0.get_mut(key) {
+            change(&mut row.current);
+        }
+    }
+
+    pub(crate) fn remove(&mut self, key: &K) {
+        self.0.remove(key);
+    }
+
+    /// Changes that cancel out, as a push's and an ack's do in a channel's count, need no write.
+    pub(crate) fn into_changed(self) -> Vec<(K, V)> {
+        let changed = self
+            .0
+            .into_iter()
+            .filter(|(_, row)| row.stored != Some(row.current));
+        changed.map(|(key, row)| (key, row.current)).collect()
+    }
+}
+
+impl<K: Eq + Hash> Rows<K, bool> {
+    /// For a table in which a row is either there or not.
+    pub(crate) fn into_added_and_removed(self) -> (Vec<K>, Vec<K>) {
+        let (mut added, mut removed) = (Vec::new(), Vec::new());
+        for (key, is_there) in self.into_changed() {
+            if is_there { &mut added } else { &mut removed }.push(key);
+        }
+        (added, removed)
+    }
+}

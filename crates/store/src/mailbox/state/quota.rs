@@ -1,0 +1,128 @@
+//! The quotas: the room that each waiting message takes in its channel and its device.
+
+use super::Ledger;
+use crate::mailbox::channels::Channel;
+use crate::mailbox::columns::ChannelKey;
+use crate::mailbox::devices::Device;
+use crate::mailbox::message::{Message, PushRefusal, size_with};
+use crate::mailbox::messages::{Footprint, Slot};
+
+/// Copies of the rows that a push changes, so that a refusal leaves no trace.
+pub(crate) struct Target {
+    pub(crate) key: ChannelKey,
+    pub(crate) device: Device,
+    pub(crate) channel: Channel,
+    pub(crate) slot: Option<Slot>,
+}
+
+/// What a push does about a full channel. To evict is to replace its oldest message.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum WhenFull {
+    Refuse,
+    EvictIfAway,
+    Evict,
+}
+
+impl Ledger {
+    pub(crate) fn may_overflow(&self, key: &ChannelKey, arriving: i64) -> bool {
+        let waiting = self.channels.get(key).map_or(0, |channel| channel.waiting);
+        waiting + arriving > self.limits.messages_per_channel.into()
+    }
+
+    /// Sees to it that a message fits. Nothing may refuse it afterwards.
+    pub(crate) fn make_room(
+        &mut self,
+        target: &mut Target,
+        size: i64,
+        may_evict: bool,
+    ) -> Result<(), PushRefusal> {
+        let replaced = target
+            .slot
+            .as_ref()
+            .and_then(|slot| self.slots.get(slot))
+            .map(|old| old.size);
+        let is_full =
+            replaced.is_none() && target.channel.waiting >= self.limits.messages_per_channel.into();
+        let evicted = match is_full {
+            true => Some(
+                self.oldest_in(&target.key)
+                    .filter(|_| may_evict)
+                    .ok_or(PushRefusal::ChannelFull)?,
+            ),
+            false => None,
+        };
+        let freed = replaced
+            .or(evicted.as_ref().map(|old| old.size))
+            .unwrap_or(0);
+        if u64::try_from(target.device.waiting_bytes + size - freed)
+            .is_ok_and(|bytes| bytes > self.limits.bytes_per_device)
+        {
+            return Err(PushRefusal::DeviceFull);
+        }
+        if let Some(old) = evicted {
+            self.slots
+                .retain(|_, holder| holder.reference() != old.reference());
+            self.replace(target, &old);
+        }
+        Ok(())
+    }
+
+    fn oldest_in(&mut self, key: &ChannelKey) -> Option<Footprint> {
+        let oldest = self.oldest.get_mut(key)?;
+        while oldest
+            .pop_front_if(|old| self.replaced.contains(&old.reference()))
+            .is_some()
+        {}
+        oldest.front().cloned()
+    }
+
+    /// Books a message's room, and returns its size.
+    pub(crate) fn occupy(&mut self, target: &mut Target, message: &mut Message) -> i64 {
+        self.vacate(target);
+        let size = size_with(message.payload.as_ref());
+        target.channel.waiting += 1;
+        target.device.waiting_bytes += size;
+        let footprint = || Footprint {
+            key: target.key.clone(),
+            position: message.position,
+            size,
+        };
+        if let Some(oldest) = self
+            .oldest
+            .get_mut(&target.key)
+            .filter(|_| message.version.is_none())
+        {
+            oldest.push_back(footprint());
+        }
+        if let Some(slot) = target.slot.take() {
+            message.slot = Some(slot.1.clone());
+            self.slots.insert(slot, footprint());
+        }
+        size
+    }
+
+    pub(crate) fn vacate(&mut self, target: &mut Target) {
+        if let Some(old) = target
+            .slot
+            .as_ref()
+            .and_then(|slot| self.slots.remove(slot))
+        {
+            self.replace(target, &old);
+        }
+    }
+
+    fn replace(&mut self, target: &mut Target, old: &Footprint) {
+        target.channel.waiting -= 1;
+        target.device.waiting_bytes -= old.size;
+        self.replaced.insert(old.reference());
+    }
+
+    /// Gives back the room of a deleted message.
+    pub(crate) fn release(&mut self, footprint: &Footprint) {
+        self.channels
+            .update(&footprint.key, |channel| channel.waiting -= 1);
+        self.devices.update(&footprint.key.device, |device| {
+            device.waiting_bytes -= footprint.size
+        });
+    }
+}

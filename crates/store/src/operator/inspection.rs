@@ -1,0 +1,154 @@
+//! What operators ask of the mailboxes. None of it changes anything.
+
+use std::time::SystemTime;
+
+use pushbell_protocol::receipt::State;
+use pushbell_protocol::{DeviceId, Dialect, MessageRef, Subscription};
+
+use crate::clock;
+use crate::error::Error;
+use crate::mailbox::channels::{self, Channel, Ending};
+use crate::mailbox::columns::ChannelKey;
+use crate::mailbox::{devices, messages};
+use crate::store::Store;
+
+const CENSUS_SLICE: i64 = 1_024;
+
+/// What the whole store holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Census {
+    /// Devices, connected or not.
+    pub devices: u64,
+    /// Their channels.
+    pub channels: u64,
+    /// The messages that wait for them.
+    pub waiting: u64,
+    /// The bytes that those count for.
+    pub waiting_bytes: u64,
+}
+
+/// A device as it stands.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DeviceReport {
+    /// What it speaks.
+    pub dialect: Dialect,
+    /// Whether this node or a live one of its cluster holds it.
+    pub is_connected: bool,
+    /// Whether it waits to be woken.
+    pub is_asleep: bool,
+    /// It was there at this time, or up to 1/120 of [`Limits::device_expiry`](crate::Limits) later.
+    pub seen_at: SystemTime,
+    /// How many channels it has.
+    pub channels: u64,
+    /// The bytes that its waiting messages count for.
+    pub waiting_bytes: u64,
+}
+
+/// A channel that pushes can be addressed to.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ChannelReport {
+    /// What its URL stands for.
+    pub subscription: Subscription,
+    /// Whether an operator has blocked it.
+    pub is_blocked: bool,
+    /// The messages that wait on it.
+    pub waiting: u64,
+}
+
+impl ChannelReport {
+    fn of((key, channel): (ChannelKey, Channel)) -> Option<Self> {
+        let subscription =
+            Subscription::new(key.device, key.channel, channel.generation, channel.key);
+        channel.answers_to(&subscription).then(|| Self {
+            subscription,
+            is_blocked: matches!(channel.ended, Some((Ending::Blocked, _))),
+            waiting: channel.waiting.cast_unsigned(),
+        })
+    }
+}
+
+impl Store {
+    /// Walks every device, a slice at a time, so it takes as long as the store is large.
+    pub async fn census(&self) -> Result<Census, Error> {
+        let (mut census, mut after) = (Census::default(), DeviceId::FIRST);
+        loop {
+            let count = async move |db: &mut _| {
+                let slice = devices::scan(db, after, CENSUS_SLICE).await?;
+                let last = slice.last().map_or(after, |&(last, _)| last);
+                Ok((channels::waiting_between(db, after, last).await?, slice))
+            };
+            let (waiting, slice) = self.database().with_connection(count).await?;
+            if slice.is_empty() {
+                return Ok(census);
+            }
+            census.waiting += waiting.cast_unsigned();
+            for (id, device) in slice {
+                census.devices += 1;
+                census.channels += device.channels.cast_unsigned();
+                census.waiting_bytes += device.waiting_bytes.cast_unsigned();
+                after = id;
+            }
+        }
+    }
+
+    /// A device, unless it is unknown.
+    pub async fn inspect_device(&self, id: DeviceId) -> Result<Option<DeviceReport>, Error> {
+        let find = async move |db: &mut _| devices::find(db, &[id]).await;
+        let found = self.database().with_connection(find).await?;
+        Ok(found.first().map(|(_, device)| DeviceReport {
+            dialect: device.dialect,
+            is_connected: self.hub().is_connected((id, device.dialect))
+                || (device.node_is_alive && device.node != self.hub().node),
+            is_asleep: device.asleep,
+            seen_at: clock::time(device.seen_at),
+            channels: device.channels.cast_unsigned(),
+            waiting_bytes: device.waiting_bytes.cast_unsigned(),
+        }))
+    }
+
+    /// A device's first channels, by ID.
+    pub async fn inspect_channels(
+        &self,
+        device: DeviceId,
+        limit: u16,
+    ) -> Result<Vec<ChannelReport>, Error> {
+        let first = async move |db: &mut _| channels::first_of(db, device, limit.into()).await;
+        let found = self.database().with_connection(first).await?;
+        Ok(found.into_iter().filter_map(ChannelReport::of).collect())
+    }
+
+    /// What a message's receipt says. Without one, it is stored if it still waits, and otherwise unknown.
+    pub async fn whereabouts(&self, message: MessageRef) -> Result<Option<State>, Error> {
+        if let Some(receipt) = self.receipt(message).await? {
+            return Ok(Some(receipt.state()));
+        }
+        let find = async move |db: &mut _| messages::find(db, &[message]).await;
+        let waiting = self.database().with_connection(find).await?;
+        Ok(waiting.first().map(|_| State::Stored))
+    }
+
+    /// An endpoint's channel, unless that is gone.
+    pub async fn inspect_endpoint(
+        &self,
+        endpoint: &Subscription,
+    ) -> Result<Option<ChannelReport>, Error> {
+        let key = ChannelKey::of(endpoint);
+        let find = async move |db: &mut _| channels::find(db, &[key]).await;
+        let found = self.database().with_connection(find).await?.pop();
+        Ok(found
+            .filter(|(_, channel)| channel.answers_to(endpoint))
+            // Only its URL knows an imported channel's key.
+            .and_then(|(key, channel)| {
+                ChannelReport::of((
+                    key,
+                    Channel {
+                        key: endpoint.key,
+                        ..channel
+                    },
+                ))
+            }))
+    }
+}

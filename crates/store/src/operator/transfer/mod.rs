@@ -1,0 +1,146 @@
+//! Copies a whole store into an empty one, between either kind of database.
+//!
+//! It learns the tables from the schema, so a later migration cannot be forgotten here.
+
+mod postgres;
+mod sqlite;
+
+use std::path::PathBuf;
+
+use rusqlite::types::Value;
+use tokio::runtime::Handle;
+use tokio::task::spawn_blocking;
+
+use self::postgres::Postgres;
+use self::sqlite::Sqlite;
+use crate::db::Database;
+use crate::error::{Error, OpenError};
+use crate::options::Location;
+
+const ROWS_PER_STEP: usize = 512;
+/// These say nothing about devices.
+const LEFT_BEHIND: [&str; 2] = ["_sqlx_migrations", "nodes"];
+
+/// Why nothing was copied.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum TransferError {
+    /// The source cannot be opened.
+    #[error("cannot open the source")]
+    Source(#[source] OpenError),
+    /// The target cannot be opened.
+    #[error("cannot open the target")]
+    Target(#[source] OpenError),
+    /// The target has rows in this table.
+    #[error("the target is not empty: it has rows in `{0}`")]
+    NotEmpty(String),
+    /// Both are Postgres, whose own tools do that better.
+    #[error("to copy from one Postgres to another, use pg_dump")]
+    BothPostgres,
+    /// One of them failed midway.
+    #[error(transparent)]
+    Failed(#[from] Error),
+}
+
+/// Its names are from our own migrations, so they are safe in SQL.
+struct Table {
+    name: String,
+    columns: Vec<String>,
+}
+
+type Rows = Vec<Vec<Value>>;
+
+/// A transaction on either database. Its calls block.
+trait Side {
+    fn execute(&mut self, sql: &str) -> Result<(), Error>;
+    fn count(&mut self, table: &Table) -> Result<u64, Error>;
+    /// Hands over every row, a step at a time.
+    fn read(
+        &mut self,
+        table: &Table,
+        take: &mut dyn FnMut(Rows) -> Result<(), Error>,
+    ) -> Result<(), Error>;
+    fn write(&mut self, table: &Table, rows: Rows) -> Result<(), Error>;
+}
+
+#[derive(Clone, Copy)]
+enum Purpose {
+    /// It sees one moment, while a server goes on writing.
+    Reading,
+    /// It keeps out a server that starts meanwhile.
+    Writing,
+}
+
+/// Copies all that `from` held at one moment, in one transaction, and returns the number of rows.
+/// `progress` is told how many have been copied, and of how many.
+pub async fn transfer(
+    from: &Location,
+    to: &Location,
+    mut progress: impl FnMut(u64, u64) + Send + 'static,
+) -> Result<u64, TransferError> {
+    let schema = sqlite_file(from)
+        .or(sqlite_file(to))
+        .ok_or(TransferError::BothPostgres)?;
+    Database::open(from)
+        .await
+        .map_err(TransferError::Source)?
+        .close()
+        .await;
+    Database::open(to)
+        .await
+        .map_err(TransferError::Target)?
+        .close()
+        .await;
+    let (from, to, runtime) = (from.clone(), to.clone(), Handle::current());
+    let work = spawn_blocking(move || {
+        let mut tables = Sqlite::begin(&schema, Purpose::Reading)?.tables()?;
+        tables.retain(|table| !LEFT_BEHIND.contains(&table.name.as_str()));
+        let mut target = begin(&to, Purpose::Writing, &runtime)?;
+        let mut source = begin(&from, Purpose::Reading, &runtime)?;
+        copy(&tables, &mut *source, &mut *target, &mut progress)
+    });
+    work.await.map_err(|_| Error::Closed)?
+}
+
+fn sqlite_file(location: &Location) -> Option<PathBuf> {
+    match location {
+        Location::Sqlite(file) => Some(file.clone()),
+        _ => None,
+    }
+}
+
+fn begin(location: &Location, purpose: Purpose, runtime: &Handle) -> Result<Box<dyn Side>, Error> {
+    Ok(match location {
+        Location::Sqlite(file) => Box::new(Sqlite::begin(file, purpose)?),
+        Location::Postgres(url) | Location::PooledPostgres { direct: url, .. } => {
+            Box::new(Postgres::begin(url, purpose, runtime.clone())?)
+        }
+    })
+}
+
+fn copy(
+    tables: &[Table],
+    source: &mut dyn Side,
+    target: &mut dyn Side,
+    progress: &mut dyn FnMut(u64, u64),
+) -> Result<u64, TransferError> {
+    let (mut done, mut total) = (0, 0);
+    for table in tables {
+        if target.count(table)? > 0 {
+            return Err(TransferError::NotEmpty(table.name.clone()));
+        }
+        total += source.count(table)?;
+    }
+    for table in tables {
+        source.read(table, &mut |rows| {
+            done += rows.len() as u64;
+            target.write(table, rows)?;
+            progress(done, total);
+            Ok(())
+        })?;
+    }
+    // No node of the source holds a device of the target.
+    target.execute("UPDATE devices SET node = NULL WHERE node IS NOT NULL")?;
+    target.execute("COMMIT")?;
+    Ok(done)
+}

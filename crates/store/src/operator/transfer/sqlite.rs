@@ -1,0 +1,92 @@
+use std::path::Path;
+use std::time::Duration;
+
+use rusqlite::types::Value;
+use rusqlite::{Connection, OpenFlags, params_from_iter};
+
+use super::{Purpose, ROWS_PER_STEP, Rows, Side, Table};
+use crate::error::Error;
+
+pub(super) struct Sqlite(Connection);
+
+impl Sqlite {
+    pub(super) fn begin(file: &Path, purpose: Purpose) -> Result<Self, Error> {
+        let connection = Connection::open_with_flags(file, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        connection.busy_timeout(Duration::from_secs(10))?;
+        connection.execute_batch(match purpose {
+            Purpose::Reading => "BEGIN",
+            Purpose::Writing => "PRAGMA synchronous = FULL; PRAGMA fullfsync = on; PRAGMA cache_size = -64000; BEGIN IMMEDIATE",
+        })?;
+        Ok(Self(connection))
+    }
+
+    pub(super) fn tables(&self) -> Result<Vec<Table>, Error> {
+        let sql =
+            "SELECT t.name, group_concat(c.name) FROM sqlite_schema t, pragma_table_info(t.name) c
+                   WHERE t.type = 'table' AND t.name NOT LIKE 'sqlite%' GROUP BY t.name";
+        let mut statement = self.0.prepare(sql)?;
+        let tables = statement.query_map([], |row| {
+            let columns = row
+                .get::<_, String>(1)?
+                .split(',')
+                .map(String::from)
+                .collect();
+            Ok(Table {
+                name: row.get(0)?,
+                columns,
+            })
+        })?;
+        Ok(tables.collect::<Result<_, _>>()?)
+    }
+}
+
+impl Side for Sqlite {
+    fn execute(&mut self, sql: &str) -> Result<(), Error> {
+        Ok(self.0.execute_batch(sql)?)
+    }
+
+    fn count(&mut self, table: &Table) -> Result<u64, Error> {
+        let sql = format!("SELECT count(*) FROM {}", table.name);
+        Ok(self
+            .0
+            .query_row(&sql, [], |row| row.get(0).map(i64::cast_unsigned))?)
+    }
+
+    fn read(
+        &mut self,
+        table: &Table,
+        take: &mut dyn FnMut(Rows) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let sql = format!("SELECT {} FROM {}", table.columns.join(","), table.name);
+        let mut statement = self.0.prepare(&sql)?;
+        let cells = |row: &rusqlite::Row<'_>| {
+            (0..table.columns.len())
+                .map(|index| row.get::<_, Value>(index))
+                .collect()
+        };
+        let mut rows = statement.query_map([], cells)?.peekable();
+        while rows.peek().is_some() {
+            take(
+                rows.by_ref()
+                    .take(ROWS_PER_STEP)
+                    .collect::<Result<_, _>>()?,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, table: &Table, rows: Rows) -> Result<(), Error> {
+        let (columns, places) = (
+            table.columns.join(","),
+            vec!["?"; table.columns.len()].join(","),
+        );
+        let mut insert = self.0.prepare_cached(&format!(
+            "INSERT INTO {} ({columns}) VALUES ({places})",
+            table.name
+        ))?;
+        for row in rows {
+            insert.execute(params_from_iter(row))?;
+        }
+        Ok(())
+    }
+}
