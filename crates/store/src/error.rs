@@ -26,7 +26,7 @@ pub enum Error {
 
 impl Error {
     /// A failure of the database that no library has reported.
-    pub(crate) fn saying(text: &str) -> Self {
+    pub(crate) fn from_text(text: &str) -> Self {
         Self::Database(Box::<dyn std::error::Error + Send + Sync>::from(text).into())
     }
 
@@ -35,7 +35,7 @@ impl Error {
     }
 
     /// For work of several commits. `Overloaded` would say that none of it was done.
-    pub(crate) fn midway(self) -> Self {
+    pub(crate) fn after_partial_work(self) -> Self {
         match self {
             Self::Overloaded => Self::TimedOut,
             other => other,
@@ -44,7 +44,7 @@ impl Error {
 
     /// Whether some row's contents are at fault, so that the other rows of its batch
     /// deserve another try.
-    pub(crate) fn blames_a_row(&self) -> bool {
+    pub(crate) fn is_caused_by_a_row(&self) -> bool {
         let Self::Database(cause) = self else {
             return false;
         };

@@ -77,7 +77,7 @@ impl Limits {
 
     /// Whether a device has surely been away for too long. `seen_at` may lag by one resolution
     /// because it was not worth a write, and by another between two looks at open sockets.
-    pub(crate) fn has_lapsed(&self, seen_at: i64, now: i64) -> bool {
+    pub(crate) fn is_absent_too_long(&self, seen_at: i64, now: i64) -> bool {
         let allowed = self
             .device_expiry
             .saturating_add(self.seen_resolution() * 2);

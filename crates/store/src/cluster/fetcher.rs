@@ -9,34 +9,41 @@ use tokio::sync::mpsc;
 
 use super::Hint;
 use crate::db::Database;
-use crate::live::{Hub, Inbox};
+use crate::live::{ConnectedDevices, Inbox};
 use crate::mailbox::messages;
 
 const CAPACITY: usize = 4_096;
 const PER_QUERY: usize = 512;
 
 pub(super) struct Fetcher<'a> {
-    hub: &'a Hub,
+    connected: &'a ConnectedDevices,
     queue: mpsc::Sender<(Hint, Arc<Inbox>)>,
 }
 
 impl<'a> Fetcher<'a> {
     /// Returns the work that it takes, too.
-    pub(super) fn new(database: &Database, hub: &'a Hub) -> (Self, impl Future<Output = ()>) {
+    pub(super) fn new(
+        database: &Database,
+        connected: &'a ConnectedDevices,
+    ) -> (Self, impl Future<Output = ()>) {
         let (queue, mut queued) = mpsc::channel(CAPACITY);
         let work = async move {
             let mut batch = Vec::new();
             while queued.recv_many(&mut batch, PER_QUERY).await > 0 {
                 fetch(database, &batch).await;
-                batch.drain(..).for_each(|(hint, inbox)| inbox.hear(hint));
+                batch
+                    .drain(..)
+                    .for_each(|(hint, inbox)| inbox.apply_hint(hint));
             }
         };
-        (Self { hub, queue }, work)
+        (Self { connected, queue }, work)
     }
 
     /// Gives the hint back unless it will be seen to.
     pub(super) fn try_queue(&self, hint: Hint) -> Result<(), Hint> {
-        let inbox = hint.previous.and_then(|_| self.hub.inbox(hint.holder));
+        let inbox = hint
+            .previous
+            .and_then(|_| self.connected.inbox(hint.holder));
         // A message with TTL 0 is only for the connection that was open as it was stored.
         let inbox = inbox.filter(|inbox| inbox.has_number(hint.connection));
         self.queue

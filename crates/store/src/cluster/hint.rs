@@ -2,13 +2,13 @@ use std::fmt;
 
 use pushbell_protocol::{DeviceId, Dialect, Position};
 
-use crate::live::Holder;
+use crate::live::DeviceKey;
 use crate::mailbox::devices::Device;
 
 /// Where a device stands. Both numbers only rise, so a hint that is late or repeated does no harm.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Hint {
-    pub(crate) holder: Holder,
+    pub(crate) holder: DeviceKey,
     pub(crate) position: Position,
     /// Any connection with a lower number has been superseded.
     pub(crate) connection: i64,

@@ -12,7 +12,7 @@ use super::{Hint, NodeId, nodes, notify_channel};
 use crate::clock;
 use crate::db::{Database, Listener};
 use crate::error::Error;
-use crate::live::Hub;
+use crate::live::ConnectedDevices;
 use crate::mailbox::devices;
 use crate::writer::op::Op;
 use crate::writer::task::Writer;
@@ -24,14 +24,14 @@ const LEASE: Duration = Duration::from_secs(15);
 const SLICE: usize = 512;
 
 #[derive(Clone)]
-pub(crate) struct Member {
+pub(crate) struct Membership {
     pub(crate) id: NodeId,
     pub(crate) database: Database,
-    pub(crate) hub: Arc<Hub>,
+    pub(crate) connected: Arc<ConnectedDevices>,
     pub(crate) writer: Writer,
 }
 
-impl Member {
+impl Membership {
     /// Returns once other nodes can reach this one, with the work that keeps it so.
     pub(crate) async fn join(
         self,
@@ -41,20 +41,20 @@ impl Member {
         self.beat(None).await?;
         Ok(async move {
             let missed = Notify::new();
-            let (fetcher, fetching) = Fetcher::new(&self.database, &self.hub);
+            let (fetcher, fetching) = Fetcher::new(&self.database, &self.connected);
             tokio::join!(
                 self.keep_listening(listener, &fetcher, &missed),
                 fetching,
                 self.keep_rescanning(&missed, rescan_interval),
                 self.keep_beating(),
-                self.hub.courier.run(&self.database),
+                self.connected.hint_sender.run(&self.database),
             );
         })
     }
 
     /// Sends the last hints, and gives up every route at once.
     pub(crate) async fn leave(&self) -> Result<(), Error> {
-        self.hub.courier.flush(&self.database).await?;
+        self.connected.hint_sender.flush(&self.database).await?;
         let id = self.id;
         self.database
             .with_connection(async move |db| nodes::delete(db, id).await)
@@ -90,19 +90,19 @@ impl Member {
 
     fn take(&self, hints: impl Iterator<Item = Hint>) {
         let absent = hints
-            .filter(|hint| !self.hub.hear(*hint))
+            .filter(|hint| !self.connected.apply_hint(*hint))
             .map(|hint| hint.holder.0);
         let absent: Vec<_> = absent.collect();
         // Their routes are stale, and a successor elsewhere may be waiting for them to go.
         if !absent.is_empty() {
-            self.writer.offer(Op::Leave(absent));
+            self.writer.try_enqueue(Op::Leave(absent));
         }
     }
 
     async fn keep_rescanning(&self, missed: &Notify, interval: Duration) {
         loop {
             let _ = timeout(interval, missed.notified()).await;
-            rescan(&self.database, &self.hub).await;
+            rescan(&self.database, &self.connected).await;
         }
     }
 
@@ -121,7 +121,7 @@ impl Member {
 
     /// With a lease, it also ends the nodes whose own has run out.
     async fn beat(&self, lease: Option<Duration>) -> Result<(), Error> {
-        let (id, node) = (self.id, self.hub.this_node());
+        let (id, node) = (self.id, self.connected.this_node());
         let beat = async move |db: &mut _| {
             nodes::beat(db, id, &node).await?;
             match lease {
@@ -134,18 +134,18 @@ impl Member {
 }
 
 /// Tells each connected device where its mailbox stands.
-pub(crate) async fn rescan(database: &Database, hub: &Hub) {
-    for connected in hub.devices().chunks(SLICE) {
+pub(crate) async fn rescan(database: &Database, connected: &ConnectedDevices) {
+    for slice in connected.devices().chunks(SLICE) {
         let rows = loop {
-            let connected = connected.to_vec();
-            let find = async move |db: &mut _| devices::find(db, &connected).await;
+            let slice = slice.to_vec();
+            let find = async move |db: &mut _| devices::find(db, &slice).await;
             match database.with_connection(find).await {
                 Ok(rows) => break rows,
                 Err(_) => sleep(RETRY).await,
             }
         };
         for (id, device) in rows {
-            hub.hear(Hint::of(id, &device));
+            connected.apply_hint(Hint::of(id, &device));
         }
     }
 }

@@ -11,8 +11,8 @@ pub(crate) mod nodes;
 mod sender;
 
 pub(crate) use hint::Hint;
-pub(crate) use member::{Member, rescan};
-pub(crate) use sender::Courier;
+pub(crate) use member::{Membership, rescan};
+pub(crate) use sender::HintSender;
 
 /// Drawn at each start, so a node that comes back holds nothing.
 pub(crate) type NodeId = i64;

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use super::{Hint, NodeId, nodes, notify_channel};
 use crate::db::Database;
 use crate::error::Error;
-use crate::live::Holder;
+use crate::live::DeviceKey;
 
 /// Hints kept through an outage. Any more are left to the next rescan.
 const CAPACITY: usize = 65_536;
@@ -20,12 +20,12 @@ const PER_PAYLOAD: usize = 74;
 const RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
-pub(crate) struct Courier {
-    waiting: Mutex<HashMap<(NodeId, Holder), Hint>>,
+pub(crate) struct HintSender {
+    waiting: Mutex<HashMap<(NodeId, DeviceKey), Hint>>,
     posted: Notify,
 }
 
-impl Courier {
+impl HintSender {
     pub(crate) fn post(&self, hints: impl IntoIterator<Item = (NodeId, Hint)>) {
         for (node, hint) in hints {
             let mut waiting = self.waiting.lock();

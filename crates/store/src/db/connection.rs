@@ -9,8 +9,8 @@ use crate::error::Error;
 
 /// A connection to either database. Dropping it closes it, and rolls back what it has begun.
 pub(crate) enum Connection {
-    Sqlite(sqlite::Lent),
-    Postgres(postgres::Lent),
+    Sqlite(sqlite::CheckedOut),
+    Postgres(postgres::CheckedOut),
 }
 
 /// The value of a `$n`.
@@ -25,16 +25,18 @@ impl Connection {
     /// Starts a transaction that will write.
     pub(crate) async fn begin(&mut self) -> Result<(), Error> {
         match self {
-            Self::Sqlite(lent) => lent.query("BEGIN IMMEDIATE", |_| Ok(()), &mut Vec::new()),
-            Self::Postgres(lent) => lent.begin().await,
+            Self::Sqlite(checked_out) => {
+                checked_out.query("BEGIN IMMEDIATE", |_| Ok(()), &mut Vec::new())
+            }
+            Self::Postgres(checked_out) => checked_out.begin().await,
         }
     }
 
     /// Returns once the transaction is on disk.
     pub(crate) async fn commit(&mut self) -> Result<(), Error> {
         match self {
-            Self::Sqlite(lent) => lent.query("COMMIT", |_| Ok(()), &mut Vec::new()),
-            Self::Postgres(lent) => lent.commit().await,
+            Self::Sqlite(checked_out) => checked_out.query("COMMIT", |_| Ok(()), &mut Vec::new()),
+            Self::Postgres(checked_out) => checked_out.commit().await,
         }
     }
 
@@ -42,7 +44,7 @@ impl Connection {
     pub(crate) fn is_current(&self) -> bool {
         match self {
             Self::Sqlite(_) => true,
-            Self::Postgres(lent) => lent.is_current(),
+            Self::Postgres(checked_out) => checked_out.is_current(),
         }
     }
 
@@ -66,8 +68,10 @@ impl Connection {
     ) -> Result<Vec<Row>, Error> {
         let mut rows = Vec::new();
         match self {
-            Self::Sqlite(lent) => lent.query(sql, |to| bind_by_name(to, params), &mut rows)?,
-            Self::Postgres(lent) => {
+            Self::Sqlite(checked_out) => {
+                checked_out.query(sql, |to| bind_by_name(to, params), &mut rows)?
+            }
+            Self::Postgres(checked_out) => {
                 let query = params
                     .iter()
                     .fold(sqlx::query(sql), |query, param| match *param {
@@ -75,7 +79,7 @@ impl Connection {
                         Param::Int(value) => query.bind(value),
                         Param::Text(value) => query.bind(value),
                     });
-                let found = lent.fetch(query).await?;
+                let found = checked_out.fetch(query).await?;
                 rows.extend(found.into_iter().map(Row::Postgres));
             }
         }
@@ -91,12 +95,12 @@ impl Connection {
         let mut rows = Vec::new();
         for chunk in batch.chunks() {
             match self {
-                Self::Sqlite(lent) => {
+                Self::Sqlite(checked_out) => {
                     let sql = batch.for_sqlite(sql, chunk.len());
-                    lent.query(&sql, |to| batch.bind(to, chunk), &mut rows)?;
+                    checked_out.query(&sql, |to| batch.bind(to, chunk), &mut rows)?;
                 }
-                Self::Postgres(lent) => {
-                    let found = lent.fetch(batch.for_postgres(sql, chunk)).await?;
+                Self::Postgres(checked_out) => {
+                    let found = checked_out.fetch(batch.for_postgres(sql, chunk)).await?;
                     rows.extend(found.into_iter().map(Row::Postgres));
                 }
             }

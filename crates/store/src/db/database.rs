@@ -39,13 +39,13 @@ impl Database {
     }
 
     pub(crate) async fn acquire(&self) -> Result<Connection, Error> {
-        let lend = async {
+        let check_out = async {
             match self {
-                Self::Sqlite(pool) => pool.lend().await.map(Connection::Sqlite),
-                Self::Postgres(pool) => pool.lend().await.map(Connection::Postgres),
+                Self::Sqlite(pool) => pool.check_out().await.map(Connection::Sqlite),
+                Self::Postgres(pool) => pool.check_out().await.map(Connection::Postgres),
             }
         };
-        timeout(ACQUIRE_TIMEOUT, lend).await?
+        timeout(ACQUIRE_TIMEOUT, check_out).await?
     }
 
     /// Runs all work that uses a [`Connection`]. On SQLite that is on one of `threads`, which may
@@ -78,7 +78,8 @@ impl Database {
         let (mut connection, database) = (self.acquire().await?, self.clone());
         let whole = async move || {
             // A pooler keeps a statement's steps together only inside a transaction.
-            let is_pooled = matches!(&connection, Connection::Postgres(lent) if lent.is_pooled());
+            let is_pooled =
+                matches!(&connection, Connection::Postgres(checked_out) if checked_out.is_pooled());
             if is_pooled {
                 connection.begin().await?;
             }
@@ -86,7 +87,7 @@ impl Database {
             if is_pooled {
                 connection.commit().await?;
             }
-            database.take_back(connection);
+            database.check_in(connection);
             Ok(value)
         };
         // Boxed, so that a caller that seldom reads does not carry room for it.
@@ -105,7 +106,7 @@ impl Database {
 
     pub(crate) async fn listen(&self, channel: &str) -> Result<Listener, Error> {
         match self {
-            Self::Sqlite(_) => Err(Error::saying("SQLite cannot LISTEN")),
+            Self::Sqlite(_) => Err(Error::from_text("SQLite cannot LISTEN")),
             Self::Postgres(pool) => Listener::open(pool.clone(), channel).await,
         }
     }
@@ -113,7 +114,7 @@ impl Database {
     /// Fails while this node would not hear of other nodes' messages.
     pub(crate) fn check_listener(&self) -> Result<(), Error> {
         match self {
-            Self::Postgres(pool) if pool.has_lost_listener() => Err(Error::saying(
+            Self::Postgres(pool) if pool.has_lost_listener() => Err(Error::from_text(
                 "the connection that listens to other nodes is down",
             )),
             _ => Ok(()),
@@ -127,10 +128,10 @@ impl Database {
         }
     }
 
-    fn take_back(&self, connection: Connection) {
+    fn check_in(&self, connection: Connection) {
         match (self, connection) {
-            (Self::Sqlite(pool), Connection::Sqlite(lent)) => pool.take_back(lent),
-            (Self::Postgres(pool), Connection::Postgres(lent)) => pool.take_back(lent),
+            (Self::Sqlite(pool), Connection::Sqlite(checked_out)) => pool.check_in(checked_out),
+            (Self::Postgres(pool), Connection::Postgres(checked_out)) => pool.check_in(checked_out),
             _ => {}
         }
     }

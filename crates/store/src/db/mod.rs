@@ -13,4 +13,4 @@ pub(crate) use batch::Batch;
 pub(crate) use connection::{Connection, Param, Row, corrupt};
 pub(crate) use database::Database;
 pub(crate) use postgres::{Listener, STALE_TIMEOUT};
-pub(crate) use thread::OwnThread;
+pub(crate) use thread::BlockingThread;

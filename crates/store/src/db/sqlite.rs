@@ -43,7 +43,7 @@ pub(crate) struct Pool {
 }
 
 /// A connection, which is closed unless it is given back.
-pub(crate) struct Lent {
+pub(crate) struct CheckedOut {
     path: Arc<Path>,
     /// Opened by its first statement, since that blocks too.
     raw: Option<rusqlite::Connection>,
@@ -71,18 +71,18 @@ impl Pool {
         })
     }
 
-    pub(super) async fn lend(&self) -> Result<Lent, Error> {
+    pub(super) async fn check_out(&self) -> Result<CheckedOut, Error> {
         let permit = self.permits.clone().acquire_owned().await;
         let permit = permit.map_err(|_| Error::Closed)?;
-        Ok(Lent {
+        Ok(CheckedOut {
             path: self.path.clone(),
             raw: self.idle.lock().pop(),
             _permit: permit,
         })
     }
 
-    pub(super) fn take_back(&self, lent: Lent) {
-        self.idle.lock().extend(lent.raw);
+    pub(super) fn check_in(&self, checked_out: CheckedOut) {
+        self.idle.lock().extend(checked_out.raw);
     }
 
     /// The last connection to close moves the log into the file, so this waits for all of them.
@@ -94,7 +94,7 @@ impl Pool {
     }
 }
 
-impl Lent {
+impl CheckedOut {
     /// Parameters that `bind` leaves alone are null.
     pub(super) fn query(
         &mut self,

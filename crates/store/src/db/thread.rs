@@ -2,9 +2,9 @@ use tokio::runtime::{Builder, Handle, Runtime};
 
 /// One thread for blocking work, started when there is some. The runtime's own pool would hand each
 /// job to another thread, with cold caches and another of the allocator's arenas.
-pub(crate) struct OwnThread(Option<Runtime>);
+pub(crate) struct BlockingThread(Option<Runtime>);
 
-impl OwnThread {
+impl BlockingThread {
     pub(crate) fn new(name: &str) -> Self {
         let mut builder = Builder::new_current_thread();
         let runtime = builder.max_blocking_threads(1).thread_name(name).build();
@@ -17,7 +17,7 @@ impl OwnThread {
     }
 }
 
-impl Drop for OwnThread {
+impl Drop for BlockingThread {
     /// A plain drop would wait for the thread, which is not allowed in async code.
     fn drop(&mut self) {
         if let Some(runtime) = self.0.take() {

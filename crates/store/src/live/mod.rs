@@ -8,7 +8,7 @@ use pushbell_protocol::{DeviceId, Dialect, Position};
 use tokio::sync::Notify;
 
 use crate::clock;
-use crate::cluster::{Courier, Hint, NodeId};
+use crate::cluster::{Hint, HintSender, NodeId};
 use crate::mailbox::message::Message;
 use crate::operator::activity::Activity;
 
@@ -42,10 +42,10 @@ pub enum Notice {
 }
 
 /// With the dialect, so that a hello at the wrong path does not evict the real device.
-pub(crate) type Holder = (DeviceId, Dialect);
+pub(crate) type DeviceKey = (DeviceId, Dialect);
 
 #[derive(Default)]
-pub(crate) struct Hub {
+pub(crate) struct ConnectedDevices {
     connected: Mutex<Connected>,
     /// A sleeping device has been sent a message.
     pub(crate) wakeups_due: Notify,
@@ -53,18 +53,18 @@ pub(crate) struct Hub {
     pub(crate) shipments_due: Notify,
     /// This node, if it is part of a cluster.
     pub(crate) node: Option<NodeId>,
-    pub(crate) courier: Courier,
+    pub(crate) hint_sender: HintSender,
     pub(crate) name: Mutex<String>,
     pub(crate) counts: Mutex<Activity>,
 }
 
 #[derive(Default)]
 struct Connected {
-    inboxes: HashMap<Holder, Arc<Inbox>>,
+    inboxes: HashMap<DeviceKey, Arc<Inbox>>,
     closed: bool,
 }
 
-impl Hub {
+impl ConnectedDevices {
     pub(crate) fn new(node: Option<NodeId>) -> Self {
         Self {
             node,
@@ -73,17 +73,20 @@ impl Hub {
     }
 
     /// Returns the device's new inbox, and the one that it supersedes.
-    pub(crate) fn attach(&self, device: Holder) -> (Arc<Inbox>, Option<Arc<Inbox>>) {
+    pub(crate) fn attach(&self, device: DeviceKey) -> (Arc<Inbox>, Option<Arc<Inbox>>) {
         let inbox = Arc::<Inbox>::default();
         let mut connected = self.connected.lock();
         if connected.closed {
-            inbox.end(Ending::Closing);
+            inbox.end(CloseReason::Closing);
         }
         let older = connected.inboxes.insert(device, inbox.clone());
-        (inbox, older.inspect(|older| older.end(Ending::Superseded)))
+        (
+            inbox,
+            older.inspect(|older| older.end(CloseReason::Superseded)),
+        )
     }
 
-    pub(crate) fn detach(&self, device: Holder, inbox: &Arc<Inbox>) {
+    pub(crate) fn detach(&self, device: DeviceKey, inbox: &Arc<Inbox>) {
         let inboxes = &mut self.connected.lock().inboxes;
         if inboxes
             .get(&device)
@@ -94,7 +97,7 @@ impl Hub {
         inbox.released.notify_one();
     }
 
-    pub(crate) fn is_connected(&self, device: Holder) -> bool {
+    pub(crate) fn is_connected(&self, device: DeviceKey) -> bool {
         self.connected.lock().inboxes.contains_key(&device)
     }
 
@@ -111,14 +114,14 @@ impl Hub {
             .collect()
     }
 
-    pub(crate) fn inbox(&self, device: Holder) -> Option<Arc<Inbox>> {
+    pub(crate) fn inbox(&self, device: DeviceKey) -> Option<Arc<Inbox>> {
         self.connected.lock().inboxes.get(&device).cloned()
     }
 
     /// Returns whether the device is connected here.
-    pub(crate) fn hear(&self, hint: Hint) -> bool {
+    pub(crate) fn apply_hint(&self, hint: Hint) -> bool {
         let inbox = self.inbox(hint.holder);
-        inbox.inspect(|inbox| inbox.hear(hint)).is_some()
+        inbox.inspect(|inbox| inbox.apply_hint(hint)).is_some()
     }
 
     pub(crate) fn inboxes(&self) -> Vec<Arc<Inbox>> {
@@ -139,23 +142,23 @@ impl Hub {
         let mut connected = self.connected.lock();
         connected.closed = true;
         let inboxes = connected.inboxes.drain().map(|(_, inbox)| inbox);
-        inboxes.inspect(|inbox| inbox.dismiss()).collect()
+        inboxes.inspect(|inbox| inbox.ask_to_close()).collect()
     }
 }
 
 #[derive(Default)]
 pub(crate) struct Inbox {
-    news: Mutex<News>,
+    pending: Mutex<Pending>,
     changed: Notify,
     released: Notify,
 }
 
 #[derive(Default)]
-struct News {
+struct Pending {
     stored: VecDeque<(Position, Message)>,
     /// The newest position that `stored` does not tell of.
     overflow: Option<Position>,
-    ending: Option<Ending>,
+    ending: Option<CloseReason>,
     has_broadcast: bool,
     /// The number of this connection, once it has been given one.
     connection: Option<i64>,
@@ -164,7 +167,7 @@ struct News {
 }
 
 #[derive(Clone, Copy)]
-enum Ending {
+enum CloseReason {
     Superseded,
     Closing,
 }
@@ -173,7 +176,7 @@ impl Inbox {
     /// Cancel-safe: a notice is taken only when it is returned.
     pub(crate) async fn next(&self) -> Notice {
         loop {
-            if let Some(notice) = self.news.lock().take() {
+            if let Some(notice) = self.pending.lock().take() {
                 return notice;
             }
             self.changed.notified().await;
@@ -183,7 +186,7 @@ impl Inbox {
     /// Like [`Inbox::next`], but leaves all other news waiting.
     pub(crate) async fn ending(&self) -> Notice {
         loop {
-            if let Some(notice) = self.news.lock().ending() {
+            if let Some(notice) = self.pending.lock().ending() {
                 return notice;
             }
             self.changed.notified().await;
@@ -196,62 +199,62 @@ impl Inbox {
     }
 
     pub(crate) fn deliver(&self, previous: Position, message: Message) {
-        let mut news = self.news.lock();
-        if news.stored.len() < INBOX_CAPACITY {
-            news.stored.push_back((previous, message));
+        let mut pending = self.pending.lock();
+        if pending.stored.len() < INBOX_CAPACITY {
+            pending.stored.push_back((previous, message));
         } else {
-            news.overflow = news.overflow.max(Some(message.position));
+            pending.overflow = pending.overflow.max(Some(message.position));
         }
         self.changed.notify_one();
     }
 
     pub(crate) fn grow(&self, newest: Position) {
-        let mut news = self.news.lock();
-        news.overflow = news.overflow.max(Some(newest));
+        let mut pending = self.pending.lock();
+        pending.overflow = pending.overflow.max(Some(newest));
         self.changed.notify_one();
     }
 
-    pub(crate) fn herald(&self) {
-        self.news.lock().has_broadcast = true;
+    pub(crate) fn notify_broadcast(&self) {
+        self.pending.lock().has_broadcast = true;
         self.changed.notify_one();
     }
 
     pub(crate) fn number(&self, connection: i64) {
-        self.news.lock().connection = Some(connection);
+        self.pending.lock().connection = Some(connection);
         self.changed.notify_one();
     }
 
     pub(crate) fn has_number(&self, connection: i64) -> bool {
-        self.news.lock().connection == Some(connection)
+        self.pending.lock().connection == Some(connection)
     }
 
-    pub(crate) fn dismiss(&self) {
-        self.end(Ending::Closing);
+    pub(crate) fn ask_to_close(&self) {
+        self.end(CloseReason::Closing);
     }
 
-    pub(crate) fn hear(&self, hint: Hint) {
-        let mut news = self.news.lock();
-        news.latest_connection = news.latest_connection.max(hint.connection);
-        drop(news);
+    pub(crate) fn apply_hint(&self, hint: Hint) {
+        let mut pending = self.pending.lock();
+        pending.latest_connection = pending.latest_connection.max(hint.connection);
+        drop(pending);
         self.grow(hint.position);
     }
 
-    fn end(&self, ending: Ending) {
-        self.news.lock().ending = Some(ending);
+    fn end(&self, ending: CloseReason) {
+        self.pending.lock().ending = Some(ending);
         self.changed.notify_one();
     }
 }
 
-impl News {
+impl Pending {
     fn ending(&self) -> Option<Notice> {
-        let is_outrun = self
+        let is_superseded = self
             .connection
             .is_some_and(|own| own < self.latest_connection);
         self.ending
-            .or(is_outrun.then_some(Ending::Superseded))
+            .or(is_superseded.then_some(CloseReason::Superseded))
             .map(|ending| match ending {
-                Ending::Superseded => Notice::Superseded,
-                Ending::Closing => Notice::Closing,
+                CloseReason::Superseded => Notice::Superseded,
+                CloseReason::Closing => Notice::Closing,
             })
     }
 

@@ -23,25 +23,25 @@ pub(crate) struct Channel {
     /// For a REST channel, the ID of the key that sealed its URL.
     pub(crate) sealed_with: Option<i64>,
     /// Why the server has ended it, and at which of its device's positions.
-    pub(crate) ended: Option<(Ending, Position)>,
+    pub(crate) ended: Option<(EndReason, Position)>,
 }
 
 impl Channel {
     /// Whether the subscription's URL still stands for this channel.
-    pub(crate) fn answers_to(&self, subscription: &Subscription) -> bool {
+    pub(crate) fn matches(&self, subscription: &Subscription) -> bool {
         self.generation == subscription.generation
-            && !matches!(self.ended, Some((Ending::Retired, _)))
+            && !matches!(self.ended, Some((EndReason::Retired, _)))
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Ending {
+pub(crate) enum EndReason {
     Blocked,
     /// The key that sealed its URL is gone.
     Retired,
 }
 
-impl Ending {
+impl EndReason {
     fn name(self) -> &'static str {
         match self {
             Self::Blocked => "blocked",
@@ -55,7 +55,7 @@ fn from_row(row: &Row) -> Result<(ChannelKey, Channel), Error> {
         .get::<Option<&[u8]>>("key_hash")?
         .map(<[u8; 32]>::try_from);
     let ended = row.get::<Option<&str>>("ended")?.map(|name| {
-        let ending = [Ending::Blocked, Ending::Retired]
+        let ending = [EndReason::Blocked, EndReason::Retired]
             .into_iter()
             .find(|ending| ending.name() == name);
         Ok::<_, Error>((
@@ -189,7 +189,7 @@ pub(crate) async fn alive(
     let is_alive = |to: &&Subscription| {
         found
             .get(&ChannelKey::of(to))
-            .is_some_and(|channel| channel.answers_to(to))
+            .is_some_and(|channel| channel.matches(to))
     };
     Ok(subscriptions.iter().filter(is_alive).cloned().collect())
 }

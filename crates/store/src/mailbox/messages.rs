@@ -29,13 +29,13 @@ impl NewMessage {
 
 /// The room that a message takes in its channel and its device.
 #[derive(Clone)]
-pub(crate) struct Footprint {
+pub(crate) struct QuotaUse {
     pub(crate) key: ChannelKey,
     pub(crate) position: Position,
     pub(crate) size: i64,
 }
 
-impl Footprint {
+impl QuotaUse {
     pub(crate) fn reference(&self) -> MessageRef {
         MessageRef {
             device: self.key.device,
@@ -51,8 +51,8 @@ pub(crate) fn version_slot(channel: &ChannelKey) -> Slot {
     (channel.clone(), "version".to_owned())
 }
 
-fn footprint(row: &Row) -> Result<Footprint, Error> {
-    Ok(Footprint {
+fn quota_use(row: &Row) -> Result<QuotaUse, Error> {
+    Ok(QuotaUse {
         key: ChannelKey::from_row(row)?,
         position: Position(row.get("position")?),
         size: row.get("size")?,
@@ -62,7 +62,7 @@ fn footprint(row: &Row) -> Result<Footprint, Error> {
 /// What deleting some messages has brought about.
 pub(crate) struct Deleted {
     /// The room that they give back. Those in a replay log have given theirs already.
-    pub(crate) freed: Vec<Footprint>,
+    pub(crate) freed: Vec<QuotaUse>,
     pub(crate) with_receipts: Vec<MessageRef>,
 }
 
@@ -71,7 +71,7 @@ fn deleted(rows: &[Row]) -> Result<Deleted, Error> {
     let waiting = rows.iter().filter(|row| !flagged(row, "logged"));
     let with_receipts = rows.iter().filter(|row| flagged(row, "receipt"));
     Ok(Deleted {
-        freed: waiting.map(footprint).collect::<Result<_, _>>()?,
+        freed: waiting.map(quota_use).collect::<Result<_, _>>()?,
         with_receipts: with_receipts.map(reference).collect::<Result<_, _>>()?,
     })
 }
@@ -179,7 +179,7 @@ pub(crate) async fn find(
 pub(crate) async fn in_slots(
     db: &mut Connection,
     slots: &[Slot],
-) -> Result<Vec<(Slot, Footprint)>, Error> {
+) -> Result<Vec<(Slot, QuotaUse)>, Error> {
     let batch = Batch::of(slots)
         .uuid("device", |(key, _)| key.device.into())
         .text("channel", |(key, _)| Some(key.channel.as_str()))
@@ -189,7 +189,7 @@ pub(crate) async fn in_slots(
     let holder = |row: &Row| {
         Ok((
             (ChannelKey::from_row(row)?, row.get("slot")?),
-            footprint(row)?,
+            quota_use(row)?,
         ))
     };
     db.query_batch(sql, batch)
@@ -204,7 +204,7 @@ pub(crate) async fn oldest(
     db: &mut Connection,
     key: &ChannelKey,
     limit: i64,
-) -> Result<Vec<Footprint>, Error> {
+) -> Result<Vec<QuotaUse>, Error> {
     let sql = "SELECT device, channel, position, size FROM messages
                WHERE device = $1 AND channel = $2 AND logged = 0 AND version IS NULL ORDER BY position LIMIT $3";
     let params = [
@@ -215,7 +215,7 @@ pub(crate) async fn oldest(
     db.query(sql, &params)
         .await?
         .iter()
-        .map(footprint)
+        .map(quota_use)
         .collect()
 }
 
@@ -282,14 +282,14 @@ pub(crate) async fn delete_through(
 pub(crate) async fn log(
     db: &mut Connection,
     messages: &[MessageRef],
-) -> Result<Vec<Footprint>, Error> {
+) -> Result<Vec<QuotaUse>, Error> {
     let sql = "UPDATE messages SET logged = 1, slot = NULL
                WHERE (device, position) IN (SELECT owner, place FROM batch) AND logged = 0
                RETURNING device, channel, position, size";
     db.query_batch(sql, reference_batch(messages))
         .await?
         .iter()
-        .map(footprint)
+        .map(quota_use)
         .collect()
 }
 

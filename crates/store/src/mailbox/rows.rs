@@ -2,14 +2,14 @@ use std::collections::HashMap;
 use std::hash::Hash;
 
 /// Rows of one table, which remember how they were read.
-pub(crate) struct Rows<K, V>(HashMap<K, Versions<V>>);
+pub(crate) struct TrackedRows<K, V>(HashMap<K, Versions<V>>);
 
 struct Versions<V> {
     stored: Option<V>,
     current: V,
 }
 
-impl<K: Eq + Hash, V: Copy + PartialEq> Rows<K, V> {
+impl<K: Eq + Hash, V: Copy + PartialEq> TrackedRows<K, V> {
     pub(crate) fn new(rows: impl IntoIterator<Item = (K, V)>) -> Self {
         let unchanged = |(key, current)| {
             (
@@ -55,7 +55,7 @@ impl<K: Eq + Hash, V: Copy + PartialEq> Rows<K, V> {
     }
 }
 
-impl<K: Eq + Hash> Rows<K, bool> {
+impl<K: Eq + Hash> TrackedRows<K, bool> {
     /// For a table in which a row is either there or not.
     pub(crate) fn into_added_and_removed(self) -> (Vec<K>, Vec<K>) {
         let (mut added, mut removed) = (Vec::new(), Vec::new());

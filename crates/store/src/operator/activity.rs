@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::cluster::nodes;
 use crate::error::Error;
-use crate::live::Hub;
+use crate::live::ConnectedDevices;
 use crate::store::Store;
 
 /// One node's figures. The counts run from its start.
@@ -43,7 +43,7 @@ pub struct Node {
     pub acked: u64,
 }
 
-impl Hub {
+impl ConnectedDevices {
     pub(crate) fn activity(&self) -> Activity {
         Activity {
             connections: self.connections(),
@@ -71,18 +71,18 @@ impl Hub {
 impl Store {
     /// This node's figures. It takes no query.
     pub fn activity(&self) -> Activity {
-        self.hub().activity()
+        self.connected().activity()
     }
 
     /// Gives this node a name for operators.
     pub fn introduce(&self, name: String) {
-        *self.hub().name.lock() = name;
+        *self.connected().name.lock() = name;
     }
 
     /// This node, and then the cluster's others by name.
     pub async fn nodes(&self) -> Result<Vec<Node>, Error> {
-        let mut all = vec![self.hub().this_node()];
-        if let Some(own) = self.hub().node {
+        let mut all = vec![self.connected().this_node()];
+        if let Some(own) = self.connected().node {
             let others = async move |db: &mut _| nodes::others(db, own).await;
             all.extend(self.database().with_connection(others).await?);
         }

@@ -7,7 +7,7 @@ use pushbell_protocol::{DeviceId, Dialect, MessageRef, Subscription};
 
 use crate::clock;
 use crate::error::Error;
-use crate::mailbox::channels::{self, Channel, Ending};
+use crate::mailbox::channels::{self, Channel, EndReason};
 use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::{devices, messages};
 use crate::store::Store;
@@ -62,9 +62,9 @@ impl ChannelReport {
     fn of((key, channel): (ChannelKey, Channel)) -> Option<Self> {
         let subscription =
             Subscription::new(key.device, key.channel, channel.generation, channel.key);
-        channel.answers_to(&subscription).then(|| Self {
+        channel.matches(&subscription).then(|| Self {
             subscription,
-            is_blocked: matches!(channel.ended, Some((Ending::Blocked, _))),
+            is_blocked: matches!(channel.ended, Some((EndReason::Blocked, _))),
             waiting: channel.waiting.cast_unsigned(),
         })
     }
@@ -100,8 +100,8 @@ impl Store {
         let found = self.database().with_connection(find).await?;
         Ok(found.first().map(|(_, device)| DeviceReport {
             dialect: device.dialect,
-            is_connected: self.hub().is_connected((id, device.dialect))
-                || (device.node_is_alive && device.node != self.hub().node),
+            is_connected: self.connected().is_connected((id, device.dialect))
+                || (device.node_is_alive && device.node != self.connected().node),
             is_asleep: device.asleep,
             seen_at: clock::time(device.seen_at),
             channels: device.channels.cast_unsigned(),
@@ -139,7 +139,7 @@ impl Store {
         let find = async move |db: &mut _| channels::find(db, &[key]).await;
         let found = self.database().with_connection(find).await?.pop();
         Ok(found
-            .filter(|(_, channel)| channel.answers_to(endpoint))
+            .filter(|(_, channel)| channel.matches(endpoint))
             // Only its URL knows an imported channel's key.
             .and_then(|(key, channel)| {
                 ChannelReport::of((

@@ -16,7 +16,7 @@ use crate::features::apps::feedback::sql as feedback;
 use crate::features::groups::sql as groups;
 use crate::features::groups::writes::GroupEdit;
 use crate::features::receipts::sql as receipts;
-use crate::live::Hub;
+use crate::live::ConnectedDevices;
 use crate::mailbox::devices::{self, Device};
 use crate::mailbox::messages;
 use crate::options::Limits;
@@ -33,7 +33,7 @@ const DEVICES_PER_WRITE: usize = 8;
 
 pub(crate) struct Expiry {
     pub(crate) database: Database,
-    pub(crate) hub: Arc<Hub>,
+    pub(crate) connected: Arc<ConnectedDevices>,
     pub(crate) writer: Writer,
     pub(crate) rates: Arc<Rates>,
     pub(crate) limits: Limits,
@@ -74,7 +74,7 @@ impl Expiry {
                 return Ok(());
             }
             self.writer
-                .ask(|reply| Op::Remove(expired, State::Expired, reply))
+                .write(|reply| Op::Remove(expired, State::Expired, reply))
                 .await?;
         }
     }
@@ -89,7 +89,7 @@ impl Expiry {
                 return Ok(());
             }
             self.writer
-                .ask(|reply| Op::Errand(Errand::ForgetReceipts(old), reply))
+                .write(|reply| Op::Errand(Errand::ForgetReceipts(old), reply))
                 .await?;
         }
     }
@@ -105,7 +105,7 @@ impl Expiry {
             }
             let delete = |group| {
                 self.writer
-                    .ask(move |reply| Op::Group(group, GroupEdit::DeleteIfEmpty, reply))
+                    .write(move |reply| Op::Group(group, GroupEdit::DeleteIfEmpty, reply))
             };
             try_join_all(empty.into_iter().map(delete)).await?;
         }
@@ -121,7 +121,7 @@ impl Expiry {
                 return Ok(());
             }
             self.writer
-                .ask(|reply| Op::Errand(Errand::ClearFeedback(old), reply))
+                .write(|reply| Op::Errand(Errand::ClearFeedback(old), reply))
                 .await?;
         }
     }
@@ -132,9 +132,9 @@ impl Expiry {
 
     /// Walks the whole table. An index on `seen_at` would cost every write more than this does.
     async fn expire_devices(&self) -> Result<(), Error> {
-        for connected in self.hub.devices().chunks(SLICE.into()) {
+        for connected in self.connected.devices().chunks(SLICE.into()) {
             self.writer
-                .ask(|reply| Op::See(connected.to_vec(), reply))
+                .write(|reply| Op::See(connected.to_vec(), reply))
                 .await?;
         }
         let mut after = DeviceId::FIRST;
@@ -155,15 +155,15 @@ impl Expiry {
                 .filter(|(_, device)| device.asleep && is_overdue(device));
             let sleepers: Vec<_> = sleepers.map(|&(id, _)| id).collect();
             if !sleepers.is_empty() {
-                self.writer.ask(|reply| Op::Wake(sleepers, reply)).await?;
+                self.writer.write(|reply| Op::Wake(sleepers, reply)).await?;
             }
             let absent = slice
                 .iter()
-                .filter(|(_, device)| self.limits.has_lapsed(device.seen_at, now));
+                .filter(|(_, device)| self.limits.is_absent_too_long(device.seen_at, now));
             let absent: Vec<_> = absent.map(|&(id, _)| id).collect();
             for absent in absent.chunks(DEVICES_PER_WRITE) {
                 self.writer
-                    .ask(|reply| Op::Expire(absent.to_vec(), reply))
+                    .write(|reply| Op::Expire(absent.to_vec(), reply))
                     .await?;
             }
         }

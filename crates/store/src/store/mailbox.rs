@@ -73,7 +73,7 @@ impl Mailbox {
     pub async fn set_min_urgency(&mut self, min: Urgency) -> Result<(), Error> {
         self.store
             .writer()
-            .ask(|reply| Op::Filter(self.device, min, reply))
+            .write(|reply| Op::Filter(self.device, min, reply))
             .await?;
         self.min_urgency = min;
         Ok(())
@@ -138,7 +138,7 @@ impl Mailbox {
     pub async fn ack(&self, positions: &[Position]) -> Result<(), Error> {
         self.store
             .writer()
-            .tell(Op::Ack(self.references(positions)))
+            .enqueue(Op::Ack(self.references(positions)))
             .await
     }
 
@@ -147,7 +147,7 @@ impl Mailbox {
     pub async fn report(&self, position: Position, state: State) -> Result<(), Error> {
         self.store
             .writer()
-            .tell(Op::Report(self.reference(position), state))
+            .enqueue(Op::Report(self.reference(position), state))
             .await
     }
 
@@ -198,7 +198,7 @@ impl Mailbox {
         };
         self.store
             .writer()
-            .ask(|reply| Op::Register(registration, reply))
+            .write(|reply| Op::Register(registration, reply))
             .await
     }
 
@@ -207,7 +207,7 @@ impl Mailbox {
         let key = ChannelKey::new(self.device, channel);
         self.store
             .writer()
-            .ask(|reply| Op::Unregister(key, reply))
+            .write(|reply| Op::Unregister(key, reply))
             .await
     }
 
@@ -229,11 +229,13 @@ impl Mailbox {
 impl Drop for Mailbox {
     fn drop(&mut self) {
         self.store
-            .hub()
+            .connected()
             .detach((self.device, self.dialect), &self.inbox);
         // Behind its last acks, which is how a successor on another node knows that they are saved.
-        if self.store.hub().node.is_some() {
-            self.store.writer().offer(Op::Leave(vec![self.device]));
+        if self.store.connected().node.is_some() {
+            self.store
+                .writer()
+                .try_enqueue(Op::Leave(vec![self.device]));
         }
     }
 }

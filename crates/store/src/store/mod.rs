@@ -15,21 +15,21 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use self::expiry::Expiry;
 use self::mailbox::{Backlog, Mailbox};
 use self::rates::Rates;
-use crate::cluster::{Member, NodeId};
+use crate::cluster::{Membership, NodeId};
 use crate::db::Database;
 use crate::error::{Error, OpenError};
-use crate::features::apps::directory::Directory;
+use crate::features::apps::directory::AppCache;
 use crate::features::blocklist::Blocklist;
 use crate::features::broadcasts::Broadcasts;
-use crate::features::keys::Freshness;
-use crate::features::receipts::Lookout;
-use crate::live::{Hub, Inbox};
-use crate::mailbox::channels::Ending;
+use crate::features::keys::KeysReadAt;
+use crate::features::receipts::ReceiptWatcher;
+use crate::live::{ConnectedDevices, Inbox};
+use crate::mailbox::channels::EndReason;
 use crate::mailbox::columns::random_i64;
 use crate::mailbox::message::{Accepted, Push, PushRefusal};
 use crate::options::{Limits, Location};
 use crate::writer::errands::Errand;
-use crate::writer::op::{Op, Resumed, Resumption};
+use crate::writer::op::{Hello, HelloOutcome, Op};
 use crate::writer::task::Writer;
 use crate::writer::transaction::rehearse;
 
@@ -40,7 +40,7 @@ const HANDOVER_PAUSES: [u64; 5] = [20, 60, 120, 300, 500];
 /// A few devices need not take the whole period to leave.
 const SLOWEST_DRAIN: Duration = Duration::from_millis(20);
 /// For a slice and the wait for its turn, so that in an outage no sender waits for five seconds.
-const TURN_TIMEOUT: Duration = Duration::from_millis(4_500);
+const BULK_SLICE_TIMEOUT: Duration = Duration::from_millis(4_500);
 /// How long each step of closing may take.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -50,17 +50,17 @@ pub struct Store(Arc<Shared>);
 
 struct Shared {
     database: Database,
-    hub: Arc<Hub>,
+    connected: Arc<ConnectedDevices>,
     writer: Writer,
-    member: Option<Member>,
+    member: Option<Membership>,
     background: Vec<AbortHandle>,
     rates: Arc<Rates>,
-    bulk_turn: Mutex<()>,
-    directory: Directory,
+    bulk_lock: Mutex<()>,
+    directory: AppCache,
     blocklist: Arc<Blocklist>,
     broadcasts: Arc<Broadcasts>,
-    lookout: Lookout,
-    key_freshness: Freshness,
+    receipt_watcher: ReceiptWatcher,
+    key_freshness: KeysReadAt,
     limits: Limits,
 }
 
@@ -71,26 +71,26 @@ impl Shared {
         node: Option<NodeId>,
     ) -> Result<Self, OpenError> {
         let database = Database::open(location).await?;
-        let hub = Arc::new(Hub::new(node));
-        let writer = Writer::spawn(database.clone(), hub.clone(), limits);
+        let connected = Arc::new(ConnectedDevices::new(node));
+        let writer = Writer::spawn(database.clone(), connected.clone(), limits);
         Ok(Self {
-            member: node.map(|id| Member {
+            member: node.map(|id| Membership {
                 id,
                 database: database.clone(),
-                hub: hub.clone(),
+                connected: connected.clone(),
                 writer: writer.clone(),
             }),
-            lookout: Lookout::spawn(database.clone()),
+            receipt_watcher: ReceiptWatcher::spawn(database.clone()),
             database,
-            hub,
+            connected,
             writer,
             background: Vec::new(),
             rates: Rates::new(limits).into(),
-            bulk_turn: Mutex::default(),
-            directory: Directory::default(),
+            bulk_lock: Mutex::default(),
+            directory: AppCache::default(),
             blocklist: Arc::default(),
             broadcasts: Arc::default(),
-            key_freshness: Freshness::default(),
+            key_freshness: KeysReadAt::default(),
             limits,
         })
     }
@@ -110,21 +110,21 @@ impl Store {
         }
         let expiry = Expiry {
             database: shared.database.clone(),
-            hub: shared.hub.clone(),
+            connected: shared.connected.clone(),
             writer: shared.writer.clone(),
             rates: shared.rates.clone(),
             limits,
         };
         let (blocklist, database) = (shared.blocklist.clone(), shared.database.clone());
         blocklist.refresh(&database).await?;
-        let (broadcasts, hub) = (shared.broadcasts.clone(), shared.hub.clone());
+        let (broadcasts, connected) = (shared.broadcasts.clone(), shared.connected.clone());
         broadcasts.refresh(&database).await?;
         let chores = async move {
             tokio::join!(
                 expiry.run(),
                 blocklist.keep_fresh(&database),
-                broadcasts.keep_telling(&database, &hub),
-                crate::features::import::keep_noticing(&database, &hub),
+                broadcasts.keep_telling(&database, &connected),
+                crate::features::import::keep_noticing(&database, &connected),
             )
         };
         shared.background.push(tokio::spawn(chores).abort_handle());
@@ -146,7 +146,7 @@ impl Store {
         if let Err(refusal) = self.admit(&push) {
             return Ok(Err(refusal));
         }
-        self.writer().ask(|reply| Op::Push(push, reply)).await
+        self.writer().write(|reply| Op::Push(push, reply)).await
     }
 
     /// Says whether [`Store::push`] would accept this now. It stores nothing, but counts against
@@ -155,9 +155,9 @@ impl Store {
         if let Err(refusal) = self.admit(&push) {
             return Ok(Err(refusal));
         }
-        let (hub, limits) = (self.0.hub.clone(), self.limits());
+        let (connected, limits) = (self.0.connected.clone(), self.limits());
         self.database()
-            .with_connection(async move |db| rehearse(db, &push, &hub, limits).await)
+            .with_connection(async move |db| rehearse(db, &push, &connected, limits).await)
             .await
     }
 
@@ -171,15 +171,15 @@ impl Store {
     /// Deletes a message, if it is still waiting.
     pub async fn withdraw(&self, message: MessageRef) -> Result<(), Error> {
         self.writer()
-            .ask(|reply| Op::Remove(vec![message], State::Withdrawn, reply))
+            .write(|reply| Op::Remove(vec![message], State::Withdrawn, reply))
             .await
     }
 
     /// Blocks an endpoint, or lifts the block. Returns whether the endpoint exists.
     pub async fn set_blocked(&self, endpoint: Subscription, blocked: bool) -> Result<bool, Error> {
-        let ending = blocked.then_some(Ending::Blocked);
+        let ending = blocked.then_some(EndReason::Blocked);
         self.writer()
-            .ask(|reply| Op::End(vec![endpoint], ending, reply))
+            .write(|reply| Op::End(vec![endpoint], ending, reply))
             .await
     }
 
@@ -203,7 +203,7 @@ impl Store {
         let mut pauses = HANDOVER_PAUSES.into_iter();
         loop {
             let pause = pauses.next();
-            let resumption = Resumption {
+            let hello = Hello {
                 device,
                 dialect,
                 channels: channels.clone(),
@@ -211,12 +211,14 @@ impl Store {
             };
             match self
                 .writer()
-                .ask(|reply| Op::Resume(resumption, reply))
+                .write(|reply| Op::Resume(hello, reply))
                 .await?
             {
-                Resumed::HeldElsewhere => sleep(Duration::from_millis(pause.unwrap_or(0))).await,
-                Resumed::Unknown => return Ok(None),
-                Resumed::Open(backlog, min_urgency) => {
+                HelloOutcome::HeldElsewhere => {
+                    sleep(Duration::from_millis(pause.unwrap_or(0))).await
+                }
+                HelloOutcome::Unknown => return Ok(None),
+                HelloOutcome::Open(backlog, min_urgency) => {
                     (mailbox.backlog, mailbox.min_urgency) = (backlog, min_urgency);
                     return Ok(Some(mailbox));
                 }
@@ -234,14 +236,14 @@ impl Store {
     /// Sends each mailbox [`Notice::Closing`](crate::Notice::Closing) in turn, over at most `period`,
     /// so that their devices do not all come back at once. Until its turn, each is served as ever.
     pub async fn drain(&self, period: Duration) {
-        self.lookout().dismiss();
-        let (inboxes, start) = (self.hub().inboxes(), Instant::now());
+        self.receipt_watcher().ask_to_close();
+        let (inboxes, start) = (self.connected().inboxes(), Instant::now());
         let gap = period
             .div_f64(inboxes.len().max(1) as f64)
             .min(SLOWEST_DRAIN);
         for (turn, inbox) in (0..).zip(inboxes) {
             sleep_until(start + gap * turn).await;
-            inbox.dismiss();
+            inbox.ask_to_close();
         }
     }
 
@@ -249,7 +251,7 @@ impl Store {
     /// disconnects.
     pub async fn close(&self) {
         let holders_gone = async {
-            for inbox in self.hub().close() {
+            for inbox in self.connected().close() {
                 inbox.released().await;
             }
         };
@@ -269,21 +271,23 @@ impl Store {
 
     pub(crate) async fn run(&self, errand: Errand) -> Result<(), Error> {
         self.writer()
-            .ask(|reply| Op::Errand(errand, reply))
+            .write(|reply| Op::Errand(errand, reply))
             .await
             .map(drop)
     }
 
     /// However many fan-outs are busy, the write queue holds one slice of theirs at a time.
-    pub(crate) async fn in_turn<T>(
+    pub(crate) async fn run_bulk_slice<T>(
         &self,
         slice: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
-        let in_turn = async {
-            let _turn = self.0.bulk_turn.lock().await;
+        let run_bulk_slice = async {
+            let _turn = self.0.bulk_lock.lock().await;
             slice.await
         };
-        timeout(TURN_TIMEOUT, in_turn).await?.map_err(Error::midway)
+        timeout(BULK_SLICE_TIMEOUT, run_bulk_slice)
+            .await?
+            .map_err(Error::after_partial_work)
     }
 
     /// This comes before any look at the device, so that no message falls between its backlog and
@@ -297,7 +301,7 @@ impl Store {
     }
 
     fn attach(&self, device: DeviceId, dialect: Dialect) -> (Mailbox, Option<Arc<Inbox>>) {
-        let (inbox, older) = self.hub().attach((device, dialect));
+        let (inbox, older) = self.connected().attach((device, dialect));
         let backlog = Backlog::default();
         (
             Mailbox {
@@ -316,7 +320,7 @@ impl Store {
         &self.0.database
     }
 
-    pub(crate) fn directory(&self) -> &Directory {
+    pub(crate) fn directory(&self) -> &AppCache {
         &self.0.directory
     }
 
@@ -328,11 +332,11 @@ impl Store {
         &self.0.broadcasts
     }
 
-    pub(crate) fn lookout(&self) -> &Lookout {
-        &self.0.lookout
+    pub(crate) fn receipt_watcher(&self) -> &ReceiptWatcher {
+        &self.0.receipt_watcher
     }
 
-    pub(crate) fn key_freshness(&self) -> &Freshness {
+    pub(crate) fn key_freshness(&self) -> &KeysReadAt {
         &self.0.key_freshness
     }
 
@@ -344,8 +348,8 @@ impl Store {
         self.0.limits
     }
 
-    pub(crate) fn hub(&self) -> &Hub {
-        &self.0.hub
+    pub(crate) fn connected(&self) -> &ConnectedDevices {
+        &self.0.connected
     }
 
     pub(crate) fn writer(&self) -> &Writer {

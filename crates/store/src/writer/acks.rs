@@ -12,7 +12,7 @@ use pushbell_protocol::{DeviceId, MessageRef};
 use super::op::Op;
 
 /// With no other work for this long, all are saved.
-pub(crate) const LULL: Duration = Duration::from_millis(10);
+pub(crate) const IDLE_FLUSH: Duration = Duration::from_millis(10);
 /// However busy the writer is, none waits for longer, give or take a commit.
 const LONGEST_WAIT: Duration = Duration::from_millis(200);
 const CAPACITY: usize = 8_192;

@@ -8,63 +8,69 @@ use tokio::time::timeout;
 
 use super::op::Op;
 use super::transaction;
-use crate::db::{Connection, Database, OwnThread, STALE_TIMEOUT};
+use crate::db::{BlockingThread, Connection, Database, STALE_TIMEOUT};
 use crate::error::Error;
-use crate::live::Hub;
-use crate::mailbox::state::after_commit::Tidings;
+use crate::live::ConnectedDevices;
+use crate::mailbox::state::after_commit::AfterCommit;
 use crate::options::Limits;
 
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub(crate) struct Committer {
     database: Database,
-    hub: Arc<Hub>,
+    connected: Arc<ConnectedDevices>,
     limits: Limits,
     connection: Option<Connection>,
-    thread: OwnThread,
+    thread: BlockingThread,
 }
 
-pub(crate) struct Failure {
+pub(crate) struct CommitFailure {
     pub(crate) error: Error,
     /// Whether a COMMIT was sent and not answered, so that its outcome is unknown.
     pub(crate) is_in_doubt: bool,
 }
 
 impl Committer {
-    pub(crate) fn new(database: Database, hub: Arc<Hub>, limits: Limits) -> Self {
+    pub(crate) fn new(
+        database: Database,
+        connected: Arc<ConnectedDevices>,
+        limits: Limits,
+    ) -> Self {
         Self {
             database,
-            hub,
+            connected,
             limits,
             connection: None,
-            thread: OwnThread::new("sqlite-writer"),
+            thread: BlockingThread::new("sqlite-writer"),
         }
     }
 
-    pub(crate) async fn commit(&mut self, ops: &mut Vec<Op>) -> Result<Tidings, Failure> {
-        let (database, hub, limits) = (self.database.clone(), self.hub.clone(), self.limits);
+    pub(crate) async fn commit(&mut self, ops: &mut Vec<Op>) -> Result<AfterCommit, CommitFailure> {
+        let (database, connected, limits) =
+            (self.database.clone(), self.connected.clone(), self.limits);
         let (kept, mut taken) = (self.connection.take(), mem::take(ops));
         let work = async move || {
             let mut is_in_doubt = false;
             let transaction = async {
                 let mut db = begin(&database, kept).await?;
-                let tidings = transaction::apply(&mut db, &mut taken, &hub, limits).await?;
+                let after_commit =
+                    transaction::apply(&mut db, &mut taken, &connected, limits).await?;
                 is_in_doubt = true;
                 db.commit().await?;
-                Ok((db, tidings))
+                Ok((db, after_commit))
             };
             let result = timeout(TRANSACTION_TIMEOUT, transaction).await;
             let result = result.unwrap_or(Err(Error::TimedOut));
             (
                 taken,
-                result.map_err(|error| Failure { error, is_in_doubt }),
+                result.map_err(|error| CommitFailure { error, is_in_doubt }),
             )
         };
         let result;
         (*ops, result) = self.database.run(self.thread.handle(), work).await;
-        let (connection, tidings) = result?;
+        let (connection, after_commit) = result?;
         self.connection = Some(connection);
-        Ok(tidings)
+        Ok(after_commit)
     }
 }
 

@@ -8,11 +8,11 @@ use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef};
 use super::op::Op;
 use crate::db::Connection;
 use crate::error::Error;
-use crate::features::parse::installations::writes::Target;
-use crate::live::Hub;
+use crate::features::parse::installations::writes::InstallationKey;
+use crate::live::ConnectedDevices;
 use crate::mailbox::columns::ChannelKey;
-use crate::mailbox::messages::{self, Deleted, Footprint};
-use crate::mailbox::state::Ledger;
+use crate::mailbox::messages::{self, Deleted, QuotaUse};
+use crate::mailbox::state::BatchState;
 use crate::mailbox::{channels, devices};
 
 #[derive(Default)]
@@ -31,9 +31,9 @@ struct Deletions<'a> {
 pub(crate) async fn apply(
     db: &mut Connection,
     ops: &[Op],
-    hub: &Hub,
-    ledger: &mut Ledger,
-) -> Result<Vec<Footprint>, Error> {
+    connected: &ConnectedDevices,
+    state: &mut BatchState,
+) -> Result<Vec<QuotaUse>, Error> {
     let mut doomed = Deletions::default();
     let mut lists = HashMap::new();
     for op in ops {
@@ -41,10 +41,10 @@ pub(crate) async fn apply(
             Op::Ack(messages) => doomed.acked.extend(messages),
             Op::Remove(messages, reason, _) => doomed.removed.push((messages, *reason)),
             // Before the deletions, since it says more than the ack that goes with it.
-            Op::Report(message, state) => ledger.receipts.note([*message], *state),
+            Op::Report(message, news) => state.receipts.note([*message], *news),
             Op::Log(messages) => doomed.logged.extend(messages),
             Op::Install(edit, _) => {
-                if let Target::Connecting(_, position) = edit.target {
+                if let InstallationKey::Connecting(_, position) = edit.target {
                     doomed.through.push(MessageRef {
                         device: edit.device,
                         position,
@@ -55,20 +55,11 @@ pub(crate) async fn apply(
             Op::Bridge(device, edit, _) if edit.is_fatal(db).await? => doomed.devices.push(*device),
             Op::Unregister(key, _) => doomed.channels.push(key.clone()),
             Op::Expire(devices, _) => {
-                let absent = |&&device: &&DeviceId| ledger.has_lapsed(device, hub);
+                let absent = |&&device: &&DeviceId| state.is_absent_too_long(device, connected);
                 doomed.devices.extend(devices.iter().filter(absent));
             }
-            Op::Resume(resumption, _)
-                if ledger
-                    .known(resumption.device, resumption.dialect)
-                    .is_some() =>
-            {
-                lists.extend(
-                    resumption
-                        .channels
-                        .as_deref()
-                        .map(|list| (resumption.device, list)),
-                );
+            Op::Resume(hello, _) if state.known(hello.device, hello.dialect).is_some() => {
+                lists.extend(hello.channels.as_deref().map(|list| (hello.device, list)));
             }
             _ => {}
         }
@@ -76,27 +67,27 @@ pub(crate) async fn apply(
     reconcile(db, lists, &mut doomed).await?;
 
     let orphans = messages::with_receipts(db, &doomed.devices).await?;
-    ledger.receipts.note(orphans, State::Gone);
+    state.receipts.note(orphans, State::Gone);
     devices::forget(db, &doomed.devices).await?;
     for &id in &doomed.devices {
         // A hello has reset it, and its older socket may be on another node.
-        if let Some(device) = ledger.known(id, Dialect::SimplePush) {
-            ledger.ask_to_let_go(id, device);
+        if let Some(device) = state.known(id, Dialect::SimplePush) {
+            state.ask_node_to_release(id, device);
         }
-        ledger.devices.remove(&id);
+        state.devices.remove(&id);
     }
     for device in channels::delete(db, &doomed.channels).await? {
-        ledger.count_off_channel(device);
+        state.remove_channel(device);
     }
     let mut freed = Vec::new();
     let mut account = |deleted: Deleted, reason| {
         match reason {
-            State::Delivered => ledger.tidings.acked += deleted.freed.len(),
-            State::Expired => ledger.tidings.expired += deleted.freed.len(),
+            State::Delivered => state.after_commit.acked += deleted.freed.len(),
+            State::Expired => state.after_commit.expired += deleted.freed.len(),
             _ => {}
         }
         freed.extend(deleted.freed);
-        ledger.receipts.note(deleted.with_receipts, reason);
+        state.receipts.note(deleted.with_receipts, reason);
     };
     account(messages::delete(db, &doomed.acked).await?, State::Delivered);
     account(
@@ -111,7 +102,7 @@ pub(crate) async fn apply(
         State::Gone,
     );
     let logged = messages::log(db, &doomed.logged).await?;
-    ledger.tidings.acked += logged.len();
+    state.after_commit.acked += logged.len();
     freed.extend(logged);
     Ok(freed)
 }

@@ -9,8 +9,8 @@ use crate::clock;
 use crate::db::{Connection, settings};
 use crate::error::Error;
 use crate::features::apps::feedback::sql as feedback;
-use crate::features::apps::feedback::sql::Failure;
-use crate::features::apps::{App, Proofs, sql as apps};
+use crate::features::apps::feedback::sql::FeedbackEntry;
+use crate::features::apps::{App, StoredCredentials, sql as apps};
 use crate::features::blocklist::sql as blocked_keys;
 use crate::features::broadcasts::sql as broadcasts;
 use crate::features::import::sql as imported;
@@ -21,10 +21,10 @@ use crate::options::Limits;
 
 pub(crate) enum Errand {
     CreateApp(Box<App>, SecretKey),
-    RotateApp(Arc<App>, Box<Proofs>),
+    RotateApp(Arc<App>, Box<StoredCredentials>),
     RemoveApp(i64),
     Schedule(Scheduled),
-    ClearFeedback(Vec<Failure>),
+    ClearFeedback(Vec<FeedbackEntry>),
     ForgetReceipts(Vec<MessageRef>),
     BlockKey(KeyHash),
     UnblockKey(KeyHash),

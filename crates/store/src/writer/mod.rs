@@ -1,7 +1,7 @@
 //! The one path by which mailboxes change.
 //!
 //! Callers queue an [`Op`]. The [`Writer`] takes all that have queued and runs them as one
-//! `transaction`, which reads the rows they touch, lets the `ledger` decide each outcome in memory,
+//! `transaction`, which reads the rows they touch, lets the `state` decide each outcome in memory,
 //! and writes the result back with one statement per table.
 
 pub(crate) mod acks;

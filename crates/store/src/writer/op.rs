@@ -10,16 +10,16 @@ use tokio::sync::oneshot;
 
 use super::errands::Errand;
 use crate::error::Error;
-use crate::features::apps::push_batch::Run;
-use crate::features::bridges::sql::Claim;
+use crate::features::apps::push_batch::PushBatch;
+use crate::features::bridges::sql::BridgeLease;
 use crate::features::bridges::writes::BridgeEdit;
 use crate::features::groups::GroupRefusal;
 use crate::features::groups::writes::GroupEdit;
 use crate::features::import::Imported;
-use crate::features::parse::installations::writes::{Edited, InstallationEdit};
+use crate::features::parse::installations::writes::{EditOutcome, InstallationEdit};
 use crate::features::polling::Stranger;
 use crate::features::polling::recovery::{Remembered, RestoreRefusal};
-use crate::mailbox::channels::Ending;
+use crate::mailbox::channels::EndReason;
 use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::message::{Accepted, Push, PushRefusal};
 use crate::store::mailbox::{Backlog, RegisterRefusal};
@@ -27,7 +27,7 @@ use crate::store::mailbox::{Backlog, RegisterRefusal};
 /// One change to the store.
 pub(crate) enum Op {
     Push(Push, Reply<Result<Accepted, PushRefusal>>),
-    Run(Run, Reply<Vec<Result<(), PushRefusal>>>),
+    Run(PushBatch, Reply<Vec<Result<(), PushRefusal>>>),
     /// Nobody waits for an ack, so the writer keeps it until it is committed.
     Ack(Vec<MessageRef>),
     /// These have been sent to a PPNS device. Nobody waits for this either.
@@ -39,7 +39,7 @@ pub(crate) enum Op {
     Remove(Vec<MessageRef>, State, Reply<()>),
     /// News from a device, for a receipt. Nobody waits for it.
     Report(MessageRef, State),
-    Resume(Resumption, Reply<Resumed>),
+    Resume(Hello, Reply<HelloOutcome>),
     /// Clears the routes of those of these devices that are no longer connected to this node.
     Leave(Vec<DeviceId>),
     Register(Registration, Reply<Result<Subscription, RegisterRefusal>>),
@@ -49,14 +49,14 @@ pub(crate) enum Op {
     /// Forget these devices, unless they have come back meanwhile.
     Expire(Vec<DeviceId>, Reply<()>),
     Forget(Vec<DeviceId>, Reply<()>),
-    Install(Arc<InstallationEdit>, Reply<Edited>),
+    Install(Arc<InstallationEdit>, Reply<EditOutcome>),
     /// A REST device has made a request.
     Visit(DeviceId, Reply<Result<Position, Stranger>>),
     /// A REST device is about to read its updates.
     Fence(DeviceId, Reply<Position>),
     Restore(DeviceId, Vec<Remembered>, Reply<Result<(), RestoreRefusal>>),
     /// Ends channels, or lifts their block. Answers whether any of them exists.
-    End(Vec<Subscription>, Option<Ending>, Reply<bool>),
+    End(Vec<Subscription>, Option<EndReason>, Reply<bool>),
     /// A device leaves, to be woken at this address.
     Sleep(DeviceId, String, Reply<bool>),
     /// Starts a series of wake-ups for each of these sleepers.
@@ -67,13 +67,13 @@ pub(crate) enum Op {
     Filter(DeviceId, Urgency, Reply<()>),
     Bridge(DeviceId, Box<BridgeEdit>, Reply<bool>),
     /// Leases those of these bridged devices that are due.
-    Claim(Vec<DeviceId>, Reply<Vec<Claim>>),
+    Claim(Vec<DeviceId>, Reply<Vec<BridgeLease>>),
     Import(Vec<(DeviceId, Imported)>, Reply<Vec<bool>>),
     Group(GroupId, GroupEdit, Reply<Result<(), GroupRefusal>>),
     Errand(Errand, Reply<bool>),
 }
 
-pub(crate) struct Resumption {
+pub(crate) struct Hello {
     pub(crate) device: DeviceId,
     pub(crate) dialect: Dialect,
     pub(crate) channels: Option<Vec<ChannelId>>,
@@ -81,7 +81,7 @@ pub(crate) struct Resumption {
     pub(crate) is_patient: bool,
 }
 
-pub(crate) enum Resumed {
+pub(crate) enum HelloOutcome {
     Open(Backlog, Urgency),
     Unknown,
     /// The other node has been asked to let go.
@@ -109,7 +109,7 @@ impl Op {
                 devices.extend(messages.iter().map(|message| message.device));
             }
             Self::Report(message, _) => devices.push(message.device),
-            Self::Resume(resumption, _) => devices.push(resumption.device),
+            Self::Resume(hello, _) => devices.push(hello.device),
             Self::Register(registration, _) => devices.push(registration.channel.device),
             Self::Unregister(key, _) => devices.push(key.device),
             Self::Visit(id, _)

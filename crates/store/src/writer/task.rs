@@ -7,12 +7,12 @@ use tokio::sync::mpsc::error::SendTimeoutError;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::acks::{LULL, WaitingAcks};
-use super::commit::{Committer, Failure};
+use super::acks::{IDLE_FLUSH, WaitingAcks};
+use super::commit::{CommitFailure, Committer};
 use super::op::{Op, Reply};
 use crate::db::Database;
 use crate::error::Error;
-use crate::live::Hub;
+use crate::live::ConnectedDevices;
 use crate::options::Limits;
 
 const QUEUE_CAPACITY: usize = 8_192;
@@ -40,12 +40,16 @@ struct Signals {
 }
 
 impl Writer {
-    pub(crate) fn spawn(database: Database, hub: Arc<Hub>, limits: Limits) -> Self {
+    pub(crate) fn spawn(
+        database: Database,
+        connected: Arc<ConnectedDevices>,
+        limits: Limits,
+    ) -> Self {
         let (queue, ops) = mpsc::channel(QUEUE_CAPACITY);
         let signals = Arc::<Signals>::default();
         let task = Task {
-            committer: Committer::new(database, hub.clone(), limits),
-            hub,
+            committer: Committer::new(database, connected.clone(), limits),
+            connected,
             acks: WaitingAcks::new(Instant::now()),
             unsaved: Vec::new(),
         };
@@ -55,12 +59,12 @@ impl Writer {
 
     /// Queues an op without waiting for its commit. A device never repeats an ack unasked, so
     /// this is more patient with a full queue than a request can be.
-    pub(crate) async fn tell(&self, op: Op) -> Result<(), Error> {
+    pub(crate) async fn enqueue(&self, op: Op) -> Result<(), Error> {
         self.submit(op, ACK_QUEUE_TIMEOUT).await
     }
 
     /// Queues an op that may be lost, if there is room.
-    pub(crate) fn offer(&self, op: Op) {
+    pub(crate) fn try_enqueue(&self, op: Op) {
         let _ = self.queue.try_send(op);
     }
 
@@ -79,7 +83,7 @@ impl Writer {
     }
 
     /// Submits an op and waits for its commit.
-    pub(crate) async fn ask<T>(&self, op: impl FnOnce(Reply<T>) -> Op) -> Result<T, Error> {
+    pub(crate) async fn write<T>(&self, op: impl FnOnce(Reply<T>) -> Op) -> Result<T, Error> {
         let (sender, answer) = oneshot::channel();
         self.submit(op(Reply::new(sender)), QUEUE_TIMEOUT).await?;
         timeout(ANSWER_TIMEOUT, answer)
@@ -99,7 +103,7 @@ impl Writer {
 
 struct Task {
     committer: Committer,
-    hub: Arc<Hub>,
+    connected: Arc<ConnectedDevices>,
     acks: WaitingAcks,
     /// Ops that no caller will repeat. They join the next batch, so no hello gets ahead of an ack.
     unsaved: Vec<Op>,
@@ -112,7 +116,7 @@ impl Task {
         let mut open = true;
         while open {
             let (mut fresh, has_unsaved) = (Vec::new(), !self.unsaved.is_empty());
-            let pause = if has_unsaved { ACK_RETRY } else { LULL };
+            let pause = if has_unsaved { ACK_RETRY } else { IDLE_FLUSH };
             tokio::select! {
                 taken = queue.recv_many(&mut fresh, BATCH_SIZE) => open = taken > 0,
                 () = signals.stop.notified() => queue.close(),
@@ -148,14 +152,14 @@ impl Task {
         while let Some(mut part) = parts.pop() {
             let start = Instant::now();
             match self.committer.commit(&mut part).await {
-                Ok(tidings) => {
-                    tidings.count(&self.hub, start.elapsed());
-                    tidings.spread(&self.hub);
+                Ok(after_commit) => {
+                    after_commit.count(&self.connected, start.elapsed());
+                    after_commit.spread(&self.connected);
                     part.iter_mut()
                         .filter_map(Op::caller)
                         .for_each(|caller| caller.answer(Ok(())));
                 }
-                Err(failure) if failure.error.blames_a_row() && part.len() > 1 => {
+                Err(failure) if failure.error.is_caused_by_a_row() && part.len() > 1 => {
                     let later = part.split_off(part.len() / 2);
                     parts.extend([later, part]);
                 }
@@ -164,10 +168,10 @@ impl Task {
         }
     }
 
-    fn fail(&mut self, ops: Vec<Op>, Failure { error, is_in_doubt }: Failure) {
+    fn fail(&mut self, ops: Vec<Op>, CommitFailure { error, is_in_doubt }: CommitFailure) {
         tracing::error!(%error, writes = ops.len(), "cannot write to the database");
-        self.hub.counts.lock().failed_commits += 1;
-        let is_passing = !error.blames_a_row();
+        self.connected.counts.lock().failed_commits += 1;
+        let is_passing = !error.is_caused_by_a_row();
         let pushed_to = ops.iter().flat_map(Op::pushes).map(|push| push.to.device);
         let in_doubt = is_in_doubt.then(|| Op::Announce(pushed_to.collect()));
         // Every hello that fails yields a `Leave`, which would crowd out the acks. The next hint for

@@ -11,7 +11,7 @@ use tokio::runtime;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::Pool;
-use super::session::NOTICE_DEATH;
+use super::session::SET_KEEPALIVES;
 use crate::error::Error;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -40,7 +40,7 @@ impl Listener {
         let mut inner = Inner(Some(PgListener::connect_with(&single).await?));
         inner.get().eager_reconnect(false);
         let start = async {
-            inner.get().execute(NOTICE_DEATH).await?;
+            inner.get().execute(SET_KEEPALIVES).await?;
             inner.get().listen(channel).await
         };
         timeout(TIMEOUT, start).await??;
@@ -77,7 +77,7 @@ impl Listener {
         let probe = async {
             let sql = "SELECT current_setting('transaction_read_only')::boolean";
             if self.inner.get().fetch_one(sql).await?.try_get(0)? {
-                return Err(Error::saying("the server has become read-only"));
+                return Err(Error::from_text("the server has become read-only"));
             }
             Ok(self.pool.abandoned.release_ended(self.inner.get()).await?)
         };

@@ -28,7 +28,7 @@ use super::database::CONNECTIONS;
 use crate::error::{Error, OpenError};
 
 /// A connection that has been idle for longer is tried before it is lent out.
-const TRUSTED: Duration = Duration::from_millis(50);
+const UNCHECKED_IDLE: Duration = Duration::from_millis(50);
 /// How long a connection that was idle may take to show that it still works.
 pub(crate) const STALE_TIMEOUT: Duration = Duration::from_secs(1);
 const READ_ONLY_SQLSTATE: &str = "25006";
@@ -48,7 +48,7 @@ pub(crate) struct Pool {
 }
 
 /// A connection, which is closed unless it is given back.
-pub(crate) struct Lent {
+pub(crate) struct CheckedOut {
     session: Session,
     slot: Slot,
 }
@@ -79,7 +79,7 @@ impl Pool {
         Ok(pool)
     }
 
-    pub(super) async fn lend(self: &Arc<Self>) -> Result<Lent, Error> {
+    pub(super) async fn check_out(self: &Arc<Self>) -> Result<CheckedOut, Error> {
         let permit = self.permits.clone().acquire_owned().await;
         let permit = permit.map_err(|_| Error::Closed)?;
         let session = match self.reuse().await {
@@ -95,14 +95,14 @@ impl Pool {
             permit: Some(permit),
             unanswered: None,
         };
-        Ok(Lent { session, slot })
+        Ok(CheckedOut { session, slot })
     }
 
-    pub(super) fn take_back(&self, lent: Lent) {
+    pub(super) fn check_in(&self, checked_out: CheckedOut) {
         // Under the lock, so that `retire_sessions` cannot come between the check and the push.
         let mut idle = self.idle.lock();
-        if lent.is_current() {
-            idle.push((lent.session, Instant::now()));
+        if checked_out.is_current() {
+            idle.push((checked_out.session, Instant::now()));
         }
     }
 
@@ -121,7 +121,7 @@ impl Pool {
 
     async fn reuse(&self) -> Option<Session> {
         let (mut session, since) = self.idle.lock().pop()?;
-        if since.elapsed() < TRUSTED || session.answers_within(STALE_TIMEOUT).await {
+        if since.elapsed() < UNCHECKED_IDLE || session.answers_within(STALE_TIMEOUT).await {
             return Some(session);
         }
         // Whatever broke it has broken the others.
@@ -141,7 +141,7 @@ impl Pool {
     }
 }
 
-impl Lent {
+impl CheckedOut {
     /// Behind a pooler nothing outlasts a transaction: no setting and no prepared statement.
     pub(super) fn is_pooled(&self) -> bool {
         self.session.is_pooled

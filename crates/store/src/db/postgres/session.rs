@@ -13,7 +13,7 @@ use crate::error::Error;
 
 /// No timeout covers a session that waits for the rest of a statement, or one that holds the
 /// migrations' lock. With these, Postgres notices in seconds that a node's machine is gone.
-pub(super) const NOTICE_DEATH: &str =
+pub(super) const SET_KEEPALIVES: &str =
     "SET tcp_keepalives_idle = 4; SET tcp_keepalives_interval = 2;
                                        SET tcp_keepalives_count = 3; SET tcp_user_timeout = 10000";
 
@@ -41,8 +41,8 @@ impl Session {
         let tag = Uuid::new_v4().as_u64_pair().0.cast_signed();
         if !is_pooled {
             let sql = format!(
-                "{NOTICE_DEATH}; {}; SELECT pg_advisory_lock({tag})",
-                hold_planner(false)
+                "{SET_KEEPALIVES}; {}; SELECT pg_advisory_lock({tag})",
+                force_index_lookups(false)
             );
             raw.execute(AssertSqlSafe(sql)).await?;
         }
@@ -60,7 +60,7 @@ impl Session {
         }
         let sql = format!(
             "{BEGIN}; {}; SELECT pg_advisory_xact_lock({})",
-            hold_planner(true),
+            force_index_lookups(true),
             self.tag
         );
         self.raw.execute(AssertSqlSafe(sql)).await.map(drop)
@@ -91,7 +91,7 @@ impl Session {
 
 /// Every statement looks rows up by key. Left to itself, Postgres plans a scan while a table is
 /// small, and keeps that plan as the table fills.
-fn hold_planner(ends_with_transaction: bool) -> String {
+fn force_index_lookups(ends_with_transaction: bool) -> String {
     format!(
         "SELECT set_config(name, 'off', {ends_with_transaction}) FROM unnest(ARRAY[
          'enable_seqscan', 'enable_bitmapscan', 'enable_hashjoin', 'enable_mergejoin', 'jit']) AS name"

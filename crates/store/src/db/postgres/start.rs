@@ -6,7 +6,7 @@ use pushbell_postgres::Connector;
 use sqlx::{Connection, Executor, PgConnection, Row};
 use tokio::time::timeout;
 
-use super::session::NOTICE_DEATH;
+use super::session::SET_KEEPALIVES;
 use crate::db::migrations;
 use crate::error::{Error, OpenError};
 
@@ -23,7 +23,7 @@ pub(super) async fn prepare(direct: &Connector) -> Result<(), OpenError> {
     }
     second.close().await?;
     // Nodes that start together take turns, under a lock that lasts for the session.
-    first.execute(NOTICE_DEATH).await?;
+    first.execute(SET_KEEPALIVES).await?;
     migrations::for_postgres().run(&mut first).await?;
     warn_unless_durable(&mut first).await?;
     Ok(first.close().await?)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pushbell_protocol::{AppKey, DeviceId, SecretKey};
 
-use super::{App, Proofs, fingerprint};
+use super::{App, StoredCredentials, fingerprint};
 use crate::clock;
 use crate::error::Error;
 use crate::features::parse::installations::sql as installations;
@@ -61,11 +61,11 @@ pub enum AppRefusal {
 }
 
 impl Credentials {
-    fn proofs(&self, key: &AppKey) -> Proofs {
+    fn proofs(&self, key: &AppKey) -> StoredCredentials {
         let digest =
             |api_key: &Option<String>| api_key.as_deref().map(|api_key| key.digest(api_key));
         let signer = self.token_signer.as_ref();
-        Proofs {
+        StoredCredentials {
             client_key: digest(&self.client_key),
             javascript_key: digest(&self.javascript_key),
             rest_key: digest(&self.rest_key),
@@ -96,7 +96,7 @@ impl Store {
             key,
             created_at: clock::now(),
         };
-        if let Some(refusal) = self.clash(&app, &app.proofs).await? {
+        if let Some(refusal) = self.find_conflict(&app, &app.proofs).await? {
             return Ok(Err(refusal));
         }
         self.run(Errand::CreateApp(app.into(), secret))
@@ -111,7 +111,7 @@ impl Store {
         credentials: &Credentials,
     ) -> Result<Result<(), AppRefusal>, Error> {
         let proofs = credentials.proofs(&app.key);
-        if let Some(refusal) = self.clash(&app, &proofs).await? {
+        if let Some(refusal) = self.find_conflict(&app, &proofs).await? {
             return Ok(Err(refusal));
         }
         self.run(Errand::RotateApp(app, proofs.into()))
@@ -136,14 +136,18 @@ impl Store {
             }
             removed += devices.len();
             self.writer()
-                .ask(|reply| Op::Forget(devices, reply))
+                .write(|reply| Op::Forget(devices, reply))
                 .await?;
         }
     }
 
     /// Unique indexes settle a race with another app.
-    async fn clash(&self, app: &App, proofs: &Proofs) -> Result<Option<AppRefusal>, Error> {
-        let after = |key: fn(&Proofs) -> &Option<Vec<u8>>| {
+    async fn find_conflict(
+        &self,
+        app: &App,
+        proofs: &StoredCredentials,
+    ) -> Result<Option<AppRefusal>, Error> {
+        let after = |key: fn(&StoredCredentials) -> &Option<Vec<u8>>| {
             key(proofs).as_ref().or(key(&app.proofs).as_ref())
         };
         let of_senders = [

@@ -19,9 +19,9 @@ type Apps = Arc<[Arc<App>]>;
 
 /// The apps, and when their reading began. Whoever finds them stale reads them for all who wait.
 #[derive(Default)]
-pub(crate) struct Directory(Mutex<Option<(Apps, Instant)>>);
+pub(crate) struct AppCache(Mutex<Option<(Apps, Instant)>>);
 
-impl Directory {
+impl AppCache {
     async fn no_older_than(
         &self,
         asked: Instant,

@@ -23,12 +23,12 @@ pub struct App {
     pub(crate) name: String,
     pub(crate) key: AppKey,
     pub(crate) created_at: i64,
-    pub(crate) proofs: Proofs,
+    pub(crate) proofs: StoredCredentials,
 }
 
 /// What is stored in place of [`Credentials`]. None of it lets anyone authenticate.
 #[derive(Default)]
-pub(crate) struct Proofs {
+pub(crate) struct StoredCredentials {
     pub(crate) client_key: Option<Vec<u8>>,
     pub(crate) javascript_key: Option<Vec<u8>>,
     pub(crate) rest_key: Option<Vec<u8>>,

@@ -2,38 +2,38 @@
 
 use std::collections::HashMap;
 
-use super::feedback::sql::Failure;
+use super::feedback::sql::FeedbackEntry;
 use super::pushes::AppPush;
 use crate::db::Connection;
 use crate::error::Error;
 use crate::features::parse::schedule::sql as scheduled;
-use crate::features::parse::schedule::sql::Step;
-use crate::live::Hub;
+use crate::features::parse::schedule::sql::ProgressUpdate;
+use crate::live::ConnectedDevices;
 use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::message::{Push, PushRefusal};
-use crate::mailbox::state::Ledger;
+use crate::mailbox::state::BatchState;
 use crate::mailbox::state::quota::WhenFull;
 use crate::mailbox::{channels, messages};
 use crate::writer::op::Op;
 
 /// Pushes that commit together.
-pub(crate) struct Run {
+pub(crate) struct PushBatch {
     pub(crate) pushes: Vec<AppPush>,
-    manner: Manner,
+    mode: PushMode,
     /// Each of `pushes` with its channel's name, unless that channel is gone.
     pub(crate) addressed: Vec<Option<Push>>,
 }
 
-pub(crate) enum Manner {
+pub(crate) enum PushMode {
     /// Each has an outcome of its own.
     Apart,
     /// Likewise, but none is stored if this step has been taken already.
-    Scheduled(Step),
+    Scheduled(ProgressUpdate),
     /// As [`Pipeline`](crate::Pipeline) describes.
     Pipelined { app: i64, is_patient: bool },
 }
 
-fn runs(ops: &mut [Op]) -> impl Iterator<Item = &mut Run> {
+fn runs(ops: &mut [Op]) -> impl Iterator<Item = &mut PushBatch> {
     ops.iter_mut().filter_map(|op| match op {
         Op::Run(run, _) => Some(run),
         _ => None,
@@ -61,9 +61,9 @@ pub(crate) async fn address(db: &mut Connection, ops: &mut [Op]) -> Result<(), E
 pub(crate) async fn load_oldest(
     db: &mut Connection,
     ops: &mut [Op],
-    ledger: &mut Ledger,
+    state: &mut BatchState,
 ) -> Result<(), Error> {
-    let pipelined = runs(ops).filter(|run| matches!(run.manner, Manner::Pipelined { .. }));
+    let pipelined = runs(ops).filter(|run| matches!(run.mode, PushMode::Pipelined { .. }));
     let keys = pipelined
         .flat_map(|run| run.addressed.iter().flatten())
         .map(|push| ChannelKey::of(&push.to));
@@ -77,19 +77,19 @@ pub(crate) async fn load_oldest(
             .and_modify(|count| *count += 1);
     }
     for (key, count) in arriving {
-        if ledger.may_overflow(&key, count) {
+        if state.may_overflow(&key, count) {
             let oldest = messages::oldest(db, &key, count).await?;
-            ledger.oldest.insert(key, oldest.into());
+            state.oldest.insert(key, oldest.into());
         }
     }
     Ok(())
 }
 
-impl Run {
-    pub(crate) fn new(pushes: Vec<AppPush>, manner: Manner) -> Self {
+impl PushBatch {
+    pub(crate) fn new(pushes: Vec<AppPush>, mode: PushMode) -> Self {
         Self {
             pushes,
-            manner,
+            mode,
             addressed: Vec::new(),
         }
     }
@@ -98,17 +98,17 @@ impl Run {
     pub(crate) async fn apply(
         &self,
         db: &mut Connection,
-        ledger: &mut Ledger,
-        hub: &Hub,
+        state: &mut BatchState,
+        connected: &ConnectedDevices,
     ) -> Result<Vec<Result<(), PushRefusal>>, Error> {
-        let (pipelined_for, when_full) = match &self.manner {
-            Manner::Scheduled(step) if !scheduled::take(db, step).await? => return Ok(Vec::new()),
-            Manner::Apart | Manner::Scheduled(_) => (None, WhenFull::Refuse),
-            Manner::Pipelined {
+        let (pipelined_for, when_full) = match &self.mode {
+            PushMode::Scheduled(step) if !scheduled::take(db, step).await? => return Ok(Vec::new()),
+            PushMode::Apart | PushMode::Scheduled(_) => (None, WhenFull::Refuse),
+            PushMode::Pipelined {
                 app,
                 is_patient: true,
             } => (Some(*app), WhenFull::EvictIfAway),
-            Manner::Pipelined {
+            PushMode::Pipelined {
                 app,
                 is_patient: false,
             } => (Some(*app), WhenFull::Evict),
@@ -117,14 +117,14 @@ impl Run {
         for (AppPush { to, .. }, push) in self.pushes.iter().zip(&self.addressed) {
             let push = push.as_ref().ok_or(PushRefusal::Gone);
             match (
-                push.and_then(|push| ledger.push(push, when_full, hub)),
+                push.and_then(|push| state.push(push, when_full, connected)),
                 pipelined_for,
             ) {
                 (Err(PushRefusal::Gone), Some(app)) => {
-                    ledger.failures.push(Failure {
+                    state.failures.push(FeedbackEntry {
                         app,
                         to: *to,
-                        at: ledger.now,
+                        at: state.now,
                     });
                     outcomes.push(Ok(()));
                 }

@@ -7,7 +7,7 @@ use pushbell_protocol::{ChannelId, JsonPayload, Recipient, ShortId, Subscription
 use tokio::time::sleep;
 
 use super::App;
-use super::push_batch::{Manner, Run};
+use super::push_batch::{PushBatch, PushMode};
 use crate::error::Error;
 use crate::mailbox::message::{Kind, Push, PushRefusal};
 use crate::store::Store;
@@ -89,7 +89,7 @@ impl Store {
         if let Err(refusal) = self.rates().admit(push.to) {
             return Ok(Err(refusal));
         }
-        let mut outcomes = self.push_run(vec![push], Manner::Apart).await?;
+        let mut outcomes = self.push_run(vec![push], PushMode::Apart).await?;
         outcomes.pop().ok_or(Error::Closed)
     }
 
@@ -105,10 +105,10 @@ impl Store {
     pub(crate) async fn push_run(
         &self,
         pushes: Vec<AppPush>,
-        manner: Manner,
+        mode: PushMode,
     ) -> Result<Vec<Result<(), PushRefusal>>, Error> {
         self.writer()
-            .ask(|reply| Op::Run(Run::new(pushes, manner), reply))
+            .write(|reply| Op::Run(PushBatch::new(pushes, mode), reply))
             .await
     }
 }
@@ -123,11 +123,11 @@ impl Pipeline {
     ) -> Result<(usize, Option<PushRefusal>), Error> {
         loop {
             let is_patient = Instant::now() >= self.patient_from;
-            let manner = Manner::Pipelined {
+            let mode = PushMode::Pipelined {
                 app: app.serial,
                 is_patient,
             };
-            let outcomes = self.store.push_run(pushes.to_vec(), manner).await?;
+            let outcomes = self.store.push_run(pushes.to_vec(), mode).await?;
             let stored = outcomes.iter().flatten().count();
             self.patience = PATIENCE.min(self.patience + PATIENCE_PER_PUSH * stored as u32);
             match outcomes.into_iter().find_map(Result::err) {

@@ -1,6 +1,6 @@
 use pushbell_protocol::{AppKey, SecretKey};
 
-use super::{App, Proofs};
+use super::{App, StoredCredentials};
 use crate::db::Param::{Int, Text};
 use crate::db::{Batch, Connection, Row, corrupt};
 use crate::error::Error;
@@ -13,7 +13,7 @@ fn from_row(row: &Row) -> Result<App, Error> {
         name: row.get("name")?,
         key: AppKey::new(&secret.map_err(|_| corrupt("app secret"))?),
         created_at: row.get("created_at")?,
-        proofs: Proofs {
+        proofs: StoredCredentials {
             client_key: row.get("client_key")?,
             javascript_key: row.get("javascript_key")?,
             rest_key: row.get("rest_key")?,
@@ -26,7 +26,9 @@ fn from_row(row: &Row) -> Result<App, Error> {
     })
 }
 
-fn app_batch<'a>(app: &'a [(&'a App, &'a Proofs); 1]) -> Batch<'a, (&'a App, &'a Proofs)> {
+fn app_batch<'a>(
+    app: &'a [(&'a App, &'a StoredCredentials); 1],
+) -> Batch<'a, (&'a App, &'a StoredCredentials)> {
     Batch::of(app)
         .int("serial", |(app, _)| Some(app.serial))
         .blob("client_key", |(_, proofs)| proofs.client_key.as_deref())
@@ -67,7 +69,11 @@ pub(crate) async fn insert(
 }
 
 /// Replaces those proofs that are given.
-pub(crate) async fn update(db: &mut Connection, app: &App, proofs: &Proofs) -> Result<(), Error> {
+pub(crate) async fn update(
+    db: &mut Connection,
+    app: &App,
+    proofs: &StoredCredentials,
+) -> Result<(), Error> {
     let sql = "UPDATE apps SET
                    client_key = coalesce(batch.client_key, apps.client_key),
                    javascript_key = coalesce(batch.javascript_key, apps.javascript_key),

@@ -69,7 +69,10 @@ impl Store {
         } else {
             Errand::UnblockKey(key)
         };
-        let fits = self.writer().ask(|reply| Op::Errand(errand, reply)).await?;
+        let fits = self
+            .writer()
+            .write(|reply| Op::Errand(errand, reply))
+            .await?;
         self.blocklist().refresh(self.database()).await?;
         Ok(fits)
     }

@@ -10,7 +10,7 @@ use pushbell_protocol::vapid::KeyHash;
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Subscription};
 use tokio::time::{sleep, timeout};
 
-use self::sql::Claim;
+use self::sql::BridgeLease;
 use self::writes::BridgeEdit;
 use crate::clock;
 use crate::error::Error;
@@ -50,7 +50,7 @@ impl Route {
 /// The sole right to hand on one device's messages, until [`Shipment::end`] or for ten seconds.
 pub struct Shipment {
     store: Store,
-    claim: Claim,
+    claim: BridgeLease,
 }
 
 /// How a [`Shipment`] went.
@@ -103,10 +103,10 @@ impl Shipment {
     pub async fn finish(&self, message: &Message, outcome: State) -> Result<(), Error> {
         let (writer, reference) = (self.store.writer(), self.reference(message.position));
         if message.has_receipt {
-            writer.tell(Op::Report(reference, State::Sent)).await?;
-            writer.tell(Op::Report(reference, outcome)).await?;
+            writer.enqueue(Op::Report(reference, State::Sent)).await?;
+            writer.enqueue(Op::Report(reference, outcome)).await?;
         }
-        writer.tell(Op::Ack(vec![reference])).await
+        writer.enqueue(Op::Ack(vec![reference])).await
     }
 
     /// Renews the lease, and returns only once another node may take it over.
@@ -183,7 +183,7 @@ impl Store {
             min_urgency: None,
         };
         self.writer()
-            .ask(|reply| Op::Register(registration, reply))
+            .write(|reply| Op::Register(registration, reply))
             .await
     }
 
@@ -194,13 +194,15 @@ impl Store {
         channel: &ChannelId,
     ) -> Result<(), Error> {
         let key = ChannelKey::new(device, channel);
-        self.writer().ask(|reply| Op::Unregister(key, reply)).await
+        self.writer()
+            .write(|reply| Op::Unregister(key, reply))
+            .await
     }
 
     /// Deletes a device with all that is its own.
     pub async fn remove_bridged(&self, device: DeviceId) -> Result<(), Error> {
         self.writer()
-            .ask(|reply| Op::Forget(vec![device], reply))
+            .write(|reply| Op::Forget(vec![device], reply))
             .await
     }
 
@@ -212,13 +214,13 @@ impl Store {
         limit: u16,
     ) -> Result<Vec<Shipment>, Error> {
         loop {
-            let (stored, app) = (self.hub().shipments_due.notified(), app.to_owned());
+            let (stored, app) = (self.connected().shipments_due.notified(), app.to_owned());
             let find = async move |db: &mut _| {
                 sql::due(db, (service, &app), clock::now(), limit.into()).await
             };
             let due = self.database().with_connection(find).await?;
             if !due.is_empty() {
-                let claims = self.writer().ask(|reply| Op::Claim(due, reply)).await?;
+                let claims = self.writer().write(|reply| Op::Claim(due, reply)).await?;
                 let shipment = |claim| Shipment {
                     store: self.clone(),
                     claim,
@@ -231,7 +233,7 @@ impl Store {
 
     async fn edit_bridged(&self, device: DeviceId, edit: BridgeEdit) -> Result<bool, Error> {
         self.writer()
-            .ask(|reply| Op::Bridge(device, Box::new(edit), reply))
+            .write(|reply| Op::Bridge(device, Box::new(edit), reply))
             .await
     }
 }

@@ -11,7 +11,7 @@ use crate::mailbox::columns::device_id;
 
 /// A device that one node may ship to.
 #[derive(Clone)]
-pub(crate) struct Claim {
+pub(crate) struct BridgeLease {
     pub(crate) device: DeviceId,
     pub(crate) lease: i64,
     pub(crate) token: String,
@@ -37,7 +37,7 @@ pub(crate) async fn save(
     db.query(sql, &params).await.map(drop)
 }
 
-pub(crate) async fn has_token(db: &mut Connection, claim: &Claim) -> Result<bool, Error> {
+pub(crate) async fn has_token(db: &mut Connection, claim: &BridgeLease) -> Result<bool, Error> {
     let sql = "SELECT device FROM bridges WHERE device = $1 AND token = $2";
     Ok(!db
         .query(sql, &[Uuid(claim.device.into()), Text(&claim.token)])
@@ -88,7 +88,7 @@ pub(crate) async fn claim(
     lease: i64,
     now: i64,
     until: i64,
-) -> Result<Vec<Claim>, Error> {
+) -> Result<Vec<BridgeLease>, Error> {
     let rows = Vec::from_iter(devices.iter().map(|&device| (device, lease, now, until)));
     let batch = Batch::of(&rows)
         .uuid("bridged", |row| row.0.into())
@@ -98,7 +98,7 @@ pub(crate) async fn claim(
     let sql = "UPDATE bridges SET lease = new_lease, due_at = ends_at
                FROM batch WHERE device = bridged AND due_at <= claimed_at RETURNING device, token, failures";
     let claim = |row: &Row| {
-        Ok(Claim {
+        Ok(BridgeLease {
             device: device_id(row)?,
             lease,
             token: row.get("token")?,
@@ -113,7 +113,11 @@ pub(crate) async fn claim(
 }
 
 /// Returns whether the lease was still held.
-pub(crate) async fn renew(db: &mut Connection, claim: &Claim, until: i64) -> Result<bool, Error> {
+pub(crate) async fn renew(
+    db: &mut Connection,
+    claim: &BridgeLease,
+    until: i64,
+) -> Result<bool, Error> {
     let sql = "UPDATE bridges SET due_at = $3 WHERE device = $1 AND lease = $2 RETURNING device";
     Ok(!db
         .query(
@@ -126,13 +130,17 @@ pub(crate) async fn renew(db: &mut Connection, claim: &Claim, until: i64) -> Res
 
 /// What follows a lease.
 #[derive(Default)]
-pub(crate) struct Plan {
+pub(crate) struct NextAttempt {
     pub(crate) failures: i64,
     pub(crate) due_at: Option<i64>,
     pub(crate) floor_at: Option<i64>,
 }
 
-pub(crate) async fn release(db: &mut Connection, claim: &Claim, plan: &Plan) -> Result<(), Error> {
+pub(crate) async fn release(
+    db: &mut Connection,
+    claim: &BridgeLease,
+    plan: &NextAttempt,
+) -> Result<(), Error> {
     let row = [(claim, plan)];
     let batch = Batch::of(&row)
         .uuid("bridged", |(claim, _)| claim.device.into())

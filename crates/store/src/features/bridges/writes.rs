@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use pushbell_protocol::{DeviceId, Dialect};
 
-use super::sql::{self, Claim, Plan};
+use super::sql::{self, BridgeLease, NextAttempt};
 use super::{Handover, Route};
 use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::columns::random_i64;
 use crate::mailbox::devices::Device;
-use crate::mailbox::state::Ledger;
+use crate::mailbox::state::BatchState;
 
 /// How long a node that has died holds up its devices.
 const LEASE_MILLIS: i64 = 10_000;
@@ -22,8 +22,8 @@ pub(crate) enum BridgeEdit {
     Create(Route),
     Reroute(Route),
     Visit(Dialect),
-    Renew(Claim),
-    Release(Claim, Handover),
+    Renew(BridgeLease),
+    Release(BridgeLease, Handover),
 }
 
 impl BridgeEdit {
@@ -40,26 +40,24 @@ impl BridgeEdit {
         &self,
         db: &mut Connection,
         id: DeviceId,
-        ledger: &mut Ledger,
+        state: &mut BatchState,
     ) -> Result<bool, Error> {
         match self {
             Self::Create(route) => {
-                ledger
-                    .devices
-                    .put(id, Device::new(route.service, ledger.now));
+                state.devices.put(id, Device::new(route.service, state.now));
                 sql::save(db, id, route).await?;
             }
-            Self::Reroute(route) if ledger.known(id, route.service).is_some() => {
-                ledger.see(id);
-                ledger.tidings.shipments_due = true;
+            Self::Reroute(route) if state.known(id, route.service).is_some() => {
+                state.mark_seen(id);
+                state.after_commit.shipments_due = true;
                 sql::save(db, id, route).await?;
             }
-            Self::Visit(service) if ledger.known(id, *service).is_some() => ledger.see(id),
+            Self::Visit(service) if state.known(id, *service).is_some() => state.mark_seen(id),
             Self::Reroute(_) | Self::Visit(_) => return Ok(false),
             Self::Renew(claim) => {
-                return sql::renew(db, claim, ledger.now + LEASE_MILLIS).await;
+                return sql::renew(db, claim, state.now + LEASE_MILLIS).await;
             }
-            Self::Release(claim, how) => release(db, claim, *how, ledger).await?,
+            Self::Release(claim, how) => release(db, claim, *how, state).await?,
         }
         Ok(true)
     }
@@ -69,44 +67,44 @@ pub(crate) async fn claim(
     db: &mut Connection,
     devices: &[DeviceId],
     now: i64,
-) -> Result<Vec<Claim>, Error> {
+) -> Result<Vec<BridgeLease>, Error> {
     sql::claim(db, devices, random_i64(), now, now + LEASE_MILLIS).await
 }
 
 async fn release(
     db: &mut Connection,
-    claim: &Claim,
+    claim: &BridgeLease,
     how: Handover,
-    ledger: &mut Ledger,
+    state: &mut BatchState,
 ) -> Result<(), Error> {
-    let after = |pause| Some(ledger.now.saturating_add(clock::millis(pause)));
+    let after = |pause| Some(state.now.saturating_add(clock::millis(pause)));
     let mut plan = match how {
         Handover::Retry {
             failures,
             pause,
             least,
-        } if sql::has_token(db, claim).await? => Plan {
+        } if sql::has_token(db, claim).await? => NextAttempt {
             failures: failures.into(),
             due_at: after(pause),
             floor_at: after(least),
         },
-        Handover::Empty => Plan {
+        Handover::Empty => NextAttempt {
             due_at: after(SWEEP),
-            ..Plan::default()
+            ..NextAttempt::default()
         },
-        _ => Plan {
-            due_at: Some(ledger.now),
-            ..Plan::default()
+        _ => NextAttempt {
+            due_at: Some(state.now),
+            ..NextAttempt::default()
         },
     };
     if how == Handover::Done {
-        ledger.see(claim.device);
+        state.mark_seen(claim.device);
     }
-    let has_mail = ledger
+    let has_messages = state
         .devices
         .get(&claim.device)
         .is_some_and(|device| device.waiting_bytes > 0);
-    plan.due_at = plan.due_at.filter(|_| has_mail);
-    ledger.tidings.shipments_due |= plan.due_at == Some(ledger.now);
+    plan.due_at = plan.due_at.filter(|_| has_messages);
+    state.after_commit.shipments_due |= plan.due_at == Some(state.now);
     sql::release(db, claim, &plan).await
 }

@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::db::Database;
 use crate::error::Error;
-use crate::live::Hub;
+use crate::live::ConnectedDevices;
 use crate::store::Store;
 use crate::writer::errands::Errand;
 use crate::writer::op::Op;
@@ -50,12 +50,15 @@ impl Broadcasts {
         outcome
     }
 
-    pub(crate) async fn keep_telling(&self, database: &Database, hub: &Hub) {
+    pub(crate) async fn keep_telling(&self, database: &Database, connected: &ConnectedDevices) {
         let mut changes = self.current.subscribe();
         let tell = async {
             while changes.changed().await.is_ok() {
-                for inboxes in hub.inboxes_of(Dialect::WebPush).chunks(SOCKETS_PER_TURN) {
-                    inboxes.iter().for_each(|inbox| inbox.herald());
+                for inboxes in connected
+                    .inboxes_of(Dialect::WebPush)
+                    .chunks(SOCKETS_PER_TURN)
+                {
+                    inboxes.iter().for_each(|inbox| inbox.notify_broadcast());
                     sleep(TURN).await;
                 }
             }
@@ -105,7 +108,10 @@ impl Store {
     }
 
     async fn change_broadcasts(&self, errand: Errand) -> Result<bool, Error> {
-        let is_done = self.writer().ask(|reply| Op::Errand(errand, reply)).await?;
+        let is_done = self
+            .writer()
+            .write(|reply| Op::Errand(errand, reply))
+            .await?;
         // So that this node's devices hear at once.
         self.bulletin().wanted.notify_one();
         Ok(is_done)

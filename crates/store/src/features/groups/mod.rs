@@ -117,7 +117,7 @@ impl Store {
         };
         while let Some(slice) = members.next().await? {
             let _ = self
-                .in_turn(self.edit_group(group, GroupEdit::Remove(slice)))
+                .run_bulk_slice(self.edit_group(group, GroupEdit::Remove(slice)))
                 .await?;
         }
         self.edit_group(group, GroupEdit::Delete).await
@@ -147,7 +147,7 @@ impl Store {
         let mut tally = FanOut::default();
         while let Some(slice) = members.next().await? {
             let pushes = try_join_all(slice.iter().map(|to| self.push(push(to.clone()))));
-            let outcomes = self.in_turn(pushes).await?;
+            let outcomes = self.run_bulk_slice(pushes).await?;
             let mut dead = Vec::new();
             for (member, outcome) in slice.into_iter().zip(outcomes) {
                 match outcome {
@@ -168,7 +168,7 @@ impl Store {
                 let _ = self
                     .edit_group(members.group, GroupEdit::Remove(dead))
                     .await
-                    .map_err(Error::midway)?;
+                    .map_err(Error::after_partial_work)?;
             }
         }
         Ok(tally)
@@ -180,7 +180,7 @@ impl Store {
         edit: GroupEdit,
     ) -> Result<Result<(), GroupRefusal>, Error> {
         self.writer()
-            .ask(|reply| Op::Group(group, edit, reply))
+            .write(|reply| Op::Group(group, edit, reply))
             .await
     }
 }

@@ -10,7 +10,7 @@ use crate::db::Connection;
 use crate::error::Error;
 use crate::features::polling::recovery;
 use crate::mailbox::channels;
-use crate::mailbox::rows::Rows;
+use crate::mailbox::rows::TrackedRows;
 use crate::options::Limits;
 use crate::writer::op::{Op, Reply};
 
@@ -28,10 +28,10 @@ type Edit<'a> = (
     &'a mut Reply<Result<(), GroupRefusal>>,
 );
 
-struct Roster {
-    groups: Rows<GroupId, Group>,
+struct GroupRows {
+    groups: TrackedRows<GroupId, Group>,
     /// Whether each member that the batch names is in its group.
-    members: Rows<Member, bool>,
+    members: TrackedRows<Member, bool>,
     /// Which of those that ask to join are alive, and what the others are told.
     alive: HashSet<Subscription>,
     if_missing: GroupRefusal,
@@ -64,9 +64,9 @@ pub(crate) async fn apply(
     let joining: Vec<_> = joining.collect();
     let alive = channels::alive(db, &joining).await?;
     let may_be_lost = alive.len() < joining.len() && recovery::since(db).await?.is_some();
-    let mut roster = Roster {
-        groups: Rows::new(locked),
-        members: Rows::new(present.into_iter().map(|member| (member, true))),
+    let mut rows = GroupRows {
+        groups: TrackedRows::new(locked),
+        members: TrackedRows::new(present.into_iter().map(|member| (member, true))),
         alive: HashSet::from_iter(alive),
         if_missing: if may_be_lost {
             GroupRefusal::Recovering
@@ -78,14 +78,14 @@ pub(crate) async fn apply(
         now,
     };
     for (group, edit, reply) in edits {
-        reply.decide(roster.apply(group, edit));
+        reply.decide(rows.apply(group, edit));
     }
 
-    let (added, removed) = roster.members.into_added_and_removed();
+    let (added, removed) = rows.members.into_added_and_removed();
     sql::insert_members(db, &added).await?;
     sql::delete_members(db, &removed).await?;
-    sql::save(db, &roster.groups.into_changed()).await?;
-    sql::delete(db, &roster.deleted).await
+    sql::save(db, &rows.groups.into_changed()).await?;
+    sql::delete(db, &rows.deleted).await
 }
 
 impl GroupEdit {
@@ -98,7 +98,7 @@ impl GroupEdit {
     }
 }
 
-impl Roster {
+impl GroupRows {
     fn apply(&mut self, id: GroupId, edit: &GroupEdit) -> Result<(), GroupRefusal> {
         let mut members = match edit {
             GroupEdit::Create => 0,

@@ -19,7 +19,7 @@ use crate::cluster::rescan;
 use crate::db::{Connection, Database, settings};
 use crate::error::Error;
 use crate::features::bridges::Route;
-use crate::live::Hub;
+use crate::live::ConnectedDevices;
 use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::message::Push;
 use crate::mailbox::{channels, messages};
@@ -109,7 +109,7 @@ impl Store {
         for slice in items.chunks(SLICE) {
             taken.extend(
                 self.writer()
-                    .ask(|reply| Op::Import(slice.to_vec(), reply))
+                    .write(|reply| Op::Import(slice.to_vec(), reply))
                     .await?,
             );
         }
@@ -149,13 +149,13 @@ impl Store {
         for slice in messages.chunks(SLICE) {
             let doomed = slice.iter().map(|&(message, _)| message).collect();
             self.writer()
-                .ask(|reply| Op::Remove(doomed, State::Withdrawn, reply))
+                .write(|reply| Op::Remove(doomed, State::Withdrawn, reply))
                 .await?;
         }
         for slice in channels.chunks(SLICE) {
             let unregister = |to| {
                 self.writer()
-                    .ask(move |reply| Op::Unregister(ChannelKey::of(to), reply))
+                    .write(move |reply| Op::Unregister(ChannelKey::of(to), reply))
             };
             try_join_all(slice.iter().map(unregister)).await?;
         }
@@ -188,7 +188,7 @@ impl Store {
 }
 
 /// An import is another process, whose writes no device hears of.
-pub(crate) async fn keep_noticing(database: &Database, hub: &Hub) {
+pub(crate) async fn keep_noticing(database: &Database, connected: &ConnectedDevices) {
     let mut noticed = None;
     loop {
         sleep(LOOK).await;
@@ -199,7 +199,7 @@ pub(crate) async fn keep_noticing(database: &Database, hub: &Hub) {
             && ended_at != noticed
         {
             noticed = ended_at;
-            rescan(database, hub).await;
+            rescan(database, connected).await;
         }
     }
 }

@@ -8,9 +8,9 @@ use super::ImportedMessage;
 use crate::mailbox::channels::Channel;
 use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::message::Message;
-use crate::mailbox::state::Ledger;
+use crate::mailbox::state::BatchState;
 
-impl Ledger {
+impl BatchState {
     pub(crate) fn import_channel(&mut self, key: ChannelKey) -> bool {
         let is_new = self.devices.get(&key.device).is_some() && self.channels.get(&key).is_none();
         if is_new {
@@ -51,7 +51,7 @@ impl Ledger {
         message.expires_at = Some(imported.expires_at);
         message.imported_id = Some(imported.id.as_str().into());
         self.keep(&mut target, previous, message);
-        self.commit_to(target);
+        self.save_target(target);
         true
     }
 }

@@ -11,17 +11,17 @@ use crate::features::bridges::sql as bridges;
 use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::devices::Device;
 use crate::mailbox::messages;
-use crate::mailbox::state::Ledger;
+use crate::mailbox::state::BatchState;
 
 /// Returns whether each item was taken.
 pub(crate) async fn apply(
     db: &mut Connection,
     items: &[(DeviceId, Imported)],
-    ledger: &mut Ledger,
+    state: &mut BatchState,
 ) -> Result<Vec<bool>, Error> {
     let marks = Vec::from_iter(items.iter().map(|(device, item)| (*device, item.mark())));
     let mut new = sql::insert(db, &marks).await?;
-    let in_slots = Vec::from_iter(ledger.slots.keys().map(|(key, _)| key.device));
+    let in_slots = Vec::from_iter(state.slots.keys().map(|(key, _)| key.device));
     let earlier: HashSet<_> = messages::imported(db, &in_slots)
         .await?
         .into_iter()
@@ -31,21 +31,21 @@ pub(crate) async fn apply(
     let mut taken = Vec::new();
     for ((id, item), mark) in items.iter().zip(&marks) {
         // autopush still has it, however long ago it was first imported.
-        ledger.see(*id);
-        let device = ledger.devices.get(id);
+        state.mark_seen(*id);
+        let device = state.devices.get(id);
         taken.push(match item {
             _ if !new.remove(mark) => false,
             Imported::Device(dialect) if device.is_none() => {
-                ledger.devices.put(*id, Device::new(*dialect, ledger.now));
+                state.devices.put(*id, Device::new(*dialect, state.now));
                 true
             }
-            Imported::Route(route) if ledger.known(*id, route.service).is_some() => {
+            Imported::Route(route) if state.known(*id, route.service).is_some() => {
                 bridges::save(db, *id, route).await?;
                 true
             }
             Imported::Device(_) | Imported::Route(_) => false,
-            Imported::Channel(channel) => ledger.import_channel(ChannelKey::new(*id, channel)),
-            Imported::Message(message) => ledger.import_message(message, &earlier),
+            Imported::Channel(channel) => state.import_channel(ChannelKey::new(*id, channel)),
+            Imported::Message(message) => state.import_message(message, &earlier),
         });
     }
     Ok(taken)

@@ -45,7 +45,7 @@ pub enum RotationRefusal {
 
 /// When [`Store::follow_keys`] last read them, if it runs.
 #[derive(Default)]
-pub(crate) struct Freshness(Mutex<Option<Instant>>);
+pub(crate) struct KeysReadAt(Mutex<Option<Instant>>);
 
 /// What a node knows of keys before it asks the database.
 #[derive(Clone, Debug, Default)]
@@ -197,7 +197,7 @@ impl Store {
     /// open may then be good, so its sender must not be told to forget it.
     pub fn may_lack_keys(&self) -> bool {
         let read = *self.key_freshness().0.lock();
-        self.hub().node.is_some() && read.is_some_and(|read| read.elapsed() > FRESH)
+        self.connected().node.is_some() && read.is_some_and(|read| read.elapsed() > FRESH)
     }
 }
 

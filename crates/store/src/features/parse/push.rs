@@ -7,11 +7,11 @@ use pushbell_protocol::parse::PushRequest;
 use pushbell_protocol::{DeviceId, ShortId, ppns};
 
 use super::installations::Audience;
-use super::schedule::sql::{Scheduled, Stage};
+use super::schedule::sql::{Progress, Scheduled};
 use crate::clock;
 use crate::error::Error;
 use crate::features::apps::App;
-use crate::features::apps::push_batch::Manner;
+use crate::features::apps::push_batch::PushMode;
 use crate::features::apps::pushes::AppPush;
 use crate::mailbox::message::PushRefusal;
 use crate::store::Store;
@@ -111,14 +111,17 @@ impl Store {
         let errand = Errand::Schedule(Scheduled {
             id: round.id,
             app: app.serial,
-            stage: Stage {
+            progress: Progress {
                 round: round.due_at,
                 reached: DeviceId::FIRST,
             },
             max_ttl: clock::millis(round.max_ttl),
             request: round.request.as_json().to_owned(),
         });
-        let had_room = self.writer().ask(|reply| Op::Errand(errand, reply)).await?;
+        let had_room = self
+            .writer()
+            .write(|reply| Op::Errand(errand, reply))
+            .await?;
         Ok(had_room
             .then_some(Sent {
                 id: round.id,
@@ -142,8 +145,11 @@ impl Store {
             let outcomes = match pushes.len() {
                 0 => continue,
                 // Pushes to a few devices each are the common kind, and share a commit.
-                1..=16 if stored == 0 => self.push_run(pushes, Manner::Apart).await?,
-                _ => self.in_turn(self.push_run(pushes, Manner::Apart)).await?,
+                1..=16 if stored == 0 => self.push_run(pushes, PushMode::Apart).await?,
+                _ => {
+                    self.run_bulk_slice(self.push_run(pushes, PushMode::Apart))
+                        .await?
+                }
             };
             stored += outcomes.iter().flatten().count();
             skipped += count_skipped(&outcomes);

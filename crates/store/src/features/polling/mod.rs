@@ -12,7 +12,7 @@ use pushbell_protocol::{
 
 use crate::clock;
 use crate::error::Error;
-use crate::mailbox::channels::{self, Ending};
+use crate::mailbox::channels::{self, EndReason};
 use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::message::Message;
 use crate::mailbox::messages;
@@ -71,7 +71,10 @@ impl Store {
 
     /// A known REST device, which counts as seen.
     pub async fn poller(&self, device: DeviceId) -> Result<Result<Poller, Stranger>, Error> {
-        let position = self.writer().ask(|reply| Op::Visit(device, reply)).await?;
+        let position = self
+            .writer()
+            .write(|reply| Op::Visit(device, reply))
+            .await?;
         Ok(position.map(|position| Poller {
             store: self.clone(),
             device,
@@ -102,7 +105,7 @@ impl Poller {
         };
         self.store
             .writer()
-            .ask(|reply| Op::Register(registration, reply))
+            .write(|reply| Op::Register(registration, reply))
             .await
     }
 
@@ -125,7 +128,7 @@ impl Poller {
         if holder == HeldBy::Asker {
             self.store
                 .writer()
-                .ask(|reply| Op::Unregister(key, reply))
+                .write(|reply| Op::Unregister(key, reply))
                 .await?;
         }
         Ok(holder)
@@ -148,7 +151,7 @@ impl Poller {
         let as_of = self
             .store
             .writer()
-            .ask(|reply| Op::Fence(device, reply))
+            .write(|reply| Op::Fence(device, reply))
             .await?;
         let read = async move |db: &mut _| {
             let after = MessageRef {
@@ -194,7 +197,7 @@ impl Poller {
         }
         self.store
             .writer()
-            .ask(|reply| Op::End(retired, Some(Ending::Retired), reply))
+            .write(|reply| Op::End(retired, Some(EndReason::Retired), reply))
             .await
     }
 }

@@ -95,7 +95,7 @@ impl Store {
             Ok(Err(RestoreRefusal::Duplicate))
         } else {
             self.writer()
-                .ask(|reply| Op::Restore(device, channels, reply))
+                .write(|reply| Op::Restore(device, channels, reply))
                 .await
         }
     }

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::error::Error;
 use crate::features::apps::App;
-use crate::features::parse::installations::writes::Target;
+use crate::features::parse::installations::writes::InstallationKey;
 use crate::live::Notice;
 use crate::mailbox::message::Message;
 use crate::store::Store;
@@ -51,7 +51,7 @@ impl Store {
     ) -> Result<Option<Feed>, Error> {
         let device = app.key.device(app.key.object_id(&handshake.installation));
         let mut mailbox = self.take_over(device, Dialect::Ppns).await;
-        let target = Target::Connecting(handshake.installation.clone(), handshake.last);
+        let target = InstallationKey::Connecting(handshake.installation.clone(), handshake.last);
         let if_new = Update::device_type(handshake.device_type);
         let Some(Ok(saved)) = self.edit_installation(app.clone(), target, if_new).await? else {
             return Ok(None);
@@ -77,7 +77,7 @@ impl Feed {
     pub async fn news(&mut self) -> bool {
         tokio::select! {
             biased;
-            notice = self.mailbox.notice() => self.hear(notice),
+            notice = self.mailbox.notice() => self.take_notice(notice),
             () = sleep_until(self.retry_at), if self.cursor < self.newest || !self.fresh.is_empty() => true,
         }
     }
@@ -93,7 +93,7 @@ impl Feed {
             .mailbox
             .notice()
             .now_or_never()
-            .is_some_and(|notice| self.hear(notice))
+            .is_some_and(|notice| self.take_notice(notice))
         {}
         self.newest
     }
@@ -137,7 +137,7 @@ impl Feed {
         }
         store
             .writer()
-            .tell(Op::Log(self.mailbox.references(&positions)))
+            .enqueue(Op::Log(self.mailbox.references(&positions)))
             .await
     }
 
@@ -152,7 +152,7 @@ impl Feed {
         )
     }
 
-    fn hear(&mut self, notice: Notice) -> bool {
+    fn take_notice(&mut self, notice: Notice) -> bool {
         match notice {
             Notice::Stored { previous, message } => {
                 self.newest = self.newest.max(message.position);

@@ -102,7 +102,11 @@ impl Store {
         let is_open = known.is_some_and(|receipt| !receipt.state.is_outcome());
         if !is_open
             || patience.is_zero()
-            || self.lookout().waiters.try_send((message, sender)).is_err()
+            || self
+                .receipt_watcher()
+                .waiters
+                .try_send((message, sender))
+                .is_err()
         {
             return Ok(known);
         }
@@ -117,12 +121,12 @@ type Waiter = (MessageRef, oneshot::Sender<Receipt>);
 
 /// Reads the receipts of all who wait together. Asking the database works on any node and after any
 /// failure, and while nobody waits it costs nothing.
-pub(crate) struct Lookout {
+pub(crate) struct ReceiptWatcher {
     waiters: mpsc::Sender<Waiter>,
     dismissed: Arc<Notify>,
 }
 
-impl Lookout {
+impl ReceiptWatcher {
     pub(crate) fn spawn(database: Database) -> Self {
         let (waiters, arrivals) = mpsc::channel(WAITERS);
         let dismissed = Arc::<Notify>::default();
@@ -136,7 +140,7 @@ impl Lookout {
         Self { waiters, dismissed }
     }
 
-    pub(crate) fn dismiss(&self) {
+    pub(crate) fn ask_to_close(&self) {
         self.dismissed.notify_one();
     }
 }

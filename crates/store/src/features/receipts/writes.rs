@@ -6,7 +6,7 @@ use pushbell_protocol::receipt::State;
 use super::{Receipt, sql};
 use crate::db::Connection;
 use crate::error::Error;
-use crate::mailbox::rows::Rows;
+use crate::mailbox::rows::TrackedRows;
 
 #[derive(Default)]
 pub(crate) struct Receipts {
@@ -27,7 +27,7 @@ impl Receipts {
 
     pub(crate) async fn save(self, db: &mut Connection, now: i64) -> Result<(), Error> {
         let concerned: Vec<_> = self.events.iter().map(|&(message, _)| message).collect();
-        let mut rows = Rows::new(sql::find(db, &concerned).await?);
+        let mut rows = TrackedRows::new(sql::find(db, &concerned).await?);
         for (message, receipt) in self.opened {
             rows.put(message, receipt);
         }

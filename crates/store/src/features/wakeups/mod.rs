@@ -24,7 +24,7 @@ impl Mailbox {
     pub async fn sleep(&self, address: &Address) -> Result<bool, Error> {
         self.store
             .writer()
-            .ask(|reply| Op::Sleep(self.device, address.to_string(), reply))
+            .write(|reply| Op::Sleep(self.device, address.to_string(), reply))
             .await
     }
 }
@@ -34,13 +34,13 @@ impl Store {
     pub async fn repeat_wakeups(&self) -> Result<(), Error> {
         let mut after = DeviceId::FIRST;
         loop {
-            let find = async move |db: &mut _| sql::with_mail(db, after, SLICE).await;
+            let find = async move |db: &mut _| sql::with_messages(db, after, SLICE).await;
             let slice = self.database().with_connection(find).await?;
             let Some(&last) = slice.last() else {
                 return Ok(());
             };
             after = last;
-            self.writer().ask(|reply| Op::Wake(slice, reply)).await?;
+            self.writer().write(|reply| Op::Wake(slice, reply)).await?;
         }
     }
 
@@ -55,12 +55,12 @@ impl Store {
             if !due.is_empty() {
                 let claimed = self
                     .writer()
-                    .ask(|reply| Op::Rouse(due, attempts, reply))
+                    .write(|reply| Op::Rouse(due, attempts, reply))
                     .await?;
                 let parse = |text: &String| Address::from_form(&Form::parse(text.as_bytes())?).ok();
                 return Ok(claimed.iter().filter_map(parse).collect());
             }
-            let _ = timeout(POLL, self.hub().wakeups_due.notified()).await;
+            let _ = timeout(POLL, self.connected().wakeups_due.notified()).await;
         }
     }
 }

@@ -32,7 +32,7 @@ pub(crate) async fn start_waking(db: &mut Connection, devices: &[DeviceId]) -> R
 }
 
 /// The next sleepers, in ID order, that have a message waiting.
-pub(crate) async fn with_mail(
+pub(crate) async fn with_messages(
     db: &mut Connection,
     after: DeviceId,
     limit: i64,

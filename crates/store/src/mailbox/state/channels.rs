@@ -1,10 +1,10 @@
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, Recipient, ShortId, Subscription, autopush};
 
-use super::Ledger;
+use super::BatchState;
 use super::quota::WhenFull;
 use crate::features::polling::recovery::{Remembered, RestoreRefusal};
-use crate::live::Hub;
-use crate::mailbox::channels::{Channel, Ending};
+use crate::live::ConnectedDevices;
+use crate::mailbox::channels::{Channel, EndReason};
 use crate::mailbox::columns::{ChannelKey, random_i64};
 use crate::mailbox::devices::Device;
 use crate::mailbox::message::Push;
@@ -12,12 +12,12 @@ use crate::mailbox::messages::version_slot;
 use crate::store::mailbox::RegisterRefusal;
 use crate::writer::op::Registration;
 
-impl Ledger {
+impl BatchState {
     /// The channel that a subscription's URL still stands for.
     pub(crate) fn channel_of(&self, to: &Subscription) -> Option<Channel> {
         self.channels
             .get(&ChannelKey::of(to))
-            .filter(|channel| channel.answers_to(to))
+            .filter(|channel| channel.matches(to))
     }
 
     pub(crate) fn register(
@@ -49,7 +49,7 @@ impl Ledger {
             _ => channel,
         });
         let renew = match existing {
-            None => self.count_in_channel(key, *dialect).map(|()| true)?,
+            None => self.add_channel(key, *dialect).map(|()| true)?,
             // It has been told that the channel expired, so the ID is free again.
             Some(channel) if *dialect == Dialect::Rest => {
                 channel.ended.map(|_| true).ok_or(RegisterRefusal::Taken)?
@@ -109,11 +109,7 @@ impl Ledger {
         );
     }
 
-    fn count_in_channel(
-        &mut self,
-        key: &ChannelKey,
-        dialect: Dialect,
-    ) -> Result<(), RegisterRefusal> {
+    fn add_channel(&mut self, key: &ChannelKey, dialect: Dialect) -> Result<(), RegisterRefusal> {
         let mut device = self
             .devices
             .get(&key.device)
@@ -133,12 +129,12 @@ impl Ledger {
         Ok(())
     }
 
-    pub(crate) fn count_off_channel(&mut self, device: DeviceId) {
+    pub(crate) fn remove_channel(&mut self, device: DeviceId) {
         self.devices.update(&device, |device| device.channels -= 1);
     }
 
     /// Ends a channel, or with `None` lifts a block. Returns whether the channel exists.
-    pub(crate) fn set_ending(&mut self, to: &Subscription, ending: Option<Ending>) -> bool {
+    pub(crate) fn set_end_reason(&mut self, to: &Subscription, ending: Option<EndReason>) -> bool {
         let key = ChannelKey::of(to);
 
         let Some((mut device, channel)) = self.devices.get(&to.device).zip(self.channel_of(to))
@@ -157,7 +153,7 @@ impl Ledger {
         &mut self,
         id: DeviceId,
         channels: &[Remembered],
-        hub: &Hub,
+        connected: &ConnectedDevices,
     ) -> Result<(), RestoreRefusal> {
         if self.devices.get(&id).is_some() {
             return Err(RestoreRefusal::Known);
@@ -194,7 +190,7 @@ impl Ledger {
                 let _ = self.push(
                     &Push::version(to.clone(), version.as_ref()),
                     WhenFull::Refuse,
-                    hub,
+                    connected,
                 );
             }
         }

@@ -1,32 +1,32 @@
 use pushbell_protocol::webpush::Urgency;
 use pushbell_protocol::{DeviceId, Dialect, Position};
 
-use super::Ledger;
+use super::BatchState;
 use crate::clock;
 use crate::features::polling::Stranger;
-use crate::live::Hub;
+use crate::live::ConnectedDevices;
 use crate::mailbox::devices::Device;
 use crate::store::mailbox::Backlog;
-use crate::writer::op::{Resumed, Resumption};
+use crate::writer::op::{Hello, HelloOutcome};
 
-impl Ledger {
+impl BatchState {
     pub(crate) fn known(&self, id: DeviceId, dialect: Dialect) -> Option<Device> {
         self.devices
             .get(&id)
             .filter(|device| device.dialect == dialect)
     }
 
-    pub(crate) fn resume(&mut self, hello: &Resumption) -> Resumed {
+    pub(crate) fn resume(&mut self, hello: &Hello) -> HelloOutcome {
         let id = hello.device;
         let Some(device) = self.known(id, hello.dialect) else {
-            return Resumed::Unknown;
+            return HelloOutcome::Unknown;
         };
         if hello.is_patient && self.is_held_elsewhere(&device) {
-            self.ask_to_let_go(id, device);
-            return Resumed::HeldElsewhere;
+            self.ask_node_to_release(id, device);
+            return HelloOutcome::HeldElsewhere;
         }
         self.take_over(id);
-        self.see(id);
+        self.mark_seen(id);
         if device.asleep {
             self.devices.update(&id, |device| device.asleep = false);
             self.fell_asleep.remove(&id);
@@ -38,7 +38,7 @@ impl Ledger {
         } else {
             Position::default()
         };
-        Resumed::Open(
+        HelloOutcome::Open(
             Backlog {
                 start,
                 end: device.position,
@@ -79,7 +79,7 @@ impl Ledger {
             Stranger::Unknown
         };
         let device = self.known(id, Dialect::Rest).ok_or(stranger)?;
-        self.see(id);
+        self.mark_seen(id);
         Ok(device.position)
     }
 
@@ -101,7 +101,7 @@ impl Ledger {
     /// Returns where its mailbox stands. Later pushes are dated after `last` even if that lies in
     /// the future, since the device would never ask for earlier ones.
     pub(crate) fn see_installation(&mut self, id: DeviceId, last: Position) -> Position {
-        self.see(id);
+        self.mark_seen(id);
         let position = self
             .devices
             .get(&id)
@@ -114,7 +114,7 @@ impl Ledger {
     }
 
     /// Most calls write nothing, which spares the disk when many devices reconnect at once.
-    pub(crate) fn see(&mut self, id: DeviceId) {
+    pub(crate) fn mark_seen(&mut self, id: DeviceId) {
         let stale = self.now - clock::millis(self.limits.seen_resolution());
         if self
             .devices
@@ -127,16 +127,17 @@ impl Ledger {
 
     pub(crate) fn announce(&mut self, id: DeviceId) {
         if let Some(device) = self.devices.get(&id) {
-            self.tidings
+            self.after_commit
                 .positions
                 .push(((id, device.dialect), device.position));
             self.hint(id, &device, None);
         }
     }
 
-    pub(crate) fn has_lapsed(&self, id: DeviceId, hub: &Hub) -> bool {
+    pub(crate) fn is_absent_too_long(&self, id: DeviceId, connected: &ConnectedDevices) -> bool {
         self.devices.get(&id).is_some_and(|device| {
-            self.limits.has_lapsed(device.seen_at, self.now) && !self.is_connected(id, &device, hub)
+            self.limits.is_absent_too_long(device.seen_at, self.now)
+                && !self.is_connected(id, &device, connected)
         })
     }
 }

@@ -4,12 +4,12 @@ use pushbell_protocol::receipt::State;
 use pushbell_protocol::webpush::Payload;
 use pushbell_protocol::{Dialect, JsonPayload, MessageRef, Position, bridge, parse_version, ppns};
 
-use super::Ledger;
+use super::BatchState;
 use super::after_commit::Arrival;
-use super::quota::{Target, WhenFull};
+use super::quota::{PushTarget, WhenFull};
 use crate::clock;
 use crate::features::receipts::Receipt;
-use crate::live::Hub;
+use crate::live::ConnectedDevices;
 use crate::mailbox::channels::Channel;
 use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::message::{Accepted, Kind, Message, Push, PushRefusal, size_with};
@@ -18,7 +18,7 @@ use crate::mailbox::messages::{NewMessage, Slot, version_slot};
 /// How long a TTL 0 message waits for a connected device that is busy with earlier ones.
 const TRANSIENT_HOLD: Duration = Duration::from_secs(5);
 
-impl Ledger {
+impl BatchState {
     /// The slot that a push will take. Where a device can only be told versions, an empty Web Push
     /// message is one.
     pub(crate) fn slot_of(&self, push: &Push) -> Option<Slot> {
@@ -38,7 +38,7 @@ impl Ledger {
         &mut self,
         push: &Push,
         when_full: WhenFull,
-        hub: &Hub,
+        connected: &ConnectedDevices,
     ) -> Result<Accepted, PushRefusal> {
         let mut target = self.target(push)?;
         let (dialect, previous) = (target.device.dialect, target.device.position);
@@ -48,7 +48,9 @@ impl Ledger {
         // Asking takes the hub's lock, so most pushes do not.
         let is_elsewhere = self.is_held_elsewhere(&target.device);
         let is_away = || {
-            !is_elsewhere && !dialect.is_bridged() && !hub.is_connected((push.to.device, dialect))
+            !is_elsewhere
+                && !dialect.is_bridged()
+                && !connected.is_connected((push.to.device, dialect))
         };
 
         let keep = match (&push.kind, dialect) {
@@ -69,7 +71,7 @@ impl Ledger {
                     self.fill_expiring(push, life, may_evict, &mut target, &mut message)?;
                 } else {
                     // RFC 8030, section 5.4: the new TTL applies to what it replaces.
-                    self.vacate(&mut target);
+                    self.empty_slot(&mut target);
                 }
                 keep
             }
@@ -92,7 +94,7 @@ impl Ledger {
         if keep {
             self.keep(&mut target, previous, message);
         }
-        self.commit_to(target);
+        self.save_target(target);
         Ok(Accepted {
             message: MessageRef { device, position },
             dialect,
@@ -100,8 +102,13 @@ impl Ledger {
     }
 
     /// Stores a message that has its position, and sees to it that its device hears of it.
-    pub(crate) fn keep(&mut self, target: &mut Target, previous: Position, mut message: Message) {
-        let size = self.occupy(target, &mut message);
+    pub(crate) fn keep(
+        &mut self,
+        target: &mut PushTarget,
+        previous: Position,
+        mut message: Message,
+    ) {
+        let size = self.charge_quota(target, &mut message);
         let (device, dialect) = (target.key.device, target.device.dialect);
         self.to_ship
             .extend(dialect.is_bridged().then_some((device, message.expires_at)));
@@ -110,7 +117,7 @@ impl Ledger {
             message,
             size,
         };
-        self.tidings.arrivals.push(Arrival {
+        self.after_commit.arrivals.push(Arrival {
             dialect,
             previous,
             new,
@@ -119,13 +126,13 @@ impl Ledger {
         self.to_wake.extend(target.device.asleep.then_some(device));
     }
 
-    pub(crate) fn commit_to(&mut self, target: Target) {
+    pub(crate) fn save_target(&mut self, target: PushTarget) {
         self.devices.put(target.key.device, target.device);
         self.channels.put(target.key, target.channel);
     }
 
-    pub(crate) fn target_of(&self, push: &Push) -> Option<Target> {
-        Some(Target {
+    pub(crate) fn target_of(&self, push: &Push) -> Option<PushTarget> {
+        Some(PushTarget {
             key: ChannelKey::of(&push.to),
             device: self.devices.get(&push.to.device)?,
             channel: self.channel_of(&push.to)?,
@@ -133,7 +140,7 @@ impl Ledger {
         })
     }
 
-    fn target(&self, push: &Push) -> Result<Target, PushRefusal> {
+    fn target(&self, push: &Push) -> Result<PushTarget, PushRefusal> {
         // A device that was restored or created in recovery mode has lost nothing since.
         let may_be_lost = |since| {
             self.devices
@@ -152,12 +159,12 @@ impl Ledger {
     fn version(
         &self,
         given: Option<&str>,
-        target: &mut Target,
+        target: &mut PushTarget,
         message: &mut Message,
     ) -> Result<bool, PushRefusal> {
         let (channel, time) = (&mut target.channel, self.now / 1000);
         if target.device.dialect == Dialect::Rest {
-            let text = given.map_or_else(|| tell(channel, time).to_string(), str::to_owned);
+            let text = given.map_or_else(|| next_version(channel, time).to_string(), str::to_owned);
             message.payload = Some(Payload::text(text));
             return Ok(true);
         }
@@ -167,7 +174,7 @@ impl Ledger {
         let is_news = given.is_none() || given > channel.highest_given;
         if is_news {
             channel.highest_given = given.or(channel.highest_given);
-            message.version = Some(tell(channel, given.unwrap_or(time)));
+            message.version = Some(next_version(channel, given.unwrap_or(time)));
         }
         Ok(is_news)
     }
@@ -177,7 +184,7 @@ impl Ledger {
         push: &Push,
         life: Duration,
         may_evict: bool,
-        target: &mut Target,
+        target: &mut PushTarget,
         message: &mut Message,
     ) -> Result<(), PushRefusal> {
         let (dialect, payload) = (target.device.dialect, push.payload.as_ref());
@@ -190,13 +197,13 @@ impl Ledger {
         if !fits {
             return Err(PushRefusal::TooLargeForDevice);
         }
-        self.make_room(target, size_with(push.payload.as_ref()), may_evict)?;
+        self.reserve_quota(target, size_with(push.payload.as_ref()), may_evict)?;
         message.expires_at = Some(self.now.saturating_add(clock::millis(life)));
         message.payload = push.payload.clone();
         match push.kind {
             // Not the time, which would leave the sender's own numbers far behind.
             Kind::Desktop { version, .. } => {
-                message.version = Some(tell(&mut target.channel, version.unwrap_or(1)))
+                message.version = Some(next_version(&mut target.channel, version.unwrap_or(1)))
             }
             Kind::Json { id, .. } => message.push_id = Some(id),
             _ => {}
@@ -206,7 +213,7 @@ impl Ledger {
 }
 
 /// Picks the number for the device. Apps wake only on an increase, so it always rises.
-fn tell(channel: &mut Channel, wanted: i64) -> u64 {
+fn next_version(channel: &mut Channel, wanted: i64) -> u64 {
     let lowest = channel.last_told.map_or(0, |told| told.saturating_add(1));
     *channel
         .last_told

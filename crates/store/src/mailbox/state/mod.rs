@@ -11,27 +11,27 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position};
 
-use self::after_commit::Tidings;
+use self::after_commit::AfterCommit;
 use super::channels::Channel;
 use super::columns::ChannelKey;
 use super::devices::Device;
-use super::messages::{Footprint, Slot};
-use super::rows::Rows;
+use super::messages::{QuotaUse, Slot};
+use super::rows::TrackedRows;
 use crate::cluster::NodeId;
-use crate::features::apps::feedback::sql::Failure;
+use crate::features::apps::feedback::sql::FeedbackEntry;
 use crate::features::receipts::writes::Receipts;
 use crate::options::Limits;
 
-pub(crate) struct Ledger {
+pub(crate) struct BatchState {
     limits: Limits,
     node: Option<NodeId>,
     pub(crate) now: i64,
-    pub(crate) devices: Rows<DeviceId, Device>,
-    pub(crate) channels: Rows<ChannelKey, Channel>,
-    pub(crate) slots: HashMap<Slot, Footprint>,
+    pub(crate) devices: TrackedRows<DeviceId, Device>,
+    pub(crate) channels: TrackedRows<ChannelKey, Channel>,
+    pub(crate) slots: HashMap<Slot, QuotaUse>,
     /// For channels that may overflow, the messages that would have to go first.
-    pub(crate) oldest: HashMap<ChannelKey, VecDeque<Footprint>>,
-    pub(crate) failures: Vec<Failure>,
+    pub(crate) oldest: HashMap<ChannelKey, VecDeque<QuotaUse>>,
+    pub(crate) failures: Vec<FeedbackEntry>,
     pub(crate) taken_ids: HashSet<ChannelId>,
     /// When recovery mode began, if it is on and the batch names something that is missing.
     pub(crate) recovering_since: Option<i64>,
@@ -43,10 +43,10 @@ pub(crate) struct Ledger {
     /// Bridged devices, each with the time at which its new message expires.
     pub(crate) to_ship: Vec<(DeviceId, Option<i64>)>,
     pub(crate) receipts: Receipts,
-    pub(crate) tidings: Tidings,
+    pub(crate) after_commit: AfterCommit,
 }
 
-impl Ledger {
+impl BatchState {
     pub(crate) fn new(
         devices: Vec<(DeviceId, Device)>,
         limits: Limits,
@@ -57,8 +57,8 @@ impl Ledger {
             limits,
             node,
             now,
-            devices: Rows::new(devices),
-            channels: Rows::new([]),
+            devices: TrackedRows::new(devices),
+            channels: TrackedRows::new([]),
             slots: HashMap::new(),
             oldest: HashMap::new(),
             failures: Vec::new(),
@@ -70,7 +70,7 @@ impl Ledger {
             to_wake: Vec::new(),
             to_ship: Vec::new(),
             receipts: Receipts::default(),
-            tidings: Tidings::default(),
+            after_commit: AfterCommit::default(),
         }
     }
 

@@ -1,14 +1,14 @@
 //! The quotas: the room that each waiting message takes in its channel and its device.
 
-use super::Ledger;
+use super::BatchState;
 use crate::mailbox::channels::Channel;
 use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::devices::Device;
 use crate::mailbox::message::{Message, PushRefusal, size_with};
-use crate::mailbox::messages::{Footprint, Slot};
+use crate::mailbox::messages::{QuotaUse, Slot};
 
 /// Copies of the rows that a push changes, so that a refusal leaves no trace.
-pub(crate) struct Target {
+pub(crate) struct PushTarget {
     pub(crate) key: ChannelKey,
     pub(crate) device: Device,
     pub(crate) channel: Channel,
@@ -23,16 +23,16 @@ pub(crate) enum WhenFull {
     Evict,
 }
 
-impl Ledger {
+impl BatchState {
     pub(crate) fn may_overflow(&self, key: &ChannelKey, arriving: i64) -> bool {
         let waiting = self.channels.get(key).map_or(0, |channel| channel.waiting);
         waiting + arriving > self.limits.messages_per_channel.into()
     }
 
     /// Sees to it that a message fits. Nothing may refuse it afterwards.
-    pub(crate) fn make_room(
+    pub(crate) fn reserve_quota(
         &mut self,
-        target: &mut Target,
+        target: &mut PushTarget,
         size: i64,
         may_evict: bool,
     ) -> Result<(), PushRefusal> {
@@ -67,7 +67,7 @@ impl Ledger {
         Ok(())
     }
 
-    fn oldest_in(&mut self, key: &ChannelKey) -> Option<Footprint> {
+    fn oldest_in(&mut self, key: &ChannelKey) -> Option<QuotaUse> {
         let oldest = self.oldest.get_mut(key)?;
         while oldest
             .pop_front_if(|old| self.replaced.contains(&old.reference()))
@@ -77,12 +77,12 @@ impl Ledger {
     }
 
     /// Books a message's room, and returns its size.
-    pub(crate) fn occupy(&mut self, target: &mut Target, message: &mut Message) -> i64 {
-        self.vacate(target);
+    pub(crate) fn charge_quota(&mut self, target: &mut PushTarget, message: &mut Message) -> i64 {
+        self.empty_slot(target);
         let size = size_with(message.payload.as_ref());
         target.channel.waiting += 1;
         target.device.waiting_bytes += size;
-        let footprint = || Footprint {
+        let quota_use = || QuotaUse {
             key: target.key.clone(),
             position: message.position,
             size,
@@ -92,16 +92,16 @@ impl Ledger {
             .get_mut(&target.key)
             .filter(|_| message.version.is_none())
         {
-            oldest.push_back(footprint());
+            oldest.push_back(quota_use());
         }
         if let Some(slot) = target.slot.take() {
             message.slot = Some(slot.1.clone());
-            self.slots.insert(slot, footprint());
+            self.slots.insert(slot, quota_use());
         }
         size
     }
 
-    pub(crate) fn vacate(&mut self, target: &mut Target) {
+    pub(crate) fn empty_slot(&mut self, target: &mut PushTarget) {
         if let Some(old) = target
             .slot
             .as_ref()
@@ -111,18 +111,18 @@ impl Ledger {
         }
     }
 
-    fn replace(&mut self, target: &mut Target, old: &Footprint) {
+    fn replace(&mut self, target: &mut PushTarget, old: &QuotaUse) {
         target.channel.waiting -= 1;
         target.device.waiting_bytes -= old.size;
         self.replaced.insert(old.reference());
     }
 
     /// Gives back the room of a deleted message.
-    pub(crate) fn release(&mut self, footprint: &Footprint) {
+    pub(crate) fn release(&mut self, quota_use: &QuotaUse) {
         self.channels
-            .update(&footprint.key, |channel| channel.waiting -= 1);
-        self.devices.update(&footprint.key.device, |device| {
-            device.waiting_bytes -= footprint.size
+            .update(&quota_use.key, |channel| channel.waiting -= 1);
+        self.devices.update(&quota_use.key.device, |device| {
+            device.waiting_bytes -= quota_use.size
         });
     }
 }

@@ -2,14 +2,19 @@
 
 use pushbell_protocol::{DeviceId, Dialect, Position};
 
-use super::Ledger;
+use super::BatchState;
 use crate::cluster::{Hint, NodeId};
-use crate::live::Hub;
+use crate::live::ConnectedDevices;
 use crate::mailbox::devices::Device;
 
-impl Ledger {
-    pub(crate) fn is_connected(&self, id: DeviceId, device: &Device, hub: &Hub) -> bool {
-        self.is_held_elsewhere(device) || hub.is_connected((id, device.dialect))
+impl BatchState {
+    pub(crate) fn is_connected(
+        &self,
+        id: DeviceId,
+        device: &Device,
+        connected: &ConnectedDevices,
+    ) -> bool {
+        self.is_held_elsewhere(device) || connected.is_connected((id, device.dialect))
     }
 
     pub(crate) fn is_held_elsewhere(&self, device: &Device) -> bool {
@@ -23,12 +28,12 @@ impl Ledger {
                 previous,
                 ..Hint::of(id, device)
             };
-            self.tidings.hints.push((node, hint));
+            self.after_commit.hints.push((node, hint));
         }
     }
 
     /// Tells the device's node that a newer connection is coming.
-    pub(crate) fn ask_to_let_go(&mut self, id: DeviceId, mut device: Device) {
+    pub(crate) fn ask_node_to_release(&mut self, id: DeviceId, mut device: Device) {
         device.connection += 1;
         self.hint(id, &device, None);
     }
@@ -38,11 +43,11 @@ impl Ledger {
         let Some(mut device) = self.devices.get(&id).filter(|_| self.node.is_some()) else {
             return;
         };
-        self.ask_to_let_go(id, device);
+        self.ask_node_to_release(id, device);
         device.connection += 1;
         device.node = self.node;
         self.devices.put(id, device);
-        self.tidings
+        self.after_commit
             .connections
             .push(((id, device.dialect), device.connection));
     }
@@ -57,7 +62,7 @@ impl Ledger {
             Some(_) if is_new => self.take_over(id),
             // The commit that created it may have seemed to fail, and so told its socket nothing.
             Some(device) if device.node.is_some() && device.node == self.node => {
-                self.tidings
+                self.after_commit
                     .connections
                     .push(((id, device.dialect), device.connection));
             }
@@ -65,9 +70,10 @@ impl Ledger {
         }
     }
 
-    pub(crate) fn leave(&mut self, id: DeviceId, hub: &Hub) {
-        let has_left =
-            |device: Device| device.node == self.node && !hub.is_connected((id, device.dialect));
+    pub(crate) fn leave(&mut self, id: DeviceId, connected: &ConnectedDevices) {
+        let has_left = |device: Device| {
+            device.node == self.node && !connected.is_connected((id, device.dialect))
+        };
         if self.devices.get(&id).is_some_and(has_left) {
             self.devices.update(&id, |device| device.node = None);
         }

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use pushbell_protocol::DeviceToken;
 
-use self::sql::Failure;
+use self::sql::FeedbackEntry;
 use super::App;
 use crate::clock;
 use crate::error::Error;
@@ -22,13 +22,13 @@ const SLICE: u16 = 1_000;
 pub struct Feedback {
     store: Store,
     app: Arc<App>,
-    failures: Vec<Failure>,
+    failures: Vec<FeedbackEntry>,
 }
 
 impl Store {
     /// Reads an app's feedback list.
     pub async fn feedback(&self, app: Arc<App>) -> Result<Feedback, Error> {
-        let mut failures = Vec::<Failure>::new();
+        let mut failures = Vec::<FeedbackEntry>::new();
         while failures.len() < LONGEST_LIST {
             let (app, after) = (app.serial, failures.last().map(|last| last.to));
             let read = async move |db: &mut _| sql::page(db, app, after, SLICE.into()).await;
@@ -49,7 +49,7 @@ impl Store {
 impl Feedback {
     /// Each token, and when a push to it last failed.
     pub fn entries(&self) -> impl Iterator<Item = (DeviceToken, SystemTime)> {
-        let entry = |failure: &Failure| {
+        let entry = |failure: &FeedbackEntry| {
             (
                 self.app.key.device_token(failure.to),
                 clock::time(failure.at),

@@ -7,21 +7,21 @@ use crate::mailbox::columns::recipient;
 
 /// A push to a device token whose channel was gone.
 #[derive(Clone, Copy)]
-pub(crate) struct Failure {
+pub(crate) struct FeedbackEntry {
     pub(crate) app: i64,
     pub(crate) to: Recipient,
     pub(crate) at: i64,
 }
 
-fn from_row(row: &Row) -> Result<Failure, Error> {
-    Ok(Failure {
+fn from_row(row: &Row) -> Result<FeedbackEntry, Error> {
+    Ok(FeedbackEntry {
         app: row.get("app")?,
         to: recipient(row)?,
         at: row.get("failed_at")?,
     })
 }
 
-fn failure_batch(failures: &[Failure]) -> Batch<'_, Failure> {
+fn entry_batch(failures: &[FeedbackEntry]) -> Batch<'_, FeedbackEntry> {
     Batch::of(failures)
         .int("app", |failure| Some(failure.app))
         .uuid("device", |failure| failure.to.device.into())
@@ -30,17 +30,18 @@ fn failure_batch(failures: &[Failure]) -> Batch<'_, Failure> {
 }
 
 /// A token is listed once, with its latest failure.
-pub(crate) async fn save(db: &mut Connection, mut failures: Vec<Failure>) -> Result<(), Error> {
+pub(crate) async fn save(
+    db: &mut Connection,
+    mut failures: Vec<FeedbackEntry>,
+) -> Result<(), Error> {
     // In order, so that two nodes cannot deadlock.
-    let key = |failure: &Failure| (failure.app, failure.to.device, failure.to.generation);
+    let key = |failure: &FeedbackEntry| (failure.app, failure.to.device, failure.to.generation);
     failures.sort_unstable_by_key(key);
     failures.dedup_by_key(|failure| key(failure));
     let sql =
         "INSERT INTO feedback (app, device, generation, failed_at) SELECT * FROM batch WHERE true
                ON CONFLICT (app, device, generation) DO UPDATE SET failed_at = excluded.failed_at";
-    db.query_batch(sql, failure_batch(&failures))
-        .await
-        .map(drop)
+    db.query_batch(sql, entry_batch(&failures)).await.map(drop)
 }
 
 /// The entries of an app that follow `after`.
@@ -49,7 +50,7 @@ pub(crate) async fn page(
     app: i64,
     after: Option<Recipient>,
     limit: i64,
-) -> Result<Vec<Failure>, Error> {
+) -> Result<Vec<FeedbackEntry>, Error> {
     let (device, generation) =
         after.map_or((Uuid::nil(), 0), |to| (to.device.into(), to.generation));
     let sql = "SELECT app, device, generation, failed_at FROM feedback
@@ -67,7 +68,7 @@ pub(crate) async fn older_than(
     db: &mut Connection,
     time: i64,
     limit: i64,
-) -> Result<Vec<Failure>, Error> {
+) -> Result<Vec<FeedbackEntry>, Error> {
     let sql =
         "SELECT app, device, generation, failed_at FROM feedback WHERE failed_at < $1 LIMIT $2";
     db.query(sql, &[Param::Int(time), Param::Int(limit)])
@@ -78,8 +79,8 @@ pub(crate) async fn older_than(
 }
 
 /// Spares a token that has failed again since.
-pub(crate) async fn delete(db: &mut Connection, failures: &[Failure]) -> Result<(), Error> {
+pub(crate) async fn delete(db: &mut Connection, failures: &[FeedbackEntry]) -> Result<(), Error> {
     let sql =
         "DELETE FROM feedback WHERE (app, device, generation, failed_at) IN (SELECT * FROM batch)";
-    db.query_batch(sql, failure_batch(failures)).await.map(drop)
+    db.query_batch(sql, entry_batch(failures)).await.map(drop)
 }

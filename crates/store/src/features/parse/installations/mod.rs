@@ -9,7 +9,7 @@ use std::sync::Arc;
 use pushbell_protocol::parse::{Fault, Installation, InstallationId, Query, Scope, Update};
 use pushbell_protocol::{DeviceId, Position, Recipient, ShortId};
 
-use self::writes::{Edited, InstallationEdit, Target};
+use self::writes::{EditOutcome, InstallationEdit, InstallationKey};
 use crate::error::Error;
 use crate::features::apps::App;
 use crate::store::Store;
@@ -55,7 +55,7 @@ impl Store {
             return Ok(Err(Fault::MissingInstallationId));
         };
         let saved = self
-            .edit_installation(app, Target::Named(id), update)
+            .edit_installation(app, InstallationKey::Named(id), update)
             .await?;
         Ok(saved.unwrap_or(Err(Fault::MissingInstallationId)))
     }
@@ -67,7 +67,7 @@ impl Store {
         object_id: ShortId,
         update: Update,
     ) -> Result<Option<Result<Saved, Fault>>, Error> {
-        self.edit_installation(app, Target::Existing(object_id), update)
+        self.edit_installation(app, InstallationKey::Existing(object_id), update)
             .await
     }
 
@@ -87,7 +87,7 @@ impl Store {
     pub async fn delete_installation(&self, app: &App, object_id: ShortId) -> Result<(), Error> {
         let device = app.key.device(object_id);
         self.writer()
-            .ask(|reply| Op::Forget(vec![device], reply))
+            .write(|reply| Op::Forget(vec![device], reply))
             .await
     }
 
@@ -116,24 +116,27 @@ impl Store {
     pub(crate) async fn edit_installation(
         &self,
         app: Arc<App>,
-        target: Target,
+        target: InstallationKey,
         update: Update,
     ) -> Result<Option<Result<Saved, Fault>>, Error> {
         let edit = Arc::new(InstallationEdit::new(app, target, update));
-        let ask = || self.writer().ask(|reply| Op::Install(edit.clone(), reply));
+        let ask = || {
+            self.writer()
+                .write(|reply| Op::Install(edit.clone(), reply))
+        };
         let mut outcome = ask().await;
         for _ in 0..RETRIES {
             outcome = match outcome {
                 // Another node was creating it at the same moment.
-                Err(error) if error.blames_a_row() => ask().await,
-                Ok(Edited::Later) => self.in_turn(ask()).await,
+                Err(error) if error.is_caused_by_a_row() => ask().await,
+                Ok(EditOutcome::Later) => self.run_bulk_slice(ask()).await,
                 _ => break,
             };
         }
         match outcome? {
-            Edited::Done(saved) => Ok(Some(saved)),
-            Edited::Missing => Ok(None),
-            Edited::Later => Err(Error::Overloaded),
+            EditOutcome::Done(saved) => Ok(Some(saved)),
+            EditOutcome::Missing => Ok(None),
+            EditOutcome::Later => Err(Error::Overloaded),
         }
     }
 

@@ -13,7 +13,7 @@ use crate::mailbox::columns::{device_batch, device_id, recipient};
 
 /// An installation as it is stored, without what its app's key derives.
 #[derive(Clone)]
-pub(crate) struct Record {
+pub(crate) struct InstallationRow {
     pub(crate) to: Recipient,
     app: i64,
     id: InstallationId,
@@ -22,7 +22,7 @@ pub(crate) struct Record {
     fields: String,
 }
 
-impl Record {
+impl InstallationRow {
     pub(crate) fn of(app: &App, to: Recipient, installation: &Installation) -> Self {
         Self {
             to,
@@ -50,8 +50,8 @@ pub(crate) struct Subscriber {
     pub(crate) app: i64,
 }
 
-fn from_row(row: &Row) -> Result<Record, Error> {
-    Ok(Record {
+fn from_row(row: &Row) -> Result<InstallationRow, Error> {
+    Ok(InstallationRow {
         to: recipient(row)?,
         app: row.get("app")?,
         id: InstallationId::parse(row.get("id")?).ok_or_else(|| corrupt("installation ID"))?,
@@ -61,7 +61,7 @@ fn from_row(row: &Row) -> Result<Record, Error> {
     })
 }
 
-fn record_batch<'a>(records: &'a [&'a Record]) -> Batch<'a, &'a Record> {
+fn record_batch<'a>(records: &'a [&'a InstallationRow]) -> Batch<'a, &'a InstallationRow> {
     Batch::of(records)
         .uuid("device", |record| record.to.device.into())
         .int("app", |record| Some(record.app))
@@ -79,7 +79,10 @@ fn subscriber_batch(subscribers: &[Subscriber]) -> Batch<'_, Subscriber> {
         .int("app", |subscriber| Some(subscriber.app))
 }
 
-pub(crate) async fn find(db: &mut Connection, devices: &[DeviceId]) -> Result<Vec<Record>, Error> {
+pub(crate) async fn find(
+    db: &mut Connection,
+    devices: &[DeviceId],
+) -> Result<Vec<InstallationRow>, Error> {
     let sql = "SELECT i.device, app, id, generation, created_at, updated_at, fields
                FROM batch CROSS JOIN installations i WHERE i.device = batch.device";
     db.query_batch(sql, device_batch(devices))
@@ -116,14 +119,14 @@ pub(crate) async fn devices_after(
 }
 
 /// Fails if another node has just created one of them, whose device this batch could not lock.
-pub(crate) async fn insert(db: &mut Connection, records: &[&Record]) -> Result<(), Error> {
+pub(crate) async fn insert(db: &mut Connection, records: &[&InstallationRow]) -> Result<(), Error> {
     let sql =
         "INSERT INTO installations (device, app, id, generation, created_at, updated_at, fields)
                SELECT * FROM batch";
     db.query_batch(sql, record_batch(records)).await.map(drop)
 }
 
-pub(crate) async fn update(db: &mut Connection, records: &[&Record]) -> Result<(), Error> {
+pub(crate) async fn update(db: &mut Connection, records: &[&InstallationRow]) -> Result<(), Error> {
     let sql = "INSERT INTO installations (device, app, id, generation, created_at, updated_at, fields)
                SELECT * FROM batch WHERE true
                ON CONFLICT (device) DO UPDATE SET updated_at = excluded.updated_at, fields = excluded.fields";

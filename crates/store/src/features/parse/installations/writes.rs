@@ -7,13 +7,13 @@ use pushbell_protocol::parse::{Fault, Installation, InstallationId, Update};
 use pushbell_protocol::{DeviceId, Position, Recipient, ShortId};
 
 use super::Saved;
-use super::sql::{self, Record, Subscriber};
+use super::sql::{self, InstallationRow, Subscriber};
 use crate::db::Connection;
 use crate::error::Error;
 use crate::features::apps::App;
 use crate::mailbox::columns::random_i64;
-use crate::mailbox::rows::Rows;
-use crate::mailbox::state::Ledger;
+use crate::mailbox::rows::TrackedRows;
+use crate::mailbox::state::BatchState;
 use crate::writer::op::Op;
 
 /// Each channel that is joined or left is a row. Once a batch has so many, it takes only small edits.
@@ -24,11 +24,11 @@ pub(crate) struct InstallationEdit {
     app: Arc<App>,
     pub(crate) device: DeviceId,
     object_id: ShortId,
-    pub(crate) target: Target,
+    pub(crate) target: InstallationKey,
     update: Update,
 }
 
-pub(crate) enum Target {
+pub(crate) enum InstallationKey {
     Existing(ShortId),
     /// It is created if it is missing.
     Named(InstallationId),
@@ -36,7 +36,7 @@ pub(crate) enum Target {
     Connecting(InstallationId, Position),
 }
 
-pub(crate) enum Edited {
+pub(crate) enum EditOutcome {
     Done(Result<Saved, Fault>),
     Missing,
     /// It has to go into another batch.
@@ -44,10 +44,12 @@ pub(crate) enum Edited {
 }
 
 impl InstallationEdit {
-    pub(crate) fn new(app: Arc<App>, target: Target, update: Update) -> Self {
+    pub(crate) fn new(app: Arc<App>, target: InstallationKey, update: Update) -> Self {
         let object_id = match &target {
-            Target::Existing(object_id) => *object_id,
-            Target::Named(id) | Target::Connecting(id, _) => app.key.object_id(id),
+            InstallationKey::Existing(object_id) => *object_id,
+            InstallationKey::Named(id) | InstallationKey::Connecting(id, _) => {
+                app.key.object_id(id)
+            }
         };
         Self {
             device: app.key.device(object_id),
@@ -59,19 +61,19 @@ impl InstallationEdit {
     }
 }
 
-struct Register {
-    records: HashMap<DeviceId, Record>,
+struct InstallationRows {
+    records: HashMap<DeviceId, InstallationRow>,
     created: HashSet<DeviceId>,
     changed: HashSet<DeviceId>,
     /// Whether each place that the batch changes is taken in the end.
-    subscribers: Rows<Subscriber, bool>,
+    subscribers: TrackedRows<Subscriber, bool>,
     rows: usize,
 }
 
 pub(crate) async fn apply(
     db: &mut Connection,
     ops: &mut [Op],
-    ledger: &mut Ledger,
+    state: &mut BatchState,
 ) -> Result<(), Error> {
     let edits = ops.iter_mut().filter_map(|op| match op {
         Op::Install(edit, reply) => Some((edit, reply)),
@@ -80,32 +82,33 @@ pub(crate) async fn apply(
     let edits: Vec<_> = edits.collect();
     let devices: Vec<_> = edits.iter().map(|(edit, _)| edit.device).collect();
     let found = sql::find(db, &devices).await?.into_iter();
-    let mut register = Register {
+    let mut rows = InstallationRows {
         records: found.map(|record| (record.to.device, record)).collect(),
         created: HashSet::new(),
         changed: HashSet::new(),
-        subscribers: Rows::new([]),
+        subscribers: TrackedRows::new([]),
         rows: 0,
     };
     for (edit, reply) in edits {
-        reply.decide(register.apply(edit, ledger)?);
+        reply.decide(rows.apply(edit, state)?);
     }
 
-    let changed = register
-        .changed
-        .iter()
-        .map(|device| &register.records[device]);
+    let changed = rows.changed.iter().map(|device| &rows.records[device]);
     let (new, old): (Vec<_>, Vec<_>) =
-        changed.partition(|record| register.created.contains(&record.to.device));
-    let (joined, left) = register.subscribers.into_added_and_removed();
+        changed.partition(|record| rows.created.contains(&record.to.device));
+    let (joined, left) = rows.subscribers.into_added_and_removed();
     sql::insert(db, &new).await?;
     sql::update(db, &old).await?;
     sql::subscribe(db, &joined).await?;
     sql::unsubscribe(db, &left).await
 }
 
-impl Register {
-    fn apply(&mut self, edit: &InstallationEdit, ledger: &mut Ledger) -> Result<Edited, Error> {
+impl InstallationRows {
+    fn apply(
+        &mut self,
+        edit: &InstallationEdit,
+        state: &mut BatchState,
+    ) -> Result<EditOutcome, Error> {
         let InstallationEdit {
             app,
             device,
@@ -116,10 +119,10 @@ impl Register {
         let is_new = record.is_none();
         let (to, before) = match (record, target) {
             // Another node has created it since this batch took its locks.
-            (Some(_), _) if ledger.devices.get(device).is_none() => return Ok(Edited::Later),
+            (Some(_), _) if state.devices.get(device).is_none() => return Ok(EditOutcome::Later),
             (Some(record), _) => (record.to, record.open(app)?),
-            (None, Target::Existing(_)) => return Ok(Edited::Missing),
-            (None, Target::Named(id) | Target::Connecting(id, _)) => {
+            (None, InstallationKey::Existing(_)) => return Ok(EditOutcome::Missing),
+            (None, InstallationKey::Named(id) | InstallationKey::Connecting(id, _)) => {
                 let to = Recipient {
                     device: *device,
                     generation: random_i64(),
@@ -130,26 +133,28 @@ impl Register {
                         edit.object_id,
                         id.clone(),
                         app.key.device_token(to),
-                        ledger.now,
+                        state.now,
                     ),
                 )
             }
         };
         let after = match target {
             // Two IDs may come to one objectId, if hardly ever. The second must not get the first's mail.
-            Target::Named(id) | Target::Connecting(id, _) if id != before.id() => {
-                return Ok(Edited::Missing);
+            InstallationKey::Named(id) | InstallationKey::Connecting(id, _)
+                if id != before.id() =>
+            {
+                return Ok(EditOutcome::Missing);
             }
-            Target::Connecting(..) if !is_new => before.clone(),
-            _ => match before.updated(&edit.update, ledger.now) {
+            InstallationKey::Connecting(..) if !is_new => before.clone(),
+            _ => match before.updated(&edit.update, state.now) {
                 Ok(after) => after,
-                Err(fault) => return Ok(Edited::Done(Err(fault))),
+                Err(fault) => return Ok(EditOutcome::Done(Err(fault))),
             },
         };
         let (old, new) = (before.channels(), after.channels());
         let places: Vec<_> = old.symmetric_difference(&new).collect();
         if places.len() > SMALL_EDIT && self.rows >= ROWS_PER_BATCH {
-            return Ok(Edited::Later);
+            return Ok(EditOutcome::Later);
         }
         self.rows += places.len();
         for &channel in places {
@@ -161,23 +166,24 @@ impl Register {
             self.subscribers.put(place, new.contains(channel));
         }
         if is_new {
-            ledger.install(to, edit.object_id, app.serial);
+            state.install(to, edit.object_id, app.serial);
             self.created.insert(*device);
         }
         if is_new || after != before {
-            self.records.insert(*device, Record::of(app, to, &after));
+            self.records
+                .insert(*device, InstallationRow::of(app, to, &after));
             self.changed.insert(*device);
         }
         let seen = match target {
-            Target::Connecting(_, last) => {
+            InstallationKey::Connecting(_, last) => {
                 // At once, since the older connection has no acks to save.
-                ledger.take_over(*device);
+                state.take_over(*device);
                 *last
             }
             _ => Position::default(),
         };
-        let position = ledger.see_installation(*device, seen);
-        Ok(Edited::Done(Ok(Saved {
+        let position = state.see_installation(*device, seen);
+        Ok(EditOutcome::Done(Ok(Saved {
             installation: after,
             is_new,
             position,

@@ -11,12 +11,12 @@ use pushbell_protocol::DeviceId;
 use pushbell_protocol::parse::{Body, PushRequest};
 use tokio::time::sleep;
 
-use self::sql::{Scheduled, Stage, Step};
+use self::sql::{Progress, ProgressUpdate, Scheduled};
 use super::push::{Round, count_skipped};
 use crate::clock;
 use crate::db::corrupt;
 use crate::error::Error;
-use crate::features::apps::push_batch::Manner;
+use crate::features::apps::push_batch::PushMode;
 use crate::store::Store;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -45,11 +45,11 @@ impl Store {
             let Some(last) = page.last() else {
                 return Ok(has_moved);
             };
-            after = Some((last.stage.round, last.id));
+            after = Some((last.progress.round, last.id));
             for push in page {
                 match self.serve_slice(push).await {
                     Ok(()) => has_moved = true,
-                    Err(error) if error.blames_a_row() => {
+                    Err(error) if error.is_caused_by_a_row() => {
                         tracing::error!(%error, "cannot send a scheduled push")
                     }
                     Err(error) => return Err(error),
@@ -59,9 +59,9 @@ impl Store {
     }
 
     async fn serve_slice(&self, push: Scheduled) -> Result<(), Error> {
-        let (id, from) = (push.id, push.stage);
+        let (id, from) = (push.id, push.progress);
         let Some(app) = self.app_where(|app| app.serial == push.app).await? else {
-            let end = Manner::Scheduled(Step { id, from, to: None });
+            let end = PushMode::Scheduled(ProgressUpdate { id, from, to: None });
             return self.push_run(Vec::new(), end).await.map(drop);
         };
         let request =
@@ -79,17 +79,17 @@ impl Store {
         audience.reached = from.reached;
         let pushes = round.next(&mut audience).await?;
         let to = match audience.is_over {
-            true => request.round_after(from.round).map(|round| Stage {
+            true => request.round_after(from.round).map(|round| Progress {
                 round,
                 reached: DeviceId::FIRST,
             }),
-            false => Some(Stage {
+            false => Some(Progress {
                 reached: audience.reached,
                 ..from
             }),
         };
-        let storing = self.push_run(pushes, Manner::Scheduled(Step { id, from, to }));
-        let skipped = count_skipped(&self.in_turn(storing).await?);
+        let storing = self.push_run(pushes, PushMode::Scheduled(ProgressUpdate { id, from, to }));
+        let skipped = count_skipped(&self.run_bulk_slice(storing).await?);
         if skipped > 0 {
             tracing::warn!(
                 app = app.name,

@@ -8,14 +8,14 @@ use crate::error::Error;
 pub(crate) struct Scheduled {
     pub(crate) id: ShortId,
     pub(crate) app: i64,
-    pub(crate) stage: Stage,
+    pub(crate) progress: Progress,
     pub(crate) max_ttl: i64,
     pub(crate) request: String,
 }
 
 /// How far a scheduled push has got.
 #[derive(Clone, Copy)]
-pub(crate) struct Stage {
+pub(crate) struct Progress {
     /// When its current round is due.
     pub(crate) round: i64,
     /// That round has served the devices up to this one.
@@ -23,17 +23,17 @@ pub(crate) struct Stage {
 }
 
 /// A push's move to its next stage, or with `None` to its end.
-pub(crate) struct Step {
+pub(crate) struct ProgressUpdate {
     pub(crate) id: ShortId,
-    pub(crate) from: Stage,
-    pub(crate) to: Option<Stage>,
+    pub(crate) from: Progress,
+    pub(crate) to: Option<Progress>,
 }
 
 fn from_row(row: &Row) -> Result<Scheduled, Error> {
     Ok(Scheduled {
         id: ShortId::parse(row.get("id")?).ok_or_else(|| corrupt("push ID"))?,
         app: row.get("app")?,
-        stage: Stage {
+        progress: Progress {
             round: row.get("due_at")?,
             reached: row.get::<uuid::Uuid>("reached")?.into(),
         },
@@ -54,8 +54,8 @@ pub(crate) async fn insert(
     let params = [
         Text(push.id.as_str()),
         Int(push.app),
-        Int(push.stage.round),
-        Uuid(push.stage.reached.into()),
+        Int(push.progress.round),
+        Uuid(push.progress.reached.into()),
         Int(push.max_ttl),
         Text(&push.request),
         Int(per_app),
@@ -83,10 +83,10 @@ pub(crate) async fn due(
 }
 
 /// Returns whether the step was still to be taken. Of several nodes, one takes it.
-pub(crate) async fn take(db: &mut Connection, step: &Step) -> Result<bool, Error> {
-    let stage = |stage: Stage| [Int(stage.round), Uuid(stage.reached.into())];
+pub(crate) async fn take(db: &mut Connection, step: &ProgressUpdate) -> Result<bool, Error> {
+    let progress = |progress: Progress| [Int(progress.round), Uuid(progress.reached.into())];
     let mut params = vec![Text(step.id.as_str())];
-    params.extend([step.from].into_iter().chain(step.to).flat_map(stage));
+    params.extend([step.from].into_iter().chain(step.to).flat_map(progress));
     let sql = match step.to {
         Some(_) => {
             "UPDATE scheduled_pushes SET due_at = $4, reached = $5
