@@ -75,6 +75,11 @@ impl Limits {
         (self.device_expiry / 120).max(Duration::from_millis(100))
     }
 
+    /// The time, in Unix milliseconds, that lies one `device_expiry` back.
+    pub(crate) fn expiry_cutoff(&self) -> i64 {
+        clock::now().saturating_sub(clock::millis(self.device_expiry))
+    }
+
     /// Whether a device has surely been away for too long. `seen_at` may lag by one resolution
     /// because it was not worth a write, and by another between two looks at open sockets.
     pub(crate) fn is_absent_too_long(&self, seen_at: i64, now: i64) -> bool {

@@ -7,10 +7,9 @@ use std::sync::Arc;
 use pushbell_protocol::MessageRef;
 use tokio::sync::mpsc;
 
-use super::Hint;
 use crate::db::Database;
 use crate::live::{ConnectedDevices, Inbox};
-use crate::mailbox::messages;
+use crate::mailbox::{Hint, messages};
 
 const CAPACITY: usize = 4_096;
 const PER_QUERY: usize = 512;
@@ -43,7 +42,7 @@ impl<'a> Fetcher<'a> {
     pub(super) fn try_queue(&self, hint: Hint) -> Result<(), Hint> {
         let inbox = hint
             .previous
-            .and_then(|_| self.connected.inbox(hint.holder));
+            .and_then(|_| self.connected.inbox(hint.device));
         // A message with TTL 0 is only for the connection that was open as it was stored.
         let inbox = inbox.filter(|inbox| inbox.has_number(hint.connection));
         self.queue
@@ -54,7 +53,7 @@ impl<'a> Fetcher<'a> {
 
 async fn fetch(database: &Database, batch: &[(Hint, Arc<Inbox>)]) {
     let awaited = batch.iter().filter_map(|(hint, inbox)| {
-        let (device, position) = (hint.holder.0, hint.position);
+        let (device, position) = (hint.device.0, hint.position);
         Some((MessageRef { device, position }, (hint.previous?, inbox)))
     });
     let awaited: HashMap<_, _> = awaited.collect();

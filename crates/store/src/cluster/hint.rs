@@ -1,31 +1,12 @@
+//! Hints as text, which is how `NOTIFY` carries them.
+
 use std::fmt;
 
 use pushbell_protocol::{DeviceId, Dialect, Position};
 
-use crate::live::DeviceKey;
-use crate::mailbox::devices::Device;
-
-/// Where a device stands. Both numbers only rise, so a hint that is late or repeated does no harm.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Hint {
-    pub(crate) holder: DeviceKey,
-    pub(crate) position: Position,
-    /// Any connection with a lower number has been superseded.
-    pub(crate) connection: i64,
-    /// Where it stood before, if all that has come since is one message, at `position`.
-    pub(crate) previous: Option<Position>,
-}
+use crate::mailbox::Hint;
 
 impl Hint {
-    pub(crate) fn of(id: DeviceId, device: &Device) -> Self {
-        Self {
-            holder: (id, device.dialect),
-            position: device.position,
-            connection: device.connection,
-            previous: None,
-        }
-    }
-
     pub(super) fn merge(&mut self, other: Self) {
         self.previous = self.previous.filter(|_| *self == other);
         self.position = self.position.max(other.position);
@@ -36,7 +17,7 @@ impl Hint {
     pub(super) fn parse(text: &str) -> Option<Self> {
         let mut fields = text.split(',');
         Some(Self {
-            holder: (
+            device: (
                 DeviceId::parse(fields.next()?)?,
                 Dialect::named(fields.next()?)?,
             ),
@@ -52,7 +33,7 @@ impl Hint {
 
 impl fmt::Display for Hint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (device, dialect) = self.holder;
+        let (device, dialect) = self.device;
         write!(
             f,
             "{},{},{},{}",

@@ -4,18 +4,20 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+use pushbell_protocol::DeviceId;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::fetcher::Fetcher;
-use super::{Hint, NodeId, nodes, notify_channel};
+use super::{HintSender, Node, nodes, notify_channel};
 use crate::clock;
-use crate::db::{Database, Listener};
+use crate::db::{Connection, Database, Listener};
 use crate::error::Error;
 use crate::live::ConnectedDevices;
-use crate::mailbox::devices;
-use crate::writer::op::Op;
-use crate::writer::task::Writer;
+use crate::mailbox::{BatchState, Hint, NodeId, devices};
+use crate::tasks::Tasks;
+use crate::writer::{Write, Writer};
 
 const RETRY: Duration = Duration::from_millis(250);
 const HEARTBEAT: Duration = Duration::from_secs(3);
@@ -23,56 +25,72 @@ const HEARTBEAT: Duration = Duration::from_secs(3);
 const LEASE: Duration = Duration::from_secs(15);
 const SLICE: usize = 512;
 
-#[derive(Clone)]
 pub(crate) struct Membership {
     pub(crate) id: NodeId,
+    pub(crate) name: Arc<Mutex<String>>,
     pub(crate) database: Database,
     pub(crate) connected: Arc<ConnectedDevices>,
     pub(crate) writer: Writer,
+    pub(crate) hint_sender: Arc<HintSender>,
+    /// The listening connection has been replaced, so hints may have been missed.
+    pub(crate) missed_hints: Notify,
 }
 
 impl Membership {
-    /// Returns once other nodes can reach this one, with the work that keeps it so.
+    /// Returns once other nodes can reach this one. `tasks` keep it so.
     pub(crate) async fn join(
-        self,
+        self: &Arc<Self>,
+        tasks: &Tasks,
         rescan_interval: Duration,
-    ) -> Result<impl Future<Output = ()>, Error> {
+    ) -> Result<(), Error> {
         let listener = self.database.listen(&notify_channel(self.id)).await?;
         self.beat(None).await?;
-        Ok(async move {
-            let missed = Notify::new();
-            let (fetcher, fetching) = Fetcher::new(&self.database, &self.connected);
-            tokio::join!(
-                self.keep_listening(listener, &fetcher, &missed),
-                fetching,
-                self.keep_rescanning(&missed, rescan_interval),
-                self.keep_beating(),
-                self.connected.hint_sender.run(&self.database),
-            );
-        })
+        let first_listener = Mutex::new(Some(listener));
+        tasks.spawn("cluster listener", self.clone(), move |this| {
+            this.keep_listening(first_listener.lock().take())
+        });
+        tasks.spawn("rescans", self.clone(), move |this| {
+            this.keep_rescanning(rescan_interval)
+        });
+        tasks.spawn("heartbeat", self.clone(), Self::keep_beating);
+        tasks.spawn("hint sender", self.clone(), |this| async move {
+            this.hint_sender.run(&this.database).await
+        });
+        Ok(())
     }
 
     /// Sends the last hints, and gives up every route at once.
     pub(crate) async fn leave(&self) -> Result<(), Error> {
-        self.connected.hint_sender.flush(&self.database).await?;
+        self.hint_sender.flush(&self.database).await?;
         let id = self.id;
         self.database
             .with_connection(async move |db| nodes::delete(db, id).await)
             .await
     }
 
-    async fn keep_listening(&self, mut listener: Listener, fetcher: &Fetcher<'_>, missed: &Notify) {
+    async fn keep_listening(self: Arc<Self>, mut first: Option<Listener>) {
+        let (fetcher, fetching) = Fetcher::new(&self.database, &self.connected);
+        let listening = async {
+            loop {
+                let listener = match first.take() {
+                    Some(listener) => listener,
+                    None => self.reconnect().await,
+                };
+                let Err(error) = self.listen(listener, &fetcher).await;
+                tracing::warn!(%error, "cannot hear from other nodes; their messages wait in the database");
+            }
+        };
+        tokio::join!(listening, fetching);
+    }
+
+    async fn reconnect(&self) -> Listener {
         loop {
-            let Err(error) = self.listen(listener, fetcher).await;
-            tracing::warn!(%error, "cannot hear from other nodes; their messages wait in the database");
-            listener = loop {
-                match self.database.listen(&notify_channel(self.id)).await {
-                    Ok(listener) => break listener,
-                    Err(_) => sleep(RETRY).await,
-                }
-            };
-            tracing::info!("hearing from other nodes again");
-            missed.notify_one();
+            if let Ok(listener) = self.database.listen(&notify_channel(self.id)).await {
+                tracing::info!("hearing from other nodes again");
+                self.missed_hints.notify_one();
+                return listener;
+            }
+            sleep(RETRY).await;
         }
     }
 
@@ -91,26 +109,26 @@ impl Membership {
     fn take(&self, hints: impl Iterator<Item = Hint>) {
         let absent = hints
             .filter(|hint| !self.connected.apply_hint(*hint))
-            .map(|hint| hint.holder.0);
+            .map(|hint| hint.device.0);
         let absent: Vec<_> = absent.collect();
         // Their routes are stale, and a successor elsewhere may be waiting for them to go.
         if !absent.is_empty() {
-            self.writer.try_enqueue(Op::Leave(absent));
+            self.writer.try_enqueue(ClearRoutes(absent));
         }
     }
 
-    async fn keep_rescanning(&self, missed: &Notify, interval: Duration) {
+    async fn keep_rescanning(self: Arc<Self>, interval: Duration) {
         loop {
-            let _ = timeout(interval, missed.notified()).await;
+            let _ = timeout(interval, self.missed_hints.notified()).await;
             rescan(&self.database, &self.connected).await;
         }
     }
 
-    async fn keep_beating(&self) {
+    async fn keep_beating(self: Arc<Self>) {
         let (mut up_since, mut pause) = (Instant::now(), HEARTBEAT);
         loop {
             sleep(pause).await;
-            // After an outage all look dead, until they have had time to show otherwise.
+            // After an outage every node looks dead, so give them time for a heartbeat.
             let lease = (up_since.elapsed() > HEARTBEAT * 2).then_some(LEASE);
             pause = HEARTBEAT;
             if self.beat(lease).await.is_err() {
@@ -119,9 +137,12 @@ impl Membership {
         }
     }
 
-    /// With a lease, it also ends the nodes whose own has run out.
+    /// With a `lease`, this also deletes the nodes that have been silent for longer.
     async fn beat(&self, lease: Option<Duration>) -> Result<(), Error> {
-        let (id, node) = (self.id, self.connected.this_node());
+        let (id, node) = (
+            self.id,
+            Node::this(self.name.lock().clone(), self.writer.activity()),
+        );
         let beat = async move |db: &mut _| {
             nodes::beat(db, id, &node).await?;
             match lease {
@@ -147,5 +168,29 @@ pub(crate) async fn rescan(database: &Database, connected: &ConnectedDevices) {
         for (id, device) in rows {
             connected.apply_hint(Hint::of(id, &device));
         }
+    }
+}
+
+/// Clears the routes of those of these devices that are no longer connected to this node.
+///
+/// It may be lost: the next hint for such a device brings another.
+pub(crate) struct ClearRoutes(pub(crate) Vec<DeviceId>);
+
+impl Write for ClearRoutes {
+    type Output = ();
+
+    fn devices(&self) -> Vec<DeviceId> {
+        self.0.clone()
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        _: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<()>, Error> {
+        for &device in writes.iter().flat_map(|write| &write.0) {
+            state.clear_route(device);
+        }
+        Ok(vec![(); writes.len()])
     }
 }

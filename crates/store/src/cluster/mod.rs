@@ -10,12 +10,10 @@ mod member;
 pub(crate) mod nodes;
 mod sender;
 
-pub(crate) use hint::Hint;
-pub(crate) use member::{Membership, rescan};
-pub(crate) use sender::HintSender;
-
-/// Drawn at each start, so a node that comes back holds nothing.
-pub(crate) type NodeId = i64;
+pub(crate) use self::member::{ClearRoutes, Membership, rescan};
+pub use self::nodes::Node;
+pub(crate) use self::sender::HintSender;
+use crate::mailbox::NodeId;
 
 pub(super) fn notify_channel(node: NodeId) -> String {
     format!("pushbell_{node:x}")

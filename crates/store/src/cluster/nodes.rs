@@ -1,10 +1,38 @@
 //! The nodes that are alive. Only Postgres has any.
 
-use super::NodeId;
 use crate::db::Param::{Int, Text};
 use crate::db::{Batch, Connection, Row};
 use crate::error::Error;
-use crate::operator::activity::Node;
+use crate::mailbox::NodeId;
+use crate::writer::Activity;
+
+/// A running server.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Node {
+    /// What it gave [`Store::introduce`].
+    pub name: String,
+    /// Whether it is the one that was asked.
+    pub is_this: bool,
+    /// Its [`Activity::connections`], a few seconds ago.
+    pub connections: u64,
+    /// Its [`Activity::stored`], likewise.
+    pub stored: u64,
+    /// Its [`Activity::acked`], likewise.
+    pub acked: u64,
+}
+
+impl Node {
+    pub(crate) fn this(name: String, activity: Activity) -> Self {
+        Self {
+            name,
+            is_this: true,
+            connections: activity.connections,
+            stored: activity.stored,
+            acked: activity.acked,
+        }
+    }
+}
 
 /// By the database's clock, so that the nodes' own need not agree.
 pub(crate) async fn beat(db: &mut Connection, id: NodeId, node: &Node) -> Result<(), Error> {

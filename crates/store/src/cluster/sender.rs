@@ -8,10 +8,11 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use super::{Hint, NodeId, nodes, notify_channel};
+use super::{nodes, notify_channel};
 use crate::db::Database;
 use crate::error::Error;
-use crate::live::DeviceKey;
+use crate::mailbox::{Changes, DeviceKey, Hint, NodeId};
+use crate::writer::Feature;
 
 /// Hints kept through an outage. Any more are left to the next rescan.
 const CAPACITY: usize = 65_536;
@@ -25,21 +26,23 @@ pub(crate) struct HintSender {
     posted: Notify,
 }
 
-impl HintSender {
-    pub(crate) fn post(&self, hints: impl IntoIterator<Item = (NodeId, Hint)>) {
-        for (node, hint) in hints {
+impl Feature for HintSender {
+    fn committed(&self, changes: &Changes) {
+        for &(node, hint) in &changes.hints {
             let mut waiting = self.waiting.lock();
             if waiting.len() < CAPACITY {
                 waiting
-                    .entry((node, hint.holder))
+                    .entry((node, hint.device))
                     .or_insert(hint)
                     .merge(hint);
             }
             self.posted.notify_one();
         }
     }
+}
 
-    /// Like the writer it has no timer, so that a batch is whatever was posted during the last.
+impl HintSender {
+    /// There is no timer: each round sends the hints that came during the last one.
     pub(super) async fn run(&self, database: &Database) {
         loop {
             self.posted.notified().await;

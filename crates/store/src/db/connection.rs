@@ -92,6 +92,21 @@ impl Connection {
         sql: &'static str,
         batch: Batch<'_, T>,
     ) -> Result<Vec<Row>, Error> {
+        self.run_batch(sql, batch).await
+    }
+
+    /// Deletes the rows of `table` whose `device` is in the batch.
+    pub(crate) async fn delete_by_device<T>(
+        &mut self,
+        table: &'static str,
+        devices: Batch<'_, T>,
+    ) -> Result<(), Error> {
+        let sql = format!("DELETE FROM {table} WHERE device IN (SELECT device FROM batch)");
+        self.run_batch(&sql, devices).await.map(drop)
+    }
+
+    /// Private, so that other modules can pass only literal SQL.
+    async fn run_batch<T>(&mut self, sql: &str, batch: Batch<'_, T>) -> Result<Vec<Row>, Error> {
         let mut rows = Vec::new();
         for chunk in batch.chunks() {
             match self {

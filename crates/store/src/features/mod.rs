@@ -1,14 +1,67 @@
-//! One folder per feature.
+//! One folder per feature, with its rows, SQL, writes, background tasks and `impl Store` block. This
+//! is the only file that has to know of a new one.
 
 pub(crate) mod apps;
-pub(crate) mod blocklist;
-pub(crate) mod bridges;
-pub(crate) mod broadcasts;
-pub(crate) mod groups;
-pub(crate) mod import;
-pub(crate) mod keys;
+mod blocklist;
+mod bridges;
+mod broadcasts;
+mod groups;
+mod import;
+mod keys;
 pub(crate) mod parse;
-pub(crate) mod polling;
-pub(crate) mod ppns;
-pub(crate) mod receipts;
-pub(crate) mod wakeups;
+mod polling;
+mod ppns;
+mod receipts;
+mod wakeups;
+
+use std::sync::Arc;
+
+use crate::error::Error;
+use crate::store::Store;
+use crate::writer::Feature;
+
+/// The features' public types, which the crate exports.
+pub(crate) mod public {
+    pub use super::apps::{
+        App, AppPush, AppRefusal, Credentials, Feedback, Pipeline, Role, TokenSigner, fingerprint,
+    };
+    pub use super::bridges::{Handover, Route, Shipment};
+    pub use super::groups::{FanOut, GroupRefusal, Members};
+    pub use super::import::{Imported, ImportedMessage};
+    pub use super::keys::{Keys, LocalKeys, RotationRefusal};
+    pub use super::parse::{Audience, ParsePushRefusal, Saved, Sent};
+    pub use super::polling::{HeldBy, Poller, Remembered, RestoreRefusal, Stranger, Updates};
+    pub use super::ppns::Feed;
+    pub use super::receipts::Receipt;
+}
+
+/// The features that keep state in memory or react to batches.
+pub(crate) fn all() -> Vec<Arc<dyn Feature>> {
+    vec![
+        Arc::<apps::AppCache>::default(),
+        Arc::<blocklist::Blocklist>::default(),
+        Arc::<bridges::Bridges>::default(),
+        Arc::<broadcasts::Broadcasts>::default(),
+        Arc::<keys::KeysReadAt>::default(),
+        Arc::new(parse::Installations),
+        Arc::<receipts::Receipts>::default(),
+        Arc::<wakeups::Wakeups>::default(),
+    ]
+}
+
+/// Starts the background tasks that every store needs.
+pub(crate) fn start(store: &Store) {
+    store.spawn("receipt watcher", receipts::watch);
+}
+
+/// Starts those that only a server needs.
+pub(crate) async fn start_serving(store: &Store) -> Result<(), Error> {
+    blocklist::start(store).await?;
+    broadcasts::start(store).await?;
+    store.spawn("feedback expiry", apps::expire_feedback);
+    store.spawn("group expiry", groups::expire);
+    store.spawn("import watcher", import::watch);
+    store.spawn("receipt expiry", receipts::expire);
+    store.spawn("wake-ups before expiry", wakeups::wake_before_expiry);
+    Ok(())
+}

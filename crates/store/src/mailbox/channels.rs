@@ -1,11 +1,10 @@
 use std::collections::HashMap;
 
 use pushbell_protocol::vapid::KeyHash;
-use pushbell_protocol::{ChannelId, DeviceId, Position, Recipient, Subscription};
+use pushbell_protocol::{ChannelId, DeviceId, Position, Subscription, autopush};
 
-use super::columns::{
-    ChannelKey, channel_batch, channel_id, device_batch, device_id, recipient, subscription,
-};
+use super::ChannelKey;
+use super::columns::{channel_batch, channel_id, device_batch, device_id};
 use crate::db::{Batch, Connection, Param, Row, corrupt};
 use crate::error::Error;
 
@@ -31,6 +30,11 @@ impl Channel {
     pub(crate) fn matches(&self, subscription: &Subscription) -> bool {
         self.generation == subscription.generation
             && !matches!(self.ended, Some((EndReason::Retired, _)))
+    }
+
+    /// Whether only its URL knows its VAPID key, as with a channel that autopush created.
+    pub(crate) fn has_unknown_key(&self, id: &ChannelKey) -> bool {
+        self.key.is_none() && self.generation == autopush::generation(id.device, &id.channel)
     }
 }
 
@@ -93,24 +97,6 @@ pub(crate) async fn find(
         .collect()
 }
 
-/// The channels that these device tokens still stand for.
-pub(crate) async fn of_recipients(
-    db: &mut Connection,
-    recipients: &[Recipient],
-) -> Result<Vec<(Recipient, ChannelId)>, Error> {
-    let batch = Batch::of(recipients)
-        .uuid("device", |to| to.device.into())
-        .int("generation", |to| Some(to.generation));
-    let sql = "SELECT c.device, c.generation, id AS channel FROM batch CROSS JOIN channels c
-               WHERE c.device = batch.device AND c.generation = batch.generation AND app IS NOT NULL";
-    let named = |row: &Row| Ok((recipient(row)?, channel_id(row)?));
-    db.query_batch(sql, batch)
-        .await?
-        .iter()
-        .map(named)
-        .collect()
-}
-
 /// Every channel of these devices.
 pub(crate) async fn of_devices(
     db: &mut Connection,
@@ -122,19 +108,6 @@ pub(crate) async fn of_devices(
         .await?
         .iter()
         .map(ChannelKey::from_row)
-        .collect()
-}
-
-/// Like [`of_devices`], with their generations.
-pub(crate) async fn subscriptions_of(
-    db: &mut Connection,
-    devices: &[DeviceId],
-) -> Result<Vec<Subscription>, Error> {
-    let sql = "SELECT device, id AS channel, generation FROM channels WHERE device IN (SELECT device FROM batch)";
-    db.query_batch(sql, device_batch(devices))
-        .await?
-        .iter()
-        .map(subscription)
         .collect()
 }
 
@@ -192,36 +165,6 @@ pub(crate) async fn alive(
             .is_some_and(|channel| channel.matches(to))
     };
     Ok(subscriptions.iter().filter(is_alive).cloned().collect())
-}
-
-/// A device's channels that the server has ended, and when.
-pub(crate) async fn ended(
-    db: &mut Connection,
-    device: DeviceId,
-) -> Result<Vec<(ChannelId, Position)>, Error> {
-    let sql = "SELECT id AS channel, ended_at FROM channels WHERE device = $1 AND ended IS NOT NULL ORDER BY ended_at";
-    let ended = |row: &Row| Ok((channel_id(row)?, Position(row.get("ended_at")?)));
-    db.query(sql, &[Param::Uuid(device.into())])
-        .await?
-        .iter()
-        .map(ended)
-        .collect()
-}
-
-/// A device's live channels whose URLs some other key sealed, each with that key's ID.
-pub(crate) async fn sealed_otherwise(
-    db: &mut Connection,
-    device: DeviceId,
-    key_id: i64,
-) -> Result<Vec<(Subscription, i64)>, Error> {
-    let sql = "SELECT device, id AS channel, generation, sealed_with FROM channels
-               WHERE device = $1 AND sealed_with <> $2 AND ended IS NULL";
-    let sealed = |row: &Row| Ok((subscription(row)?, row.get("sealed_with")?));
-    db.query(sql, &[Param::Uuid(device.into()), Param::Int(key_id)])
-        .await?
-        .iter()
-        .map(sealed)
-        .collect()
 }
 
 pub(crate) async fn save(

@@ -36,12 +36,6 @@ impl ChannelKey {
     }
 }
 
-pub(crate) fn random_i64() -> i64 {
-    // Each half of a UUID has fixed bits where the other has random ones.
-    let (high, low) = Uuid::new_v4().as_u64_pair();
-    (high ^ low).cast_signed()
-}
-
 pub(crate) fn device_id(row: &Row) -> Result<DeviceId, Error> {
     row.get::<Uuid>("device").map(DeviceId::from)
 }

@@ -2,9 +2,14 @@ use pushbell_protocol::webpush::Urgency;
 use pushbell_protocol::{DeviceId, Dialect, Position};
 
 use super::columns::{device_batch, device_id, urgency};
-use crate::cluster::NodeId;
 use crate::db::{Batch, Connection, Param, Row, corrupt};
 use crate::error::Error;
+
+/// A node of a cluster. It is drawn at each start, so a restarted node holds no device.
+pub(crate) type NodeId = i64;
+
+/// A device with its dialect, so that a hello at the wrong path does not evict the real device.
+pub(crate) type DeviceKey = (DeviceId, Dialect);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Device {
@@ -14,7 +19,7 @@ pub(crate) struct Device {
     pub(crate) channels: i64,
     pub(crate) waiting_bytes: i64,
     pub(crate) seen_at: i64,
-    /// Whether it has a row in `sleepers`.
+    /// Whether it has left its socket and waits to be woken.
     pub(crate) asleep: bool,
     pub(crate) created_at: i64,
     /// The node that holds its connection, in a cluster.
@@ -145,18 +150,18 @@ pub(crate) async fn save(db: &mut Connection, devices: &[(DeviceId, Device)]) ->
     db.query_batch(sql, batch).await.map(drop)
 }
 
-/// Deletes devices with all that is theirs.
-pub(crate) async fn forget(db: &mut Connection, ids: &[DeviceId]) -> Result<(), Error> {
-    for sql in [
-        "DELETE FROM messages WHERE device IN (SELECT device FROM batch)",
-        "DELETE FROM channels WHERE device IN (SELECT device FROM batch)",
-        "DELETE FROM sleepers WHERE device IN (SELECT device FROM batch)",
-        "DELETE FROM bridges WHERE device IN (SELECT device FROM batch)",
-        "DELETE FROM subscribers WHERE device IN (SELECT device FROM batch)",
-        "DELETE FROM installations WHERE device IN (SELECT device FROM batch)",
-        "DELETE FROM devices WHERE id IN (SELECT device FROM batch)",
-    ] {
-        db.query_batch(sql, device_batch(ids)).await?;
+/// Deletes devices, with their channels, their messages and their rows in `other_tables`.
+pub(crate) async fn delete(
+    db: &mut Connection,
+    ids: &[DeviceId],
+    other_tables: &[&'static str],
+) -> Result<(), Error> {
+    if ids.is_empty() {
+        return Ok(());
     }
-    Ok(())
+    for table in [&["messages", "channels"], other_tables].concat() {
+        db.delete_by_device(table, device_batch(ids)).await?;
+    }
+    let sql = "DELETE FROM devices WHERE id IN (SELECT device FROM batch)";
+    db.query_batch(sql, device_batch(ids)).await.map(drop)
 }

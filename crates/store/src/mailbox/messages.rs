@@ -2,10 +2,9 @@ use pushbell_protocol::webpush::Payload;
 use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position, ShortId};
 
 use super::columns::{
-    ChannelKey, channel_batch, channel_id, device_batch, device_id, reference, reference_batch,
-    urgency,
+    channel_batch, channel_id, device_batch, device_id, reference, reference_batch, urgency,
 };
-use super::message::Message;
+use super::{ChannelKey, Message};
 use crate::clock;
 use crate::db::Param::{Int, Text, Uuid};
 use crate::db::{Batch, Connection, Row};
@@ -27,7 +26,7 @@ impl NewMessage {
     }
 }
 
-/// The room that a message takes in its channel and its device.
+/// A stored message's share of its channel's and its device's quotas.
 #[derive(Clone)]
 pub(crate) struct QuotaUse {
     pub(crate) key: ChannelKey,
@@ -51,7 +50,7 @@ pub(crate) fn version_slot(channel: &ChannelKey) -> Slot {
     (channel.clone(), "version".to_owned())
 }
 
-fn quota_use(row: &Row) -> Result<QuotaUse, Error> {
+pub(crate) fn quota_use(row: &Row) -> Result<QuotaUse, Error> {
     Ok(QuotaUse {
         key: ChannelKey::from_row(row)?,
         position: Position(row.get("position")?),
@@ -59,14 +58,14 @@ fn quota_use(row: &Row) -> Result<QuotaUse, Error> {
     })
 }
 
-/// What deleting some messages has brought about.
+/// The messages that a statement has deleted.
 pub(crate) struct Deleted {
-    /// The room that they give back. Those in a replay log have given theirs already.
+    /// The quota that they free. Messages in a replay log have freed theirs already.
     pub(crate) freed: Vec<QuotaUse>,
     pub(crate) with_receipts: Vec<MessageRef>,
 }
 
-fn deleted(rows: &[Row]) -> Result<Deleted, Error> {
+pub(crate) fn deleted(rows: &[Row]) -> Result<Deleted, Error> {
     let flagged = |row: &Row, column| matches!(row.get::<i64>(column), Ok(1));
     let waiting = rows.iter().filter(|row| !flagged(row, "logged"));
     let with_receipts = rows.iter().filter(|row| flagged(row, "receipt"));
@@ -199,7 +198,7 @@ pub(crate) async fn in_slots(
         .collect()
 }
 
-/// A channel's oldest waiting messages. A version is none of them, since the latest has to arrive.
+/// A channel's oldest waiting messages. Versions are left out, since the latest one has to arrive.
 pub(crate) async fn oldest(
     db: &mut Connection,
     key: &ChannelKey,
@@ -232,21 +231,6 @@ pub(crate) async fn with_receipts(
         .collect()
 }
 
-/// Those of these devices' messages that came from autopush, with its IDs for them.
-pub(crate) async fn imported(
-    db: &mut Connection,
-    devices: &[DeviceId],
-) -> Result<Vec<(MessageRef, String)>, Error> {
-    let sql = "SELECT device, position, imported_id FROM messages
-               WHERE device IN (SELECT device FROM batch) AND imported_id IS NOT NULL";
-    let named = |row: &Row| Ok((reference(row)?, row.get("imported_id")?));
-    db.query_batch(sql, device_batch(devices))
-        .await?
-        .iter()
-        .map(named)
-        .collect()
-}
-
 pub(crate) async fn expired(
     db: &mut Connection,
     now: i64,
@@ -265,32 +249,6 @@ pub(crate) async fn delete(db: &mut Connection, messages: &[MessageRef]) -> Resu
     let sql = "DELETE FROM messages WHERE (device, position) IN (SELECT owner, place FROM batch)
                RETURNING device, channel, position, size, logged, receipt";
     deleted(&db.query_batch(sql, reference_batch(messages)).await?)
-}
-
-/// Deletes these messages, and all before them in their mailboxes.
-pub(crate) async fn delete_through(
-    db: &mut Connection,
-    last: &[MessageRef],
-) -> Result<Deleted, Error> {
-    let sql = "DELETE FROM messages WHERE (device, position) IN (
-                   SELECT device, position FROM batch CROSS JOIN messages WHERE device = owner AND position <= place)
-               RETURNING device, channel, position, size, logged, receipt";
-    deleted(&db.query_batch(sql, reference_batch(last)).await?)
-}
-
-/// Moves messages into their replay logs, where they hold neither room nor a slot.
-pub(crate) async fn log(
-    db: &mut Connection,
-    messages: &[MessageRef],
-) -> Result<Vec<QuotaUse>, Error> {
-    let sql = "UPDATE messages SET logged = 1, slot = NULL
-               WHERE (device, position) IN (SELECT owner, place FROM batch) AND logged = 0
-               RETURNING device, channel, position, size";
-    db.query_batch(sql, reference_batch(messages))
-        .await?
-        .iter()
-        .map(quota_use)
-        .collect()
 }
 
 pub(crate) async fn delete_of_channels(

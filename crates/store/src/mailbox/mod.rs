@@ -1,9 +1,19 @@
-//! Devices, channels and messages: their rules and their SQL.
+//! Devices, channels and messages: their rows, their SQL, and the rules that change them.
 
 pub(crate) mod channels;
 pub(crate) mod columns;
+pub(crate) mod data_loss;
 pub(crate) mod devices;
-pub(crate) mod message;
+pub(crate) mod dialects;
+mod message;
 pub(crate) mod messages;
-pub(crate) mod rows;
-pub(crate) mod state;
+mod rows;
+mod state;
+
+pub(crate) use self::columns::ChannelKey;
+pub(crate) use self::devices::{DeviceKey, NodeId};
+pub(crate) use self::message::Kind;
+pub use self::message::{Accepted, Message, Push, PushRefusal};
+pub(crate) use self::rows::TrackedRows;
+pub use self::state::RegisterRefusal;
+pub(crate) use self::state::{BatchState, Changes, Hint, Presence, Registration, WhenFull};

@@ -8,8 +8,7 @@ use pushbell_protocol::{DeviceId, Dialect, MessageRef, Subscription};
 use crate::clock;
 use crate::error::Error;
 use crate::mailbox::channels::{self, Channel, EndReason};
-use crate::mailbox::columns::ChannelKey;
-use crate::mailbox::{devices, messages};
+use crate::mailbox::{ChannelKey, Presence, devices, messages};
 use crate::store::Store;
 
 const CENSUS_SLICE: i64 = 1_024;
@@ -101,7 +100,7 @@ impl Store {
         Ok(found.first().map(|(_, device)| DeviceReport {
             dialect: device.dialect,
             is_connected: self.connected().is_connected((id, device.dialect))
-                || (device.node_is_alive && device.node != self.connected().node),
+                || (device.node_is_alive && device.node != self.node()),
             is_asleep: device.asleep,
             seen_at: clock::time(device.seen_at),
             channels: device.channels.cast_unsigned(),

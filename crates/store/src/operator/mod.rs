@@ -1,5 +1,9 @@
-//! What operators ask of the store.
+//! What operators ask of the store as a whole.
 
-pub(crate) mod activity;
-pub(crate) mod inspection;
-pub(crate) mod transfer;
+mod apps;
+mod inspection;
+mod status;
+mod transfer;
+
+pub use self::inspection::{Census, ChannelReport, DeviceReport};
+pub use self::transfer::{TransferError, transfer};

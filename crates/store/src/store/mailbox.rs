@@ -1,20 +1,19 @@
+//! The devices' side.
+
 use std::sync::Arc;
 
-use pushbell_protocol::receipt::State;
 use pushbell_protocol::vapid::KeyHash;
 use pushbell_protocol::webpush::Urgency;
-use pushbell_protocol::{
-    ChannelId, DeviceId, DeviceToken, Dialect, MessageRef, Position, Recipient, Subscription,
-};
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Subscription};
 
-use super::Store;
+use super::writes::SetMinUrgency;
+use super::{Backlog, Delete, Store};
 use crate::clock;
+use crate::cluster::ClearRoutes;
 use crate::error::Error;
 use crate::live::{Inbox, Notice};
-use crate::mailbox::columns::ChannelKey;
-use crate::mailbox::message::Message;
-use crate::mailbox::messages;
-use crate::writer::op::{Op, Registration};
+use crate::mailbox::{ChannelKey, Message, RegisterRefusal, Registration, messages};
+use crate::writer::Ack;
 
 /// A connected device's hold on its messages. A node has one holder per device, the newest.
 pub struct Mailbox {
@@ -24,33 +23,6 @@ pub struct Mailbox {
     pub(crate) dialect: Dialect,
     pub(crate) backlog: Backlog,
     pub(crate) min_urgency: Urgency,
-}
-
-/// What was waiting when a device connected: whatever lies after `start`, up to `end`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Backlog {
-    /// Nothing waits at or before this position.
-    pub start: Position,
-    /// The mailbox's last position.
-    pub end: Position,
-}
-
-/// Why a channel was not registered.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum RegisterRefusal {
-    /// Another device holds the ID.
-    #[error("this channelID is in use; choose another")]
-    Taken,
-    /// The device has as many channels as it may.
-    #[error("this device has too many channels; unregister some")]
-    TooManyChannels,
-    /// The register names an app that does not exist.
-    #[error("no app has that ID")]
-    UnknownApp,
-    /// A bridged device does not come into being with its first channel.
-    #[error("no device has that UAID")]
-    UnknownDevice,
 }
 
 impl Mailbox {
@@ -69,11 +41,11 @@ impl Mailbox {
         self.min_urgency
     }
 
-    /// Keeps that for the device's later connections. Once this returns, its earlier acks are saved.
+    /// Stores the least urgency for the device's later connections. Once this returns, its earlier acks are saved.
     pub async fn set_min_urgency(&mut self, min: Urgency) -> Result<(), Error> {
         self.store
             .writer()
-            .write(|reply| Op::Filter(self.device, min, reply))
+            .write(SetMinUrgency(self.device, min))
             .await?;
         self.min_urgency = min;
         Ok(())
@@ -86,7 +58,7 @@ impl Mailbox {
 
     /// Waits for [`Notice::Superseded`] or [`Notice::Closing`] alone. Cancel-safe.
     pub async fn ending(&self) -> Notice {
-        self.inbox.ending().await
+        self.inbox.closed().await
     }
 
     /// Reads up to `limit` waiting messages after a position, in order. A device's positions commit
@@ -138,16 +110,10 @@ impl Mailbox {
     pub async fn ack(&self, positions: &[Position]) -> Result<(), Error> {
         self.store
             .writer()
-            .enqueue(Op::Ack(self.references(positions)))
-            .await
-    }
-
-    /// Tells a message's receipt, if it has one, that the message has been sent or how the device
-    /// took it. Like [`Mailbox::ack`], which still has to follow, this only queues.
-    pub async fn report(&self, position: Position, state: State) -> Result<(), Error> {
-        self.store
-            .writer()
-            .enqueue(Op::Report(self.reference(position), state))
+            .enqueue(Ack {
+                device: self.device,
+                positions: positions.to_vec(),
+            })
             .await
     }
 
@@ -158,60 +124,29 @@ impl Mailbox {
         channel: &ChannelId,
         key: Option<KeyHash>,
     ) -> Result<Result<Subscription, RegisterRefusal>, Error> {
-        self.register_with(channel, key, None).await
-    }
-
-    /// Like [`Mailbox::register`], for a channel that an app can push to as well. Another app, or
-    /// none, ends the old subscription and its token.
-    pub async fn register_for_app(
-        &self,
-        channel: &ChannelId,
-        app_id: &str,
-    ) -> Result<Result<(Subscription, DeviceToken), RegisterRefusal>, Error> {
-        let Some(app) = self.store.app_where(|app| app.id == app_id).await? else {
-            return Ok(Err(RegisterRefusal::UnknownApp));
-        };
-        let registered = self.register_with(channel, None, Some(app.serial)).await?;
-        Ok(registered.map(|subscription| {
-            let to = Recipient {
-                device: self.device,
-                generation: subscription.generation,
-            };
-            (subscription, app.key.device_token(to))
-        }))
-    }
-
-    async fn register_with(
-        &self,
-        channel: &ChannelId,
-        key: Option<KeyHash>,
-        app: Option<i64>,
-    ) -> Result<Result<Subscription, RegisterRefusal>, Error> {
-        let channel = ChannelKey::new(self.device, channel);
-        let registration = Registration {
-            channel,
-            dialect: self.dialect,
-            key,
-            app,
-            sealed_with: None,
-            min_urgency: Some(self.min_urgency),
-        };
         self.store
             .writer()
-            .write(|reply| Op::Register(registration, reply))
+            .write(Registration {
+                key,
+                ..self.registration(channel)
+            })
             .await
     }
 
     /// Deletes a channel of this device, if there is one, and its waiting messages.
     pub async fn unregister(&self, channel: &ChannelId) -> Result<(), Error> {
         let key = ChannelKey::new(self.device, channel);
-        self.store
-            .writer()
-            .write(|reply| Op::Unregister(key, reply))
-            .await
+        self.store.writer().write(Delete::Channel(key)).await
     }
 
-    fn reference(&self, position: Position) -> MessageRef {
+    pub(crate) fn registration(&self, channel: &ChannelId) -> Registration {
+        Registration {
+            min_urgency: self.min_urgency,
+            ..Registration::new((self.device, self.dialect), channel)
+        }
+    }
+
+    pub(crate) fn reference(&self, position: Position) -> MessageRef {
         MessageRef {
             device: self.device,
             position,
@@ -231,11 +166,11 @@ impl Drop for Mailbox {
         self.store
             .connected()
             .detach((self.device, self.dialect), &self.inbox);
-        // Behind its last acks, which is how a successor on another node knows that they are saved.
-        if self.store.connected().node.is_some() {
+        // Queued behind the last acks, so a cleared route tells the next node that they are saved.
+        if self.store.node().is_some() {
             self.store
                 .writer()
-                .try_enqueue(Op::Leave(vec![self.device]));
+                .try_enqueue(ClearRoutes(vec![self.device]));
         }
     }
 }

@@ -6,7 +6,7 @@ use std::num::NonZeroU32;
 use governor::{DefaultKeyedRateLimiter, Quota};
 use pushbell_protocol::Recipient;
 
-use crate::mailbox::message::PushRefusal;
+use crate::mailbox::PushRefusal;
 use crate::options::Limits;
 
 /// Holds only channels that have had a push lately.

@@ -1,26 +1,71 @@
 //! Acks wait a moment for a batch that writes their device's rows anyway, or for each other. So they
 //! seldom cost a commit of their own, and no push waits behind one.
 //!
-//! Any other op on a device takes that device's acks with it, so on this node only a crash can
-//! tell that they waited. Other nodes see the room that they free a little later.
+//! Any other job on a device takes that device's acks with it, so on this node only a crash can
+//! show that they waited. Other nodes see the freed quota a little later.
 
 use std::collections::HashMap;
+use std::mem;
 use std::time::{Duration, Instant};
 
-use pushbell_protocol::{DeviceId, MessageRef};
+use pushbell_protocol::{DeviceId, MessageRef, Position};
 
-use super::op::Op;
+use super::Write;
+use super::job::{Job, OnFailure};
+use crate::db::Connection;
+use crate::error::Error;
+use crate::mailbox::BatchState;
 
-/// With no other work for this long, all are saved.
-pub(crate) const IDLE_FLUSH: Duration = Duration::from_millis(10);
-/// However busy the writer is, none waits for longer, give or take a commit.
+/// When the writer has been idle for this long, it saves all acks.
+pub(super) const IDLE_FLUSH: Duration = Duration::from_millis(10);
+/// However busy the writer is, no ack waits for longer, give or take a commit.
 const LONGEST_WAIT: Duration = Duration::from_millis(200);
 const CAPACITY: usize = 8_192;
 
-type ByDevice = HashMap<DeviceId, Vec<MessageRef>>;
+/// Deletes messages that their device has received.
+pub(crate) struct Ack {
+    pub(crate) device: DeviceId,
+    pub(crate) positions: Vec<Position>,
+}
+
+impl Write for Ack {
+    type Output = ();
+
+    fn devices(&self) -> Vec<DeviceId> {
+        vec![self.device]
+    }
+
+    async fn prepare(
+        acks: &mut [&mut Self],
+        _: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        for ack in acks {
+            let reference = |&position| MessageRef {
+                device: ack.device,
+                position,
+            };
+            state
+                .deletions
+                .acked
+                .extend(ack.positions.iter().map(reference));
+        }
+        Ok(())
+    }
+
+    async fn apply(
+        acks: &[&Self],
+        _: &mut Connection,
+        _: &mut BatchState,
+    ) -> Result<Vec<()>, Error> {
+        Ok(vec![(); acks.len()])
+    }
+}
+
+type ByDevice = HashMap<DeviceId, Vec<Position>>;
 
 /// Two generations, each of half the longest wait.
-pub(crate) struct WaitingAcks {
+pub(super) struct WaitingAcks {
     older: ByDevice,
     newer: ByDevice,
     newer_since: Instant,
@@ -28,7 +73,7 @@ pub(crate) struct WaitingAcks {
 }
 
 impl WaitingAcks {
-    pub(crate) fn new(now: Instant) -> Self {
+    pub(super) fn new(now: Instant) -> Self {
         Self {
             older: ByDevice::new(),
             newer: ByDevice::new(),
@@ -37,67 +82,85 @@ impl WaitingAcks {
         }
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.older.is_empty() && self.newer.is_empty()
     }
 
-    /// Takes the acks out of `ops`, and puts in those that have to go with the rest, or are due.
-    pub(crate) fn exchange(&mut self, ops: &mut Vec<Op>, now: Instant) {
-        let mut due = Vec::new();
+    /// Takes the acks out of `jobs`, and puts in those that are due or that share a device with
+    /// another job. Each device's jobs stay in the order in which they were queued.
+    pub(super) fn exchange(&mut self, jobs: Vec<Job>, now: Instant) -> Vec<Job> {
+        let mut ready = Vec::with_capacity(jobs.len());
         if now >= self.newer_since + LONGEST_WAIT / 2 || self.newer_count >= CAPACITY / 2 {
-            due.extend(self.older.drain().map(|(_, acks)| Op::Ack(acks)));
-            std::mem::swap(&mut self.older, &mut self.newer);
+            for (device, positions) in self.older.drain() {
+                add_jobs(&mut ready, device, positions);
+            }
+            mem::swap(&mut self.older, &mut self.newer);
             (self.newer_since, self.newer_count) = (now, 0);
         }
-        ops.retain(|op| {
-            let Op::Ack(acks) = op else { return true };
-            self.newer_count += acks.len();
-            for &ack in acks {
-                self.newer.entry(ack.device).or_default().push(ack);
+        let mut touched = Vec::with_capacity(jobs.len());
+        for mut job in jobs {
+            if let Some(ack) = job.write::<Ack>() {
+                self.newer_count += ack.positions.len();
+                self.newer
+                    .entry(ack.device)
+                    .or_default()
+                    .append(&mut ack.positions);
+            } else {
+                self.release(&job.devices, &mut ready);
+                touched.extend(&job.devices);
+                ready.push(job);
             }
-            false
-        });
-        let mut touched = Vec::with_capacity(ops.len());
-        ops.iter().for_each(|op| op.list_devices(&mut touched));
-        for device in touched {
-            let acks = [self.older.remove(&device), self.newer.remove(&device)];
-            due.extend(acks.into_iter().flatten().map(Op::Ack));
         }
-        // In front, where they stay if the batch has to be split.
-        ops.splice(..0, due);
+        self.release(&touched, &mut ready);
+        ready
     }
 
-    pub(crate) fn take_all(&mut self, now: Instant) -> impl Iterator<Item = Op> + use<> {
-        let Self { older, newer, .. } = std::mem::replace(self, Self::new(now));
-        older.into_values().chain(newer.into_values()).map(Op::Ack)
+    pub(super) fn take_all(&mut self, now: Instant) -> Vec<Job> {
+        let Self { older, newer, .. } = mem::replace(self, Self::new(now));
+        let mut ready = Vec::new();
+        for (device, positions) in older.into_iter().chain(newer) {
+            add_jobs(&mut ready, device, positions);
+        }
+        ready
     }
+
+    fn release(&mut self, devices: &[DeviceId], ready: &mut Vec<Job>) {
+        for &device in devices {
+            let waiting = [self.older.remove(&device), self.newer.remove(&device)];
+            for positions in waiting.into_iter().flatten() {
+                add_jobs(ready, device, positions);
+            }
+        }
+    }
+}
+
+fn add_jobs(jobs: &mut Vec<Job>, device: DeviceId, positions: Vec<Position>) {
+    jobs.push(Job::unawaited(Ack { device, positions }, OnFailure::Retry));
 }
 
 #[cfg(test)]
 mod tests {
-    use pushbell_protocol::Position;
-
     use super::*;
+    use crate::writer::announce::Announce;
 
-    fn ack(device: DeviceId, count: i64) -> Op {
-        let each = |position| MessageRef {
-            device,
-            position: Position(position),
-        };
-        Op::Ack((0..count).map(each).collect())
+    fn ack(device: DeviceId, count: i64) -> Job {
+        let positions = (0..count).map(Position).collect();
+        Job::unawaited(Ack { device, positions }, OnFailure::Retry)
     }
 
-    /// How many acks go with these ops.
-    fn released(waiting: &mut WaitingAcks, mut ops: Vec<Op>, now: Instant) -> usize {
-        waiting.exchange(&mut ops, now);
-        let count = |op: &Op| {
-            if let Op::Ack(acks) = op {
-                acks.len()
-            } else {
-                0
-            }
-        };
-        ops.iter().map(count).sum()
+    fn other_job(device: DeviceId) -> Job {
+        Job::unawaited(Announce(vec![device]), OnFailure::Retry)
+    }
+
+    /// The number of acks in each job.
+    fn counts(jobs: Vec<Job>) -> Vec<usize> {
+        let count = |mut job: Job| job.write::<Ack>().map_or(0, |ack| ack.positions.len());
+        jobs.into_iter().map(count).collect()
+    }
+
+    /// How many acks go with these jobs.
+    fn released(waiting: &mut WaitingAcks, jobs: Vec<Job>, now: Instant) -> usize {
+        counts(waiting.exchange(jobs, now)).iter().sum()
     }
 
     #[test]
@@ -105,31 +168,22 @@ mod tests {
         let (start, ours, other) = (Instant::now(), DeviceId::random(), DeviceId::random());
         let mut waiting = WaitingAcks::new(start);
         assert_eq!(
-            released(
-                &mut waiting,
-                vec![ack(ours, 2), Op::Leave(vec![other])],
-                start
-            ),
+            released(&mut waiting, vec![ack(ours, 2), other_job(other)], start),
             0
         );
         let later = start + LONGEST_WAIT / 2;
         assert_eq!(
-            released(
-                &mut waiting,
-                vec![ack(ours, 1), Op::Leave(vec![ours])],
-                later
-            ),
+            released(&mut waiting, vec![ack(ours, 1), other_job(ours)], later),
             3
         );
         assert!(waiting.is_empty());
     }
 
     #[test]
-    fn acks_stay_ahead_of_what_queued_behind_them() {
+    fn a_device_s_jobs_keep_their_order() {
         let (now, device) = (Instant::now(), DeviceId::random());
-        let mut ops = vec![ack(device, 1), Op::Leave(vec![device])];
-        WaitingAcks::new(now).exchange(&mut ops, now);
-        assert!(matches!(ops[..], [Op::Ack(_), Op::Leave(_)]));
+        let jobs = vec![ack(device, 1), other_job(device), ack(device, 2)];
+        assert_eq!(counts(WaitingAcks::new(now).exchange(jobs, now)), [1, 0, 2]);
     }
 
     #[test]
@@ -142,7 +196,7 @@ mod tests {
             saved += released(&mut waiting, vec![ack(DeviceId::random(), 1)], now);
             assert!(millisecond as usize + 1 - saved <= LONGEST_WAIT.as_millis() as usize);
         }
-        assert_eq!(saved + waiting.take_all(start).count(), 1_000);
+        assert_eq!(saved + waiting.take_all(start).len(), 1_000);
     }
 
     #[test]

@@ -4,73 +4,76 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
+use pushbell_protocol::DeviceId;
 use tokio::time::timeout;
 
-use super::op::Op;
-use super::transaction;
+use super::job::Job;
+use super::{Context, transaction};
 use crate::db::{BlockingThread, Connection, Database, STALE_TIMEOUT};
 use crate::error::Error;
-use crate::live::ConnectedDevices;
-use crate::mailbox::state::after_commit::AfterCommit;
-use crate::options::Limits;
+use crate::mailbox::Changes;
 
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(4);
 
-pub(crate) struct Committer {
-    database: Database,
-    connected: Arc<ConnectedDevices>,
-    limits: Limits,
+pub(super) struct Committer {
+    context: Arc<Context>,
     connection: Option<Connection>,
     thread: BlockingThread,
 }
 
-pub(crate) struct CommitFailure {
-    pub(crate) error: Error,
-    /// Whether a COMMIT was sent and not answered, so that its outcome is unknown.
-    pub(crate) is_in_doubt: bool,
+pub(super) struct CommitFailure {
+    pub(super) error: Error,
+    /// If a COMMIT was sent and not answered, the devices that may have new messages.
+    pub(super) in_doubt: Option<Vec<DeviceId>>,
 }
 
 impl Committer {
-    pub(crate) fn new(
-        database: Database,
-        connected: Arc<ConnectedDevices>,
-        limits: Limits,
-    ) -> Self {
+    pub(super) fn new(context: Arc<Context>) -> Self {
         Self {
-            database,
-            connected,
-            limits,
+            context,
             connection: None,
             thread: BlockingThread::new("sqlite-writer"),
         }
     }
 
-    pub(crate) async fn commit(&mut self, ops: &mut Vec<Op>) -> Result<AfterCommit, CommitFailure> {
-        let (database, connected, limits) =
-            (self.database.clone(), self.connected.clone(), self.limits);
-        let (kept, mut taken) = (self.connection.take(), mem::take(ops));
+    pub(super) async fn commit(&mut self, jobs: &mut Vec<Job>) -> Result<Changes, CommitFailure> {
+        let (context, kept, mut taken) = (
+            self.context.clone(),
+            self.connection.take(),
+            mem::take(jobs),
+        );
         let work = async move || {
-            let mut is_in_doubt = false;
+            let mut changes = None;
             let transaction = async {
-                let mut db = begin(&database, kept).await?;
-                let after_commit =
-                    transaction::apply(&mut db, &mut taken, &connected, limits).await?;
-                is_in_doubt = true;
+                let mut db = begin(&context.database, kept).await?;
+                changes = Some(transaction::run(&mut db, &mut taken, &context).await?);
                 db.commit().await?;
-                Ok((db, after_commit))
+                Ok(db)
             };
             let result = timeout(TRANSACTION_TIMEOUT, transaction).await;
-            let result = result.unwrap_or(Err(Error::TimedOut));
-            (
-                taken,
-                result.map_err(|error| CommitFailure { error, is_in_doubt }),
-            )
+            (taken, changes, result.unwrap_or(Err(Error::TimedOut)))
         };
-        let result;
-        (*ops, result) = self.database.run(self.thread.handle(), work).await;
-        let (connection, after_commit) = result?;
-        self.connection = Some(connection);
-        Ok(after_commit)
+        let (changes, result);
+        (*jobs, changes, result) = self.context.database.run(self.thread.handle(), work).await;
+        match result {
+            Ok(connection) => {
+                self.connection = Some(connection);
+                Ok(changes.unwrap_or_default())
+            }
+            Err(error) => {
+                let recipients = |changes: Changes| {
+                    changes
+                        .arrivals
+                        .iter()
+                        .map(|arrival| arrival.new.device)
+                        .collect()
+                };
+                Err(CommitFailure {
+                    error,
+                    in_doubt: changes.map(recipients),
+                })
+            }
+        }
     }
 }
 

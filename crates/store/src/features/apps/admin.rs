@@ -2,19 +2,15 @@
 
 use std::sync::Arc;
 
-use pushbell_protocol::{AppKey, DeviceId, SecretKey};
+use pushbell_protocol::{AppKey, SecretKey};
 
-use super::{App, StoredCredentials, fingerprint};
+use super::{App, StoredCredentials, fingerprint, sql};
 use crate::clock;
+use crate::db::Connection;
 use crate::error::Error;
-use crate::features::parse::installations::sql as installations;
-use crate::mailbox::columns::random_i64;
+use crate::random::random_i64;
 use crate::store::Store;
-use crate::writer::errands::Errand;
-use crate::writer::op::Op;
-
-/// Forgetting a device deletes all its rows, so these go a few at a time.
-const DEVICES_PER_WRITE: i64 = 64;
+use crate::writer::PlainWrite;
 
 /// How an app's devices and senders authenticate.
 #[derive(Clone, Default)]
@@ -61,7 +57,7 @@ pub enum AppRefusal {
 }
 
 impl Credentials {
-    fn proofs(&self, key: &AppKey) -> StoredCredentials {
+    fn to_stored(&self, key: &AppKey) -> StoredCredentials {
         let digest =
             |api_key: &Option<String>| api_key.as_deref().map(|api_key| key.digest(api_key));
         let signer = self.token_signer.as_ref();
@@ -92,14 +88,15 @@ impl Store {
             serial: random_i64(),
             id: id.to_owned(),
             name: name.to_owned(),
-            proofs: credentials.proofs(&key),
+            credentials: credentials.to_stored(&key),
             key,
             created_at: clock::now(),
         };
-        if let Some(refusal) = self.find_conflict(&app, &app.proofs).await? {
+        if let Some(refusal) = self.find_conflict(&app, &app.credentials).await? {
             return Ok(Err(refusal));
         }
-        self.run(Errand::CreateApp(app.into(), secret))
+        self.writer()
+            .write(AppEdit::Create(app.into(), secret))
             .await
             .map(Ok)
     }
@@ -110,53 +107,37 @@ impl Store {
         app: Arc<App>,
         credentials: &Credentials,
     ) -> Result<Result<(), AppRefusal>, Error> {
-        let proofs = credentials.proofs(&app.key);
-        if let Some(refusal) = self.find_conflict(&app, &proofs).await? {
+        let stored = credentials.to_stored(&app.key);
+        if let Some(refusal) = self.find_conflict(&app, &stored).await? {
             return Ok(Err(refusal));
         }
-        self.run(Errand::RotateApp(app, proofs.into()))
+        self.writer()
+            .write(AppEdit::Rotate(app, stored.into()))
             .await
             .map(Ok)
     }
 
-    /// Removes an app with its installations, and returns how many there were. WebSocket devices
-    /// keep their channels, but not their tokens.
-    pub async fn remove_app(&self, app: &App) -> Result<usize, Error> {
-        // The app goes first, so that it gains no devices. Any that a crash leaves behind expire.
-        let (app, mut removed) = (app.serial, 0);
-        self.run(Errand::RemoveApp(app)).await?;
-        loop {
-            let find = async move |db: &mut _| {
-                installations::devices_after(db, app, None, DeviceId::FIRST, DEVICES_PER_WRITE)
-                    .await
-            };
-            let devices = self.database().with_connection(find).await?;
-            if devices.is_empty() {
-                return Ok(removed);
-            }
-            removed += devices.len();
-            self.writer()
-                .write(|reply| Op::Forget(devices, reply))
-                .await?;
-        }
+    /// Deletes only the app's own row.
+    pub(crate) async fn delete_app(&self, serial: i64) -> Result<(), Error> {
+        self.writer().write(AppEdit::Delete(serial)).await
     }
 
     /// Unique indexes settle a race with another app.
     async fn find_conflict(
         &self,
         app: &App,
-        proofs: &StoredCredentials,
+        stored: &StoredCredentials,
     ) -> Result<Option<AppRefusal>, Error> {
         let after = |key: fn(&StoredCredentials) -> &Option<Vec<u8>>| {
-            key(proofs).as_ref().or(key(&app.proofs).as_ref())
+            key(stored).as_ref().or(key(&app.credentials).as_ref())
         };
         let of_senders = [
-            after(|proofs| &proofs.rest_key),
-            after(|proofs| &proofs.master_key),
+            after(|stored| &stored.rest_key),
+            after(|stored| &stored.master_key),
         ];
         let of_devices = [
-            after(|proofs| &proofs.client_key),
-            after(|proofs| &proofs.javascript_key),
+            after(|stored| &stored.client_key),
+            after(|stored| &stored.javascript_key),
         ];
         if of_devices
             .iter()
@@ -175,10 +156,31 @@ impl Store {
             } else if other.id == app.id {
                 Some(AppRefusal::IdTaken(other.name.clone()))
             } else {
-                let is_shared =
-                    proofs.certificate.is_some() && other.proofs.certificate == proofs.certificate;
+                let is_shared = stored.certificate.is_some()
+                    && other.credentials.certificate == stored.certificate;
                 is_shared.then(|| AppRefusal::CertificateTaken(other.name.clone()))
             }
         }))
+    }
+}
+
+enum AppEdit {
+    Create(Box<App>, SecretKey),
+    Rotate(Arc<App>, Box<StoredCredentials>),
+    Delete(i64),
+}
+
+impl PlainWrite for AppEdit {
+    type Output = ();
+
+    async fn run(&self, db: &mut Connection) -> Result<(), Error> {
+        match self {
+            Self::Create(app, secret) => {
+                sql::insert(db, app, secret).await?;
+                sql::update(db, app, &app.credentials).await
+            }
+            Self::Rotate(app, credentials) => sql::update(db, app, credentials).await,
+            Self::Delete(serial) => sql::delete(db, *serial).await,
+        }
     }
 }

@@ -1,11 +1,11 @@
 //! Apps: the senders of APNs and Parse, each with credentials and devices of its own.
 
-pub(crate) mod admin;
-pub(crate) mod directory;
-pub(crate) mod feedback;
-pub(crate) mod push_batch;
-pub(crate) mod pushes;
-pub(crate) mod sql;
+mod admin;
+mod cache;
+mod feedback;
+mod push_batch;
+mod pushes;
+mod sql;
 
 use std::time::SystemTime;
 
@@ -13,6 +13,12 @@ use aws_lc_rs::digest::{SHA256, digest};
 use pushbell_protocol::AppKey;
 use pushbell_protocol::apns::{ProviderToken, TokenFault};
 
+pub use self::admin::{AppRefusal, Credentials, TokenSigner};
+pub(super) use self::cache::AppCache;
+pub use self::feedback::Feedback;
+pub(super) use self::feedback::expire_feedback;
+pub(super) use self::push_batch::{PushBatch, PushMode};
+pub use self::pushes::{AppPush, Pipeline};
 use crate::clock;
 
 /// An app as it was a moment ago.
@@ -23,7 +29,7 @@ pub struct App {
     pub(crate) name: String,
     pub(crate) key: AppKey,
     pub(crate) created_at: i64,
-    pub(crate) proofs: StoredCredentials,
+    pub(crate) credentials: StoredCredentials,
 }
 
 /// What is stored in place of [`Credentials`]. None of it lets anyone authenticate.
@@ -77,10 +83,10 @@ impl App {
         // Nobody knows what a keyed digest should be, so the comparison's timing tells nothing.
         let offered = Some(self.key.digest(api_key));
         let roles = [
-            (&self.proofs.master_key, Role::Master),
-            (&self.proofs.rest_key, Role::Sender),
-            (&self.proofs.client_key, Role::Device),
-            (&self.proofs.javascript_key, Role::Device),
+            (&self.credentials.master_key, Role::Master),
+            (&self.credentials.rest_key, Role::Sender),
+            (&self.credentials.client_key, Role::Device),
+            (&self.credentials.javascript_key, Role::Device),
         ];
         roles
             .into_iter()
@@ -90,21 +96,21 @@ impl App {
 
     /// The [`fingerprint`] of its provider certificate.
     pub fn certificate(&self) -> Option<&[u8]> {
-        self.proofs.certificate.as_deref()
+        self.credentials.certificate.as_deref()
     }
 
     /// The team ID and key ID of its provider tokens.
     pub fn token_signer(&self) -> Option<(&str, &str)> {
-        self.proofs
+        self.credentials
             .team_id
             .as_deref()
-            .zip(self.proofs.key_id.as_deref())
+            .zip(self.credentials.key_id.as_deref())
     }
 
     /// Checks that a provider token is this app's, and fresh.
     pub fn verify(&self, token: &ProviderToken<'_>) -> Result<(), TokenFault> {
         let key = self
-            .proofs
+            .credentials
             .token_key
             .as_ref()
             .filter(|_| token.signer() == self.token_signer());

@@ -1,88 +1,71 @@
-//! The part of a batch that takes pushes for device tokens.
+//! Stores pushes to device tokens.
 
 use std::collections::HashMap;
 
+use pushbell_protocol::DeviceId;
+
+use super::feedback::sql as feedback;
 use super::feedback::sql::FeedbackEntry;
-use super::pushes::AppPush;
+use super::{AppPush, sql};
 use crate::db::Connection;
 use crate::error::Error;
-use crate::features::parse::schedule::sql as scheduled;
-use crate::features::parse::schedule::sql::ProgressUpdate;
-use crate::live::ConnectedDevices;
-use crate::mailbox::columns::ChannelKey;
-use crate::mailbox::message::{Push, PushRefusal};
-use crate::mailbox::state::BatchState;
-use crate::mailbox::state::quota::WhenFull;
-use crate::mailbox::{channels, messages};
-use crate::writer::op::Op;
+use crate::mailbox::{BatchState, Push, PushRefusal, WhenFull};
+use crate::writer::Write;
 
-/// Pushes that commit together.
+/// Pushes that commit together. The output has the outcome of each push that was tried.
 pub(crate) struct PushBatch {
-    pub(crate) pushes: Vec<AppPush>,
+    pushes: Vec<AppPush>,
     mode: PushMode,
-    /// Each of `pushes` with its channel's name, unless that channel is gone.
-    pub(crate) addressed: Vec<Option<Push>>,
+    /// Each of `pushes` with its channel's ID, unless that channel is gone.
+    addressed: Vec<Option<Push>>,
 }
 
+#[derive(Clone, Copy)]
 pub(crate) enum PushMode {
-    /// Each has an outcome of its own.
-    Apart,
-    /// Likewise, but none is stored if this step has been taken already.
-    Scheduled(ProgressUpdate),
-    /// As [`Pipeline`](crate::Pipeline) describes.
-    Pipelined { app: i64, is_patient: bool },
+    /// Each push has an outcome of its own.
+    Independent,
+    /// As [`Pipeline`](super::Pipeline) describes.
+    Pipelined { app: i64, when_full: WhenFull },
 }
 
-fn runs(ops: &mut [Op]) -> impl Iterator<Item = &mut PushBatch> {
-    ops.iter_mut().filter_map(|op| match op {
-        Op::Run(run, _) => Some(run),
-        _ => None,
-    })
-}
+impl Write for PushBatch {
+    type Output = Vec<Result<(), PushRefusal>>;
 
-/// Finds each token's channel.
-pub(crate) async fn address(db: &mut Connection, ops: &mut [Op]) -> Result<(), Error> {
-    let recipients: Vec<_> = runs(ops)
-        .flat_map(|run| &run.pushes)
-        .map(|push| push.to)
-        .collect();
-    let names: HashMap<_, _> = channels::of_recipients(db, &recipients)
-        .await?
-        .into_iter()
-        .collect();
-    for run in runs(ops) {
-        let addressed = |push: &AppPush| Some(push.addressed(names.get(&push.to)?.clone()));
-        run.addressed = run.pushes.iter().map(addressed).collect();
+    fn devices(&self) -> Vec<DeviceId> {
+        self.pushes.iter().map(|push| push.to.device).collect()
     }
-    Ok(())
-}
 
-/// Gives the ledger the messages that pipelined pushes may have to replace.
-pub(crate) async fn load_oldest(
-    db: &mut Connection,
-    ops: &mut [Op],
-    state: &mut BatchState,
-) -> Result<(), Error> {
-    let pipelined = runs(ops).filter(|run| matches!(run.mode, PushMode::Pipelined { .. }));
-    let keys = pipelined
-        .flat_map(|run| run.addressed.iter().flatten())
-        .map(|push| ChannelKey::of(&push.to));
-    let mut arriving: HashMap<_, i64> = keys.map(|key| (key, 0)).collect();
-    if arriving.is_empty() {
-        return Ok(());
-    }
-    for push in ops.iter().flat_map(Op::pushes) {
-        arriving
-            .entry(ChannelKey::of(&push.to))
-            .and_modify(|count| *count += 1);
-    }
-    for (key, count) in arriving {
-        if state.may_overflow(&key, count) {
-            let oldest = messages::oldest(db, &key, count).await?;
-            state.oldest.insert(key, oldest.into());
+    async fn prepare(
+        writes: &mut [&mut Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        let pushes = writes.iter().flat_map(|batch| &batch.pushes);
+        let recipients = Vec::from_iter(pushes.map(|push| push.to));
+        let channels = HashMap::<_, _>::from_iter(sql::channels_of(db, &recipients).await?);
+        for batch in writes {
+            let address = |push: &AppPush| Some(push.addressed(channels.get(&push.to)?.clone()));
+            batch.addressed = batch.pushes.iter().map(address).collect();
+            for push in batch.addressed.iter().flatten() {
+                state.want_push(push, batch.when_full());
+            }
         }
+        Ok(())
     }
-    Ok(())
+
+    async fn apply(
+        writes: &[&Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<Self::Output>, Error> {
+        let mut gone = Vec::new();
+        let outcomes = writes
+            .iter()
+            .map(|batch| batch.store(state, &mut gone))
+            .collect();
+        feedback::save(db, gone).await?;
+        Ok(outcomes)
+    }
 }
 
 impl PushBatch {
@@ -94,47 +77,40 @@ impl PushBatch {
         }
     }
 
-    /// Returns the outcome of each push that was tried.
-    pub(crate) async fn apply(
+    fn when_full(&self) -> WhenFull {
+        match self.mode {
+            PushMode::Independent => WhenFull::Refuse,
+            PushMode::Pipelined { when_full, .. } => when_full,
+        }
+    }
+
+    fn store(
         &self,
-        db: &mut Connection,
         state: &mut BatchState,
-        connected: &ConnectedDevices,
-    ) -> Result<Vec<Result<(), PushRefusal>>, Error> {
-        let (pipelined_for, when_full) = match &self.mode {
-            PushMode::Scheduled(step) if !scheduled::take(db, step).await? => return Ok(Vec::new()),
-            PushMode::Apart | PushMode::Scheduled(_) => (None, WhenFull::Refuse),
-            PushMode::Pipelined {
-                app,
-                is_patient: true,
-            } => (Some(*app), WhenFull::EvictIfAway),
-            PushMode::Pipelined {
-                app,
-                is_patient: false,
-            } => (Some(*app), WhenFull::Evict),
-        };
+        gone: &mut Vec<FeedbackEntry>,
+    ) -> Vec<Result<(), PushRefusal>> {
         let mut outcomes = Vec::with_capacity(self.pushes.len());
-        for (AppPush { to, .. }, push) in self.pushes.iter().zip(&self.addressed) {
+        for (&AppPush { to, .. }, push) in self.pushes.iter().zip(&self.addressed) {
             let push = push.as_ref().ok_or(PushRefusal::Gone);
             match (
-                push.and_then(|push| state.push(push, when_full, connected)),
-                pipelined_for,
+                push.and_then(|push| state.push(push, self.when_full())),
+                self.mode,
             ) {
-                (Err(PushRefusal::Gone), Some(app)) => {
-                    state.failures.push(FeedbackEntry {
+                (Err(PushRefusal::Gone), PushMode::Pipelined { app, .. }) => {
+                    gone.push(FeedbackEntry {
                         app,
-                        to: *to,
+                        to,
                         at: state.now,
                     });
                     outcomes.push(Ok(()));
                 }
-                (Err(refusal), Some(_)) => {
+                (Err(refusal), PushMode::Pipelined { .. }) => {
                     outcomes.push(Err(refusal));
                     break;
                 }
                 (outcome, _) => outcomes.push(outcome.map(drop)),
             }
         }
-        Ok(outcomes)
+        outcomes
     }
 }

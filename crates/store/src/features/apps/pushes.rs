@@ -3,23 +3,22 @@
 use std::time::{Duration, Instant};
 
 use pushbell_protocol::webpush::Urgency;
-use pushbell_protocol::{ChannelId, JsonPayload, Recipient, ShortId, Subscription};
+use pushbell_protocol::{ChannelId, DeviceToken, JsonPayload, Recipient, ShortId, Subscription};
 use tokio::time::sleep;
 
-use super::App;
-use super::push_batch::{PushBatch, PushMode};
+use super::{App, PushBatch, PushMode};
 use crate::error::Error;
-use crate::mailbox::message::{Kind, Push, PushRefusal};
-use crate::store::Store;
-use crate::writer::op::Op;
+use crate::mailbox::{Kind, Push, PushRefusal, RegisterRefusal, Registration, WhenFull};
+use crate::store::{Mailbox, Store};
 
-/// How long a provider may be held up for connected devices to make room. Each push that is stored
-/// earns a little of it back, so a device has to keep up a hundred a second.
-const PATIENCE: Duration = Duration::from_secs(1);
-const PATIENCE_PER_PUSH: Duration = Duration::from_millis(10);
-const ROOM_CHECK: Duration = Duration::from_millis(20);
-/// How long it then goes on without waiting, so that one slow device cannot set its pace.
-const IMPATIENCE: Duration = Duration::from_secs(30);
+/// How long a provider may be held up while connected devices empty their full channels. Each stored
+/// push earns 10 ms of that back, so a device has to take 100 pushes a second.
+const WAIT_BUDGET: Duration = Duration::from_secs(1);
+const WAIT_EARNED_PER_PUSH: Duration = Duration::from_millis(10);
+const FULL_CHANNEL_RETRY: Duration = Duration::from_millis(20);
+/// How long a provider that has used up its budget evicts without waiting,
+/// so that one slow device cannot set its pace.
+const NO_WAIT_PERIOD: Duration = Duration::from_secs(30);
 
 /// What an app wants delivered.
 #[derive(Clone, Debug)]
@@ -76,11 +75,11 @@ impl AppPush {
 /// One connection of a provider that is told of nothing but its first failure.
 ///
 /// So a push whose channel is gone is listed as feedback, and one whose channel is full replaces the
-/// oldest there. If that device is connected, it first gets a moment to make room.
+/// oldest there. If that device is connected, it first gets a moment to ack.
 pub struct Pipeline {
     store: Store,
-    patience: Duration,
-    patient_from: Instant,
+    wait_budget: Duration,
+    may_wait_from: Instant,
 }
 
 impl Store {
@@ -89,7 +88,7 @@ impl Store {
         if let Err(refusal) = self.rates().admit(push.to) {
             return Ok(Err(refusal));
         }
-        let mut outcomes = self.push_run(vec![push], PushMode::Apart).await?;
+        let mut outcomes = self.push_batch(vec![push], PushMode::Independent).await?;
         outcomes.pop().ok_or(Error::Closed)
     }
 
@@ -97,19 +96,46 @@ impl Store {
     pub fn pipeline(&self) -> Pipeline {
         Pipeline {
             store: self.clone(),
-            patience: PATIENCE,
-            patient_from: Instant::now(),
+            wait_budget: WAIT_BUDGET,
+            may_wait_from: Instant::now(),
         }
     }
 
-    pub(crate) async fn push_run(
+    pub(crate) async fn push_batch(
         &self,
         pushes: Vec<AppPush>,
         mode: PushMode,
     ) -> Result<Vec<Result<(), PushRefusal>>, Error> {
-        self.writer()
-            .write(|reply| Op::Run(PushBatch::new(pushes, mode), reply))
-            .await
+        self.writer().write(PushBatch::new(pushes, mode)).await
+    }
+}
+
+impl Mailbox {
+    /// Like [`Mailbox::register`], for a channel that an app can push to as well. Another app, or
+    /// none, ends the old subscription and its token.
+    pub async fn register_for_app(
+        &self,
+        channel: &ChannelId,
+        app_id: &str,
+    ) -> Result<Result<(Subscription, DeviceToken), RegisterRefusal>, Error> {
+        let Some(app) = self.store.app_where(|app| app.id == app_id).await? else {
+            return Ok(Err(RegisterRefusal::UnknownApp));
+        };
+        let registered = self
+            .store
+            .writer()
+            .write(Registration {
+                app: Some(app.serial),
+                ..self.registration(channel)
+            })
+            .await?;
+        Ok(registered.map(|subscription| {
+            let to = Recipient {
+                device: self.device,
+                generation: subscription.generation,
+            };
+            (subscription, app.key.device_token(to))
+        }))
     }
 }
 
@@ -122,27 +148,32 @@ impl Pipeline {
         pushes: &[AppPush],
     ) -> Result<(usize, Option<PushRefusal>), Error> {
         loop {
-            let is_patient = Instant::now() >= self.patient_from;
+            let may_wait = Instant::now() >= self.may_wait_from;
             let mode = PushMode::Pipelined {
                 app: app.serial,
-                is_patient,
+                when_full: if may_wait {
+                    WhenFull::EvictIfAway
+                } else {
+                    WhenFull::Evict
+                },
             };
-            let outcomes = self.store.push_run(pushes.to_vec(), mode).await?;
+            let outcomes = self.store.push_batch(pushes.to_vec(), mode).await?;
             let stored = outcomes.iter().flatten().count();
-            self.patience = PATIENCE.min(self.patience + PATIENCE_PER_PUSH * stored as u32);
+            self.wait_budget =
+                WAIT_BUDGET.min(self.wait_budget + WAIT_EARNED_PER_PUSH * stored as u32);
             match outcomes.into_iter().find_map(Result::err) {
-                Some(PushRefusal::ChannelFull) if is_patient && stored == 0 => self.wait().await,
-                Some(PushRefusal::ChannelFull) if is_patient => return Ok((stored, None)),
+                Some(PushRefusal::ChannelFull) if may_wait && stored == 0 => self.wait().await,
+                Some(PushRefusal::ChannelFull) if may_wait => return Ok((stored, None)),
                 refusal => return Ok((stored, refusal)),
             }
         }
     }
 
     async fn wait(&mut self) {
-        sleep(ROOM_CHECK).await;
-        self.patience = self.patience.saturating_sub(ROOM_CHECK);
-        if self.patience.is_zero() {
-            self.patient_from = Instant::now() + IMPATIENCE;
+        sleep(FULL_CHANNEL_RETRY).await;
+        self.wait_budget = self.wait_budget.saturating_sub(FULL_CHANNEL_RETRY);
+        if self.wait_budget.is_zero() {
+            self.may_wait_from = Instant::now() + NO_WAIT_PERIOD;
         }
     }
 }

@@ -1,9 +1,10 @@
-use pushbell_protocol::{AppKey, SecretKey};
+use pushbell_protocol::{AppKey, ChannelId, Recipient, SecretKey};
 
 use super::{App, StoredCredentials};
 use crate::db::Param::{Int, Text};
 use crate::db::{Batch, Connection, Row, corrupt};
 use crate::error::Error;
+use crate::mailbox::columns::{channel_id, recipient};
 
 fn from_row(row: &Row) -> Result<App, Error> {
     let secret = row.get::<&str>("secret")?.parse();
@@ -13,7 +14,7 @@ fn from_row(row: &Row) -> Result<App, Error> {
         name: row.get("name")?,
         key: AppKey::new(&secret.map_err(|_| corrupt("app secret"))?),
         created_at: row.get("created_at")?,
-        proofs: StoredCredentials {
+        credentials: StoredCredentials {
             client_key: row.get("client_key")?,
             javascript_key: row.get("javascript_key")?,
             rest_key: row.get("rest_key")?,
@@ -31,16 +32,26 @@ fn app_batch<'a>(
 ) -> Batch<'a, (&'a App, &'a StoredCredentials)> {
     Batch::of(app)
         .int("serial", |(app, _)| Some(app.serial))
-        .blob("client_key", |(_, proofs)| proofs.client_key.as_deref())
-        .blob("javascript_key", |(_, proofs)| {
-            proofs.javascript_key.as_deref()
+        .blob("client_key", |(_, credentials)| {
+            credentials.client_key.as_deref()
         })
-        .blob("rest_key", |(_, proofs)| proofs.rest_key.as_deref())
-        .blob("master_key", |(_, proofs)| proofs.master_key.as_deref())
-        .blob("certificate", |(_, proofs)| proofs.certificate.as_deref())
-        .text("team_id", |(_, proofs)| proofs.team_id.as_deref())
-        .text("key_id", |(_, proofs)| proofs.key_id.as_deref())
-        .blob("token_key", |(_, proofs)| proofs.token_key.as_deref())
+        .blob("javascript_key", |(_, credentials)| {
+            credentials.javascript_key.as_deref()
+        })
+        .blob("rest_key", |(_, credentials)| {
+            credentials.rest_key.as_deref()
+        })
+        .blob("master_key", |(_, credentials)| {
+            credentials.master_key.as_deref()
+        })
+        .blob("certificate", |(_, credentials)| {
+            credentials.certificate.as_deref()
+        })
+        .text("team_id", |(_, credentials)| credentials.team_id.as_deref())
+        .text("key_id", |(_, credentials)| credentials.key_id.as_deref())
+        .blob("token_key", |(_, credentials)| {
+            credentials.token_key.as_deref()
+        })
 }
 
 pub(crate) async fn all(db: &mut Connection) -> Result<Vec<App>, Error> {
@@ -68,11 +79,11 @@ pub(crate) async fn insert(
     db.query(sql, &params).await.map(drop)
 }
 
-/// Replaces those proofs that are given.
+/// Replaces those credentials that are given.
 pub(crate) async fn update(
     db: &mut Connection,
     app: &App,
-    proofs: &StoredCredentials,
+    credentials: &StoredCredentials,
 ) -> Result<(), Error> {
     let sql = "UPDATE apps SET
                    client_key = coalesce(batch.client_key, apps.client_key),
@@ -84,18 +95,31 @@ pub(crate) async fn update(
                    key_id = coalesce(batch.key_id, apps.key_id),
                    token_key = coalesce(batch.token_key, apps.token_key)
                FROM batch WHERE apps.serial = batch.serial";
-    db.query_batch(sql, app_batch(&[(app, proofs)]))
+    db.query_batch(sql, app_batch(&[(app, credentials)]))
         .await
         .map(drop)
 }
 
-/// Deletes an app with its scheduled pushes.
 pub(crate) async fn delete(db: &mut Connection, app: i64) -> Result<(), Error> {
-    for sql in [
-        "DELETE FROM apps WHERE serial = $1",
-        "DELETE FROM scheduled_pushes WHERE app = $1",
-    ] {
-        db.query(sql, &[Int(app)]).await?;
-    }
-    Ok(())
+    db.query("DELETE FROM apps WHERE serial = $1", &[Int(app)])
+        .await
+        .map(drop)
+}
+
+/// The channels that these device tokens still stand for.
+pub(crate) async fn channels_of(
+    db: &mut Connection,
+    recipients: &[Recipient],
+) -> Result<Vec<(Recipient, ChannelId)>, Error> {
+    let batch = Batch::of(recipients)
+        .uuid("device", |to| to.device.into())
+        .int("generation", |to| Some(to.generation));
+    let sql = "SELECT c.device, c.generation, id AS channel FROM batch CROSS JOIN channels c
+               WHERE c.device = batch.device AND c.generation = batch.generation AND app IS NOT NULL";
+    let named = |row: &Row| Ok((recipient(row)?, channel_id(row)?));
+    db.query_batch(sql, batch)
+        .await?
+        .iter()
+        .map(named)
+        .collect()
 }

@@ -1,6 +1,6 @@
 //! The VAPID keys that an operator has blocked. Each node keeps them in memory, since every push asks.
 
-pub(crate) mod sql;
+mod sql;
 
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
@@ -11,13 +11,12 @@ use tokio::sync::Mutex;
 use tokio::time::{sleep, timeout};
 
 use crate::clock;
-use crate::db::Database;
+use crate::db::{Connection, Database};
 use crate::error::Error;
 use crate::store::Store;
-use crate::writer::errands::Errand;
-use crate::writer::op::Op;
+use crate::writer::{Feature, PlainWrite};
 
-pub(crate) const CAPACITY: usize = 1_000;
+const CAPACITY: usize = 1_000;
 const REFRESH: Duration = Duration::from_millis(750);
 
 #[derive(Default)]
@@ -26,6 +25,8 @@ pub(crate) struct Blocklist {
     /// So that an older reading never overwrites a newer one.
     reading: Mutex<()>,
 }
+
+impl Feature for Blocklist {}
 
 impl Blocklist {
     pub(crate) async fn refresh(&self, database: &Database) -> Result<Vec<(KeyHash, i64)>, Error> {
@@ -36,25 +37,29 @@ impl Blocklist {
         *self.keys.write() = blocked.iter().map(|&(key, _)| key).collect();
         Ok(blocked)
     }
+}
 
-    /// Through an outage, the last reading holds.
-    pub(crate) async fn keep_fresh(&self, database: &Database) {
+/// Reads the list now and every 750 ms. Through an outage, the last reading holds.
+pub(super) async fn start(store: &Store) -> Result<(), Error> {
+    store.blocked_keys().await?;
+    store.spawn("blocklist", |store| async move {
         loop {
             sleep(REFRESH).await;
-            let _ = self.refresh(database).await;
+            let _ = store.blocked_keys().await;
         }
-    }
+    });
+    Ok(())
 }
 
 impl Store {
     /// Whether pushes signed with this key are to be refused. It takes no query.
     pub fn is_key_blocked(&self, key: KeyHash) -> bool {
-        self.blocklist().keys.read().contains(&key)
+        self.feature::<Blocklist>().keys.read().contains(&key)
     }
 
     /// The blocked keys, each with the time since when, the latest first.
     pub async fn blocked_keys(&self) -> Result<Vec<(KeyHash, SystemTime)>, Error> {
-        let blocked = self.blocklist().refresh(self.database()).await?;
+        let blocked = self.feature::<Blocklist>().refresh(self.database()).await?;
         Ok(blocked
             .into_iter()
             .map(|(key, since)| (key, clock::time(since)))
@@ -64,16 +69,29 @@ impl Store {
     /// Blocks a key or lifts its block, here at once and on other nodes within a second. Returns
     /// false if 1,000 others are blocked already.
     pub async fn set_key_blocked(&self, key: KeyHash, blocked: bool) -> Result<bool, Error> {
-        let errand = if blocked {
-            Errand::BlockKey(key)
-        } else {
-            Errand::UnblockKey(key)
-        };
-        let fits = self
-            .writer()
-            .write(|reply| Op::Errand(errand, reply))
-            .await?;
-        self.blocklist().refresh(self.database()).await?;
+        let fits = self.writer().write(SetBlocked { key, blocked }).await?;
+        self.feature::<Blocklist>().refresh(self.database()).await?;
         Ok(fits)
+    }
+}
+
+/// The output is false if the list is full.
+struct SetBlocked {
+    key: KeyHash,
+    blocked: bool,
+}
+
+impl PlainWrite for SetBlocked {
+    type Output = bool;
+
+    async fn run(&self, db: &mut Connection) -> Result<bool, Error> {
+        if !self.blocked {
+            return sql::delete(db, self.key).await.map(|()| true);
+        }
+        let listed = sql::all(db).await?;
+        if listed.len() >= CAPACITY {
+            return Ok(listed.iter().any(|&(key, _)| key == self.key));
+        }
+        sql::insert(db, self.key, clock::now()).await.map(|()| true)
     }
 }

@@ -1,25 +1,28 @@
-//! Devices whose messages another service carries. A node leases one at a time to ship them.
+//! Devices whose messages another service carries. A node leases each device while it forwards
+//! that device's messages.
 
-pub(crate) mod sql;
-pub(crate) mod writes;
+pub(super) mod sql;
+mod writes;
 
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use pushbell_protocol::receipt::State;
 use pushbell_protocol::vapid::KeyHash;
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Subscription};
+use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use self::sql::BridgeLease;
-use self::writes::BridgeEdit;
+use self::writes::{BridgeEdit, EditBridge, TakeLeases};
 use crate::clock;
+use crate::db::Connection;
 use crate::error::Error;
-use crate::mailbox::columns::ChannelKey;
-use crate::mailbox::message::Message;
-use crate::mailbox::{channels, messages};
-use crate::store::Store;
-use crate::store::mailbox::RegisterRefusal;
-use crate::writer::op::{Op, Registration};
+use crate::mailbox::{
+    BatchState, Changes, ChannelKey, Message, RegisterRefusal, Registration, channels, messages,
+};
+use crate::store::{Delete, Store};
+use crate::writer::{Ack, Feature};
 
 /// How often to look for retries, and for what other nodes have stored.
 const POLL: Duration = Duration::from_millis(500);
@@ -27,6 +30,42 @@ const POLL: Duration = Duration::from_millis(500);
 /// to commit, that leaves two of the lease for a skew of clocks.
 const RENEWAL: Duration = Duration::from_secs(2);
 const MESSAGES_PER_SHIPMENT: i64 = 16;
+
+#[derive(Default)]
+pub(super) struct Bridges {
+    /// Some device may have messages to forward now.
+    due: Notify,
+}
+
+impl Feature for Bridges {
+    fn device_tables(&self) -> &'static [&'static str] {
+        &["bridges"]
+    }
+
+    fn save<'a>(
+        &'a self,
+        db: &'a mut Connection,
+        state: &'a mut BatchState,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        let arrivals = Vec::from_iter(bridged_arrivals(&state.changes));
+        Box::pin(async move { sql::make_due(db, &arrivals, state.now).await })
+    }
+
+    fn committed(&self, changes: &Changes) {
+        if bridged_arrivals(changes).next().is_some() {
+            self.due.notify_waiters();
+        }
+    }
+}
+
+/// The bridged devices that have new messages, each with the time at which its message expires.
+fn bridged_arrivals(changes: &Changes) -> impl Iterator<Item = (DeviceId, Option<i64>)> {
+    let arrivals = changes
+        .arrivals
+        .iter()
+        .filter(|arrival| arrival.recipient.dialect.is_bridged());
+    arrivals.map(|arrival| (arrival.new.device, arrival.new.message.expires_at))
+}
 
 /// Where a bridged device is reached.
 #[derive(Clone)]
@@ -50,7 +89,7 @@ impl Route {
 /// The sole right to hand on one device's messages, until [`Shipment::end`] or for ten seconds.
 pub struct Shipment {
     store: Store,
-    claim: BridgeLease,
+    lease: BridgeLease,
 }
 
 /// How a [`Shipment`] went.
@@ -77,17 +116,17 @@ pub enum Handover {
 impl Shipment {
     /// Whose messages these are.
     pub fn device(&self) -> DeviceId {
-        self.claim.device
+        self.lease.device
     }
 
     /// The device's token at its service.
     pub fn token(&self) -> &str {
-        &self.claim.token
+        &self.lease.token
     }
 
     /// How many attempts in a row have failed.
     pub fn failures(&self) -> u32 {
-        self.claim.failures.try_into().unwrap_or(u32::MAX)
+        self.lease.failures.try_into().unwrap_or(u32::MAX)
     }
 
     /// The first few waiting messages, in order.
@@ -101,19 +140,25 @@ impl Shipment {
 
     /// Deletes a message, and gives its receipt this outcome. Like an ack, this only queues.
     pub async fn finish(&self, message: &Message, outcome: State) -> Result<(), Error> {
-        let (writer, reference) = (self.store.writer(), self.reference(message.position));
+        let reference = self.reference(message.position);
         if message.has_receipt {
-            writer.enqueue(Op::Report(reference, State::Sent)).await?;
-            writer.enqueue(Op::Report(reference, outcome)).await?;
+            self.store.report(reference, State::Sent).await?;
+            self.store.report(reference, outcome).await?;
         }
-        writer.enqueue(Op::Ack(vec![reference])).await
+        self.store
+            .writer()
+            .enqueue(Ack {
+                device: self.device(),
+                positions: vec![message.position],
+            })
+            .await
     }
 
     /// Renews the lease, and returns only once another node may take it over.
     pub async fn hold(&self) {
         loop {
             sleep(RENEWAL).await;
-            let renewal = BridgeEdit::Renew(self.claim.clone());
+            let renewal = BridgeEdit::Renew(self.lease.clone());
             let renewed = timeout(RENEWAL, self.store.edit_bridged(self.device(), renewal)).await;
             if !matches!(renewed, Ok(Ok(true))) {
                 return;
@@ -123,10 +168,11 @@ impl Shipment {
 
     /// Gives up the lease. Whatever still waits is shipped later.
     pub async fn end(self, how: Handover) -> Result<(), Error> {
-        self.store
-            .edit_bridged(self.device(), BridgeEdit::Release(self.claim.clone(), how))
-            .await
-            .map(drop)
+        let release = BridgeEdit::Release(self.lease.clone(), how);
+        if self.store.edit_bridged(self.device(), release).await? {
+            self.store.feature::<Bridges>().due.notify_waiters();
+        }
+        Ok(())
     }
 
     fn reference(&self, position: Position) -> MessageRef {
@@ -147,7 +193,11 @@ impl Store {
 
     /// Gives a device a new token. Returns whether it is known at that service.
     pub async fn reroute(&self, device: DeviceId, route: Route) -> Result<bool, Error> {
-        self.edit_bridged(device, BridgeEdit::Reroute(route)).await
+        let is_known = self
+            .edit_bridged(device, BridgeEdit::Reroute(route))
+            .await?;
+        self.feature::<Bridges>().due.notify_waiters();
+        Ok(is_known)
     }
 
     /// A device's channels, if it is known at that service. This counts as seeing it.
@@ -175,16 +225,10 @@ impl Store {
         key: Option<KeyHash>,
     ) -> Result<Result<Subscription, RegisterRefusal>, Error> {
         let registration = Registration {
-            channel: ChannelKey::new(device, channel),
-            dialect: service,
             key,
-            app: None,
-            sealed_with: None,
-            min_urgency: None,
+            ..Registration::new((device, service), channel)
         };
-        self.writer()
-            .write(|reply| Op::Register(registration, reply))
-            .await
+        self.writer().write(registration).await
     }
 
     /// Like [`Mailbox::unregister`](crate::Mailbox::unregister).
@@ -194,16 +238,12 @@ impl Store {
         channel: &ChannelId,
     ) -> Result<(), Error> {
         let key = ChannelKey::new(device, channel);
-        self.writer()
-            .write(|reply| Op::Unregister(key, reply))
-            .await
+        self.writer().write(Delete::Channel(key)).await
     }
 
     /// Deletes a device with all that is its own.
     pub async fn remove_bridged(&self, device: DeviceId) -> Result<(), Error> {
-        self.writer()
-            .write(|reply| Op::Forget(vec![device], reply))
-            .await
+        self.writer().write(Delete::Devices(vec![device])).await
     }
 
     /// Waits until some of an app's devices have messages due, and leases up to `limit` of them.
@@ -214,26 +254,24 @@ impl Store {
         limit: u16,
     ) -> Result<Vec<Shipment>, Error> {
         loop {
-            let (stored, app) = (self.connected().shipments_due.notified(), app.to_owned());
+            let (stored, app) = (self.feature::<Bridges>().due.notified(), app.to_owned());
             let find = async move |db: &mut _| {
                 sql::due(db, (service, &app), clock::now(), limit.into()).await
             };
             let due = self.database().with_connection(find).await?;
             if !due.is_empty() {
-                let claims = self.writer().write(|reply| Op::Claim(due, reply)).await?;
-                let shipment = |claim| Shipment {
+                let leases = self.writer().write(TakeLeases(due)).await?;
+                let shipment = |lease| Shipment {
                     store: self.clone(),
-                    claim,
+                    lease,
                 };
-                return Ok(claims.into_iter().map(shipment).collect());
+                return Ok(leases.into_iter().map(shipment).collect());
             }
             let _ = timeout(POLL, stored).await;
         }
     }
 
     async fn edit_bridged(&self, device: DeviceId, edit: BridgeEdit) -> Result<bool, Error> {
-        self.writer()
-            .write(|reply| Op::Bridge(device, Box::new(edit), reply))
-            .await
+        self.writer().write(EditBridge(device, edit)).await
     }
 }

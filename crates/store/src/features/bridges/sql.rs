@@ -1,5 +1,6 @@
 //! Where bridged devices' messages go. `due_at` is set while any waits: to the time of the next
-//! attempt or, while a node holds the `lease`, to the end of that. `floor_at` is the earliest that a hurry may make it.
+//! attempt or, while a node holds the `lease`, to the end of that.
+//! `floor_at` is the earliest allowed retry, even for a message that is about to expire.
 
 use pushbell_protocol::{DeviceId, Dialect};
 
@@ -9,16 +10,16 @@ use crate::db::{Batch, Connection, Row};
 use crate::error::Error;
 use crate::mailbox::columns::device_id;
 
-/// A device that one node may ship to.
+/// One node's right to forward a device's messages.
 #[derive(Clone)]
 pub(crate) struct BridgeLease {
     pub(crate) device: DeviceId,
-    pub(crate) lease: i64,
+    pub(crate) id: i64,
     pub(crate) token: String,
     pub(crate) failures: i64,
 }
 
-/// A new token ends the wait that the old one's failures earned.
+/// A new token ends any wait after the old token's failures.
 pub(crate) async fn save(
     db: &mut Connection,
     device: DeviceId,
@@ -37,10 +38,10 @@ pub(crate) async fn save(
     db.query(sql, &params).await.map(drop)
 }
 
-pub(crate) async fn has_token(db: &mut Connection, claim: &BridgeLease) -> Result<bool, Error> {
+pub(crate) async fn has_token(db: &mut Connection, lease: &BridgeLease) -> Result<bool, Error> {
     let sql = "SELECT device FROM bridges WHERE device = $1 AND token = $2";
     Ok(!db
-        .query(sql, &[Uuid(claim.device.into()), Text(&claim.token)])
+        .query(sql, &[Uuid(lease.device.into()), Text(&lease.token)])
         .await?
         .is_empty())
 }
@@ -82,14 +83,14 @@ pub(crate) async fn due(
 }
 
 /// Leases those of these devices that are still due.
-pub(crate) async fn claim(
+pub(crate) async fn take_leases(
     db: &mut Connection,
     devices: &[DeviceId],
-    lease: i64,
+    id: i64,
     now: i64,
     until: i64,
 ) -> Result<Vec<BridgeLease>, Error> {
-    let rows = Vec::from_iter(devices.iter().map(|&device| (device, lease, now, until)));
+    let rows = Vec::from_iter(devices.iter().map(|&device| (device, id, now, until)));
     let batch = Batch::of(&rows)
         .uuid("bridged", |row| row.0.into())
         .int("new_lease", |row| Some(row.1))
@@ -97,10 +98,10 @@ pub(crate) async fn claim(
         .int("ends_at", |row| Some(row.3));
     let sql = "UPDATE bridges SET lease = new_lease, due_at = ends_at
                FROM batch WHERE device = bridged AND due_at <= claimed_at RETURNING device, token, failures";
-    let claim = |row: &Row| {
+    let lease = |row: &Row| {
         Ok(BridgeLease {
             device: device_id(row)?,
-            lease,
+            id,
             token: row.get("token")?,
             failures: row.get("failures")?,
         })
@@ -108,27 +109,24 @@ pub(crate) async fn claim(
     db.query_batch(sql, batch)
         .await?
         .iter()
-        .map(claim)
+        .map(lease)
         .collect()
 }
 
 /// Returns whether the lease was still held.
 pub(crate) async fn renew(
     db: &mut Connection,
-    claim: &BridgeLease,
+    lease: &BridgeLease,
     until: i64,
 ) -> Result<bool, Error> {
     let sql = "UPDATE bridges SET due_at = $3 WHERE device = $1 AND lease = $2 RETURNING device";
     Ok(!db
-        .query(
-            sql,
-            &[Uuid(claim.device.into()), Int(claim.lease), Int(until)],
-        )
+        .query(sql, &[Uuid(lease.device.into()), Int(lease.id), Int(until)])
         .await?
         .is_empty())
 }
 
-/// What follows a lease.
+/// When a device is tried again after a lease.
 #[derive(Default)]
 pub(crate) struct NextAttempt {
     pub(crate) failures: i64,
@@ -138,16 +136,16 @@ pub(crate) struct NextAttempt {
 
 pub(crate) async fn release(
     db: &mut Connection,
-    claim: &BridgeLease,
-    plan: &NextAttempt,
+    lease: &BridgeLease,
+    next: &NextAttempt,
 ) -> Result<(), Error> {
-    let row = [(claim, plan)];
+    let row = [(lease, next)];
     let batch = Batch::of(&row)
-        .uuid("bridged", |(claim, _)| claim.device.into())
-        .int("held", |(claim, _)| Some(claim.lease))
-        .int("failed", |(_, plan)| Some(plan.failures))
-        .int("next_at", |(_, plan)| plan.due_at)
-        .int("earliest", |(_, plan)| plan.floor_at);
+        .uuid("bridged", |(lease, _)| lease.device.into())
+        .int("held", |(lease, _)| Some(lease.id))
+        .int("failed", |(_, next)| Some(next.failures))
+        .int("next_at", |(_, next)| next.due_at)
+        .int("earliest", |(_, next)| next.floor_at);
     let sql =
         "UPDATE bridges SET lease = NULL, failures = failed, due_at = next_at, floor_at = earliest
                FROM batch WHERE device = bridged AND lease = held";

@@ -1,4 +1,4 @@
-//! Changes to bridged devices, under their locks. So a message never arrives unseen by a lease's end.
+//! Changes to bridged devices. They take the device's lock, so the end of a lease sees every message.
 
 use std::time::Duration;
 
@@ -9,9 +9,10 @@ use super::{Handover, Route};
 use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
-use crate::mailbox::columns::random_i64;
+use crate::mailbox::BatchState;
 use crate::mailbox::devices::Device;
-use crate::mailbox::state::BatchState;
+use crate::random::random_i64;
+use crate::writer::Write;
 
 /// How long a node that has died holds up its devices.
 const LEASE_MILLIS: i64 = 10_000;
@@ -26,17 +27,48 @@ pub(crate) enum BridgeEdit {
     Release(BridgeLease, Handover),
 }
 
-impl BridgeEdit {
-    /// Whether it ends its device. A token that has been replaced meanwhile does not.
-    pub(crate) async fn is_fatal(&self, db: &mut Connection) -> Result<bool, Error> {
-        match self {
-            Self::Release(claim, Handover::DeadToken) => sql::has_token(db, claim).await,
-            _ => Ok(false),
-        }
+/// The output says whether the device exists; for a renewal, whether the lease was still held; and
+/// for a release, whether more messages are due at once.
+pub(super) struct EditBridge(pub(super) DeviceId, pub(super) BridgeEdit);
+
+impl Write for EditBridge {
+    type Output = bool;
+
+    fn devices(&self) -> Vec<DeviceId> {
+        vec![self.0]
     }
 
-    /// Returns whether the device, or for a renewal its lease, was there.
-    pub(crate) async fn apply(
+    async fn prepare(
+        writes: &mut [&mut Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        for write in writes {
+            // A dead token ends its device, unless the device has sent a new token meanwhile.
+            if let BridgeEdit::Release(lease, Handover::DeadToken) = &write.1
+                && sql::has_token(db, lease).await?
+            {
+                state.deletions.devices.push(write.0);
+            }
+        }
+        Ok(())
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<Self::Output>, Error> {
+        let mut outputs = Vec::new();
+        for Self(device, edit) in writes {
+            outputs.push(edit.apply(db, *device, state).await?);
+        }
+        Ok(outputs)
+    }
+}
+
+impl BridgeEdit {
+    async fn apply(
         &self,
         db: &mut Connection,
         id: DeviceId,
@@ -49,41 +81,55 @@ impl BridgeEdit {
             }
             Self::Reroute(route) if state.known(id, route.service).is_some() => {
                 state.mark_seen(id);
-                state.after_commit.shipments_due = true;
                 sql::save(db, id, route).await?;
             }
             Self::Visit(service) if state.known(id, *service).is_some() => state.mark_seen(id),
             Self::Reroute(_) | Self::Visit(_) => return Ok(false),
-            Self::Renew(claim) => {
-                return sql::renew(db, claim, state.now + LEASE_MILLIS).await;
-            }
-            Self::Release(claim, how) => release(db, claim, *how, state).await?,
+            Self::Renew(lease) => return sql::renew(db, lease, state.now + LEASE_MILLIS).await,
+            Self::Release(lease, how) => return release(db, lease, *how, state).await,
         }
         Ok(true)
     }
 }
 
-pub(crate) async fn claim(
-    db: &mut Connection,
-    devices: &[DeviceId],
-    now: i64,
-) -> Result<Vec<BridgeLease>, Error> {
-    sql::claim(db, devices, random_i64(), now, now + LEASE_MILLIS).await
+/// Leases those of these devices that are still due.
+pub(super) struct TakeLeases(pub(super) Vec<DeviceId>);
+
+impl Write for TakeLeases {
+    type Output = Vec<BridgeLease>;
+
+    fn devices(&self) -> Vec<DeviceId> {
+        self.0.clone()
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<Self::Output>, Error> {
+        let (now, mut leases) = (state.now, Vec::new());
+        for Self(devices) in writes {
+            leases
+                .push(sql::take_leases(db, devices, random_i64(), now, now + LEASE_MILLIS).await?);
+        }
+        Ok(leases)
+    }
 }
 
+/// Returns whether more messages are due at once.
 async fn release(
     db: &mut Connection,
-    claim: &BridgeLease,
+    lease: &BridgeLease,
     how: Handover,
     state: &mut BatchState,
-) -> Result<(), Error> {
+) -> Result<bool, Error> {
     let after = |pause| Some(state.now.saturating_add(clock::millis(pause)));
-    let mut plan = match how {
+    let mut next = match how {
         Handover::Retry {
             failures,
             pause,
             least,
-        } if sql::has_token(db, claim).await? => NextAttempt {
+        } if sql::has_token(db, lease).await? => NextAttempt {
             failures: failures.into(),
             due_at: after(pause),
             floor_at: after(least),
@@ -98,13 +144,13 @@ async fn release(
         },
     };
     if how == Handover::Done {
-        state.mark_seen(claim.device);
+        state.mark_seen(lease.device);
     }
     let has_messages = state
         .devices
-        .get(&claim.device)
+        .get(&lease.device)
         .is_some_and(|device| device.waiting_bytes > 0);
-    plan.due_at = plan.due_at.filter(|_| has_messages);
-    state.after_commit.shipments_due |= plan.due_at == Some(state.now);
-    sql::release(db, claim, &plan).await
+    next.due_at = next.due_at.filter(|_| has_messages);
+    sql::release(db, lease, &next).await?;
+    Ok(next.due_at == Some(state.now))
 }

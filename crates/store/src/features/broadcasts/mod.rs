@@ -1,6 +1,6 @@
 //! Broadcasts' versions. Each node keeps a copy, and tells its devices when that changes.
 
-pub(crate) mod sql;
+mod sql;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,17 +10,16 @@ use pushbell_protocol::broadcast::Versions;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
-use crate::db::Database;
+use crate::db::{Connection, Database};
 use crate::error::Error;
 use crate::live::ConnectedDevices;
 use crate::store::Store;
-use crate::writer::errands::Errand;
-use crate::writer::op::Op;
+use crate::writer::{Feature, PlainWrite};
 
-pub(crate) const CAPACITY: usize = 1_000;
+const CAPACITY: usize = 1_000;
 const REFRESH: Duration = Duration::from_millis(400);
-/// After this, the last reading will do.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How long a device waits for a fresh reading before it gets the last one.
+const READ_TIMEOUT: Duration = Duration::from_secs(1);
 /// At most 40,000 a second, so that pushes get through between.
 const SOCKETS_PER_TURN: usize = 200;
 const TURN: Duration = Duration::from_millis(5);
@@ -34,6 +33,8 @@ pub(crate) struct Broadcasts {
     /// When the last attempt at a reading began.
     tried_at: watch::Sender<Option<Instant>>,
 }
+
+impl Feature for Broadcasts {}
 
 impl Broadcasts {
     pub(crate) async fn refresh(&self, database: &Database) -> Result<(), Error> {
@@ -50,7 +51,7 @@ impl Broadcasts {
         outcome
     }
 
-    pub(crate) async fn keep_telling(&self, database: &Database, connected: &ConnectedDevices) {
+    pub(crate) async fn run(&self, database: &Database, connected: &ConnectedDevices) {
         let mut changes = self.current.subscribe();
         let tell = async {
             while changes.changed().await.is_ok() {
@@ -73,17 +74,38 @@ impl Broadcasts {
     }
 }
 
+pub(super) async fn start(store: &Store) -> Result<(), Error> {
+    store
+        .feature::<Broadcasts>()
+        .refresh(store.database())
+        .await?;
+    store.spawn("broadcasts", |store| async move {
+        store
+            .feature::<Broadcasts>()
+            .run(store.database(), store.connected())
+            .await;
+    });
+    Ok(())
+}
+
 impl Store {
     /// The versions as this node last read them.
     pub fn broadcasts(&self) -> Arc<Versions> {
-        self.bulletin().current.borrow().clone()
+        self.feature::<Broadcasts>().current.borrow().clone()
     }
 
     /// The versions as they are now, or in an outage, as they were last read.
     pub async fn fresh_broadcasts(&self) -> Arc<Versions> {
-        let (asked, mut tried_at) = (Instant::now(), self.bulletin().tried_at.subscribe());
-        self.bulletin().wanted.notify_one();
-        let _ = timeout(PATIENCE, tried_at.wait_for(|&began| began > Some(asked))).await;
+        let (asked, mut tried_at) = (
+            Instant::now(),
+            self.feature::<Broadcasts>().tried_at.subscribe(),
+        );
+        self.feature::<Broadcasts>().wanted.notify_one();
+        let _ = timeout(
+            READ_TIMEOUT,
+            tried_at.wait_for(|&began| began > Some(asked)),
+        )
+        .await;
         self.broadcasts()
     }
 
@@ -97,23 +119,44 @@ impl Store {
     /// Sets a version that has passed [`check`](pushbell_protocol::broadcast::check). Returns false if
     /// there are 1,000 others.
     pub async fn set_broadcast(&self, id: &str, version: &str) -> Result<bool, Error> {
-        self.change_broadcasts(Errand::Broadcast(id.to_owned(), version.to_owned()))
+        self.change_broadcasts(BroadcastEdit::Set(id.to_owned(), version.to_owned()))
             .await
     }
 
     /// Returns whether it existed. No device is told.
     pub async fn remove_broadcast(&self, id: &str) -> Result<bool, Error> {
-        self.change_broadcasts(Errand::EndBroadcast(id.to_owned()))
+        self.change_broadcasts(BroadcastEdit::Remove(id.to_owned()))
             .await
     }
 
-    async fn change_broadcasts(&self, errand: Errand) -> Result<bool, Error> {
-        let is_done = self
-            .writer()
-            .write(|reply| Op::Errand(errand, reply))
-            .await?;
+    async fn change_broadcasts(&self, edit: BroadcastEdit) -> Result<bool, Error> {
+        let is_done = self.writer().write(edit).await?;
         // So that this node's devices hear at once.
-        self.bulletin().wanted.notify_one();
+        self.feature::<Broadcasts>().wanted.notify_one();
         Ok(is_done)
+    }
+}
+
+enum BroadcastEdit {
+    /// An ID and its version. The output is false if there are too many others.
+    Set(String, String),
+    /// The output says whether the ID existed.
+    Remove(String),
+}
+
+impl PlainWrite for BroadcastEdit {
+    type Output = bool;
+
+    async fn run(&self, db: &mut Connection) -> Result<bool, Error> {
+        match self {
+            Self::Set(id, version) => {
+                let known = sql::all(db).await?;
+                if known.len() >= CAPACITY && !known.contains_key(id) {
+                    return Ok(false);
+                }
+                sql::set(db, id, version).await.map(|()| true)
+            }
+            Self::Remove(id) => sql::delete(db, id).await,
+        }
     }
 }

@@ -1,17 +1,16 @@
 //! Groups: many endpoints behind one URL.
 
-pub(crate) mod sql;
-pub(crate) mod writes;
+mod sql;
+mod writes;
 
+use futures_util::TryFutureExt;
 use futures_util::future::try_join_all;
 use pushbell_protocol::{GroupId, Subscription};
 
-use self::writes::GroupEdit;
+use self::writes::{EditGroup, GroupEdit};
 use crate::error::Error;
-use crate::mailbox::channels;
-use crate::mailbox::message::{Push, PushRefusal};
-use crate::store::Store;
-use crate::writer::op::Op;
+use crate::mailbox::{Push, PushRefusal, channels};
+use crate::store::{Store, expiry};
 
 /// Members per step. Other writes get their turn between steps.
 const SLICE: i64 = 256;
@@ -179,8 +178,26 @@ impl Store {
         group: GroupId,
         edit: GroupEdit,
     ) -> Result<Result<(), GroupRefusal>, Error> {
-        self.writer()
-            .write(|reply| Op::Group(group, edit, reply))
-            .await
+        self.writer().write(EditGroup(group, edit)).await
     }
+}
+
+/// Deletes groups that have stayed empty. Anyone may create one, so they must not pile up.
+pub(super) async fn expire(store: Store) {
+    let find = || {
+        let cutoff = store.limits().expiry_cutoff();
+        store
+            .database()
+            .with_connection(async move |db| sql::empty_since(db, cutoff, expiry::SLICE).await)
+    };
+    let delete = |empty: Vec<GroupId>| {
+        let edits = empty
+            .into_iter()
+            .map(|group| store.edit_group(group, GroupEdit::DeleteIfEmpty));
+        try_join_all(edits).map_ok(drop)
+    };
+    expiry::repeat(store.limits().seen_resolution(), || {
+        expiry::delete_all(find, delete)
+    })
+    .await;
 }

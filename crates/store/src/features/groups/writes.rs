@@ -2,17 +2,14 @@
 
 use std::collections::HashSet;
 
-use pushbell_protocol::{GroupId, Subscription};
+use pushbell_protocol::{DeviceId, GroupId, Subscription};
 
 use super::GroupRefusal;
 use super::sql::{self, Group, Member};
 use crate::db::Connection;
 use crate::error::Error;
-use crate::features::polling::recovery;
-use crate::mailbox::channels;
-use crate::mailbox::rows::TrackedRows;
-use crate::options::Limits;
-use crate::writer::op::{Op, Reply};
+use crate::mailbox::{BatchState, TrackedRows, channels, data_loss};
+use crate::writer::Write;
 
 pub(crate) enum GroupEdit {
     Create,
@@ -22,11 +19,7 @@ pub(crate) enum GroupEdit {
     DeleteIfEmpty,
 }
 
-type Edit<'a> = (
-    GroupId,
-    &'a GroupEdit,
-    &'a mut Reply<Result<(), GroupRefusal>>,
-);
+pub(super) struct EditGroup(pub(super) GroupId, pub(super) GroupEdit);
 
 struct GroupRows {
     groups: TrackedRows<GroupId, Group>,
@@ -40,52 +33,56 @@ struct GroupRows {
     now: i64,
 }
 
-pub(crate) async fn apply(
-    db: &mut Connection,
-    ops: &mut [Op],
-    limits: Limits,
-    now: i64,
-) -> Result<(), Error> {
-    let edits = ops.iter_mut().filter_map(|op| match op {
-        Op::Group(group, edit, reply) => Some((*group, &*edit, reply)),
-        _ => None,
-    });
-    let edits: Vec<Edit<'_>> = edits.collect();
-    let locked = sql::lock(db, edits.iter().map(|&(group, ..)| group).collect()).await?;
-    let named: HashSet<Member> = edits
-        .iter()
-        .flat_map(|&(group, edit, _)| edit.names().iter().map(move |to| (group, to.clone())))
-        .collect();
-    let present = sql::find_members(db, &Vec::from_iter(named)).await?;
-    let joining = edits.iter().filter_map(|(_, edit, _)| match edit {
-        GroupEdit::Add(member) => Some(member.clone()),
-        _ => None,
-    });
-    let joining: Vec<_> = joining.collect();
-    let alive = channels::alive(db, &joining).await?;
-    let may_be_lost = alive.len() < joining.len() && recovery::since(db).await?.is_some();
-    let mut rows = GroupRows {
-        groups: TrackedRows::new(locked),
-        members: TrackedRows::new(present.into_iter().map(|member| (member, true))),
-        alive: HashSet::from_iter(alive),
-        if_missing: if may_be_lost {
-            GroupRefusal::Recovering
-        } else {
-            GroupRefusal::DeadMember
-        },
-        deleted: Vec::new(),
-        limit: limits.members_per_group.into(),
-        now,
-    };
-    for (group, edit, reply) in edits {
-        reply.decide(rows.apply(group, edit));
+impl Write for EditGroup {
+    type Output = Result<(), GroupRefusal>;
+
+    fn devices(&self) -> Vec<DeviceId> {
+        Vec::new()
     }
 
-    let (added, removed) = rows.members.into_added_and_removed();
-    sql::insert_members(db, &added).await?;
-    sql::delete_members(db, &removed).await?;
-    sql::save(db, &rows.groups.into_changed()).await?;
-    sql::delete(db, &rows.deleted).await
+    async fn apply(
+        writes: &[&Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<Self::Output>, Error> {
+        let locked = sql::lock(db, writes.iter().map(|write| write.0).collect()).await?;
+        let named: HashSet<Member> = writes
+            .iter()
+            .flat_map(|Self(group, edit)| edit.names().iter().map(move |to| (*group, to.clone())))
+            .collect();
+        let present = sql::find_members(db, &Vec::from_iter(named)).await?;
+        let joining = writes.iter().filter_map(|Self(_, edit)| match edit {
+            GroupEdit::Add(member) => Some(member.clone()),
+            _ => None,
+        });
+        let joining: Vec<_> = joining.collect();
+        let alive = channels::alive(db, &joining).await?;
+        let may_be_lost = alive.len() < joining.len() && data_loss::since(db).await?.is_some();
+        let mut rows = GroupRows {
+            groups: TrackedRows::new(locked),
+            members: TrackedRows::new(present.into_iter().map(|member| (member, true))),
+            alive: HashSet::from_iter(alive),
+            if_missing: if may_be_lost {
+                GroupRefusal::Recovering
+            } else {
+                GroupRefusal::DeadMember
+            },
+            deleted: Vec::new(),
+            limit: state.limits.members_per_group.into(),
+            now: state.now,
+        };
+        let outcomes = writes
+            .iter()
+            .map(|Self(group, edit)| rows.apply(*group, edit))
+            .collect();
+
+        let (added, removed) = rows.members.into_added_and_removed();
+        sql::insert_members(db, &added).await?;
+        sql::delete_members(db, &removed).await?;
+        sql::save(db, &rows.groups.into_changed()).await?;
+        sql::delete(db, &rows.deleted).await?;
+        Ok(outcomes)
+    }
 }
 
 impl GroupEdit {

@@ -1,8 +1,7 @@
 //! What comes from an autopush server. Each item is taken once, however often it is offered.
 
-pub(crate) mod rules;
-pub(crate) mod sql;
-pub(crate) mod writes;
+mod sql;
+mod writes;
 
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
@@ -14,22 +13,18 @@ use pushbell_protocol::webpush::{Payload, Topic};
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, Subscription, autopush, base64url};
 use tokio::time::sleep;
 
+use self::writes::{DeleteMarks, Import};
 use crate::clock;
 use crate::cluster::rescan;
-use crate::db::{Connection, Database, settings};
+use crate::db::{Connection, settings};
 use crate::error::Error;
 use crate::features::bridges::Route;
-use crate::live::ConnectedDevices;
-use crate::mailbox::columns::ChannelKey;
-use crate::mailbox::message::Push;
-use crate::mailbox::{channels, messages};
-use crate::store::Store;
-use crate::writer::errands::Errand;
-use crate::writer::op::Op;
+use crate::mailbox::{ChannelKey, Push};
+use crate::store::{Delete, Store};
 
 /// The setting that says when an import last ended.
 const ENDED_AT: &str = "import_ended_at";
-const LOOK: Duration = Duration::from_millis(750);
+const POLL: Duration = Duration::from_millis(750);
 const SLICE: usize = 256;
 
 /// One thing of a device's.
@@ -86,7 +81,7 @@ impl ImportedMessage {
 }
 
 impl Imported {
-    /// What it is remembered by.
+    /// The mark that shows that it has been imported.
     pub(crate) fn mark(&self) -> String {
         match self {
             Self::Device(_) => mark("device", ""),
@@ -107,11 +102,7 @@ impl Store {
     pub async fn import(&self, items: &[(DeviceId, Imported)]) -> Result<Vec<bool>, Error> {
         let mut taken = Vec::new();
         for slice in items.chunks(SLICE) {
-            taken.extend(
-                self.writer()
-                    .write(|reply| Op::Import(slice.to_vec(), reply))
-                    .await?,
-            );
+            taken.extend(self.writer().write(Import(slice.to_vec())).await?);
         }
         Ok(taken)
     }
@@ -126,8 +117,8 @@ impl Store {
     ) -> Result<(usize, usize), Error> {
         let find = async move |db: &mut Connection| {
             Ok((
-                channels::subscriptions_of(db, &devices).await?,
-                messages::imported(db, &devices).await?,
+                sql::subscriptions_of(db, &devices).await?,
+                sql::imported_messages(db, &devices).await?,
             ))
         };
         let (mut channels, mut messages) = self.database().with_connection(find).await?;
@@ -144,19 +135,16 @@ impl Store {
             .iter()
             .map(|(message, id)| (message.device, mark("message", id)));
         for marks in Vec::from_iter(of_channels.chain(of_messages)).chunks(SLICE) {
-            self.run(Errand::Unmark(marks.to_vec())).await?;
+            self.writer().write(DeleteMarks(marks.to_vec())).await?;
         }
         for slice in messages.chunks(SLICE) {
-            let doomed = slice.iter().map(|&(message, _)| message).collect();
+            let gone = slice.iter().map(|&(message, _)| message).collect();
             self.writer()
-                .write(|reply| Op::Remove(doomed, State::Withdrawn, reply))
+                .write(Delete::Messages(gone, State::Withdrawn))
                 .await?;
         }
         for slice in channels.chunks(SLICE) {
-            let unregister = |to| {
-                self.writer()
-                    .write(move |reply| Op::Unregister(ChannelKey::of(to), reply))
-            };
+            let unregister = |to| self.writer().write(Delete::Channel(ChannelKey::of(to)));
             try_join_all(slice.iter().map(unregister)).await?;
         }
         Ok((channels.len(), messages.len()))
@@ -172,7 +160,7 @@ impl Store {
 
     /// Like [`Store::withdraw`], by the ID that autopush gave.
     pub async fn withdraw_imported(&self, device: DeviceId, id: &str) -> Result<(), Error> {
-        let find = async move |db: &mut _| messages::imported(db, &[device]).await;
+        let find = async move |db: &mut _| sql::imported_messages(db, &[device]).await;
         let (waiting, id) = (
             self.database().with_connection(find).await?,
             autopush::unpadded(id),
@@ -187,11 +175,12 @@ impl Store {
     }
 }
 
-/// An import is another process, whose writes no device hears of.
-pub(crate) async fn keep_noticing(database: &Database, connected: &ConnectedDevices) {
+/// Rescans after each import, since that runs in another process and notifies no device.
+pub(super) async fn watch(store: Store) {
+    let (database, connected) = (store.database(), store.connected());
     let mut noticed = None;
     loop {
-        sleep(LOOK).await;
+        sleep(POLL).await;
         let ended_at = database
             .with_connection(async |db| settings::get(db, ENDED_AT).await)
             .await;

@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 
-use pushbell_protocol::DeviceId;
+use pushbell_protocol::{DeviceId, MessageRef, Subscription};
 
 use crate::db::{Batch, Connection, Row};
 use crate::error::Error;
-use crate::mailbox::columns::device_id;
+use crate::mailbox::columns::{device_batch, device_id, reference, subscription};
 
 pub(crate) type Mark = (DeviceId, String);
 
@@ -31,4 +31,32 @@ fn mark_batch(marks: &[Mark]) -> Batch<'_, Mark> {
     Batch::of(marks)
         .uuid("owner", |(device, _)| (*device).into())
         .text("mark", |(_, item)| Some(item))
+}
+
+/// Those of these devices' messages that came from autopush, with its IDs for them.
+pub(crate) async fn imported_messages(
+    db: &mut Connection,
+    devices: &[DeviceId],
+) -> Result<Vec<(MessageRef, String)>, Error> {
+    let sql = "SELECT device, position, imported_id FROM messages
+               WHERE device IN (SELECT device FROM batch) AND imported_id IS NOT NULL";
+    let named = |row: &Row| Ok((reference(row)?, row.get("imported_id")?));
+    db.query_batch(sql, device_batch(devices))
+        .await?
+        .iter()
+        .map(named)
+        .collect()
+}
+
+/// Every channel of these devices, with its generation.
+pub(crate) async fn subscriptions_of(
+    db: &mut Connection,
+    devices: &[DeviceId],
+) -> Result<Vec<Subscription>, Error> {
+    let sql = "SELECT device, id AS channel, generation FROM channels WHERE device IN (SELECT device FROM batch)";
+    db.query_batch(sql, device_batch(devices))
+        .await?
+        .iter()
+        .map(subscription)
+        .collect()
 }

@@ -1,20 +1,59 @@
-//! Takes in what comes from autopush, under the same locks as any push.
+//! Stores what comes from autopush, under the same locks as any push. autopush has accepted all of it
+//! already, so no quota applies.
 
 use std::collections::HashSet;
 
-use pushbell_protocol::DeviceId;
+use pushbell_protocol::{DeviceId, MessageRef, autopush};
 
-use super::{Imported, sql};
+use super::sql::{self, Mark};
+use super::{Imported, ImportedMessage};
 use crate::db::Connection;
 use crate::error::Error;
 use crate::features::bridges::sql as bridges;
-use crate::mailbox::columns::ChannelKey;
+use crate::mailbox::channels::Channel;
 use crate::mailbox::devices::Device;
-use crate::mailbox::messages;
-use crate::mailbox::state::BatchState;
+use crate::mailbox::{BatchState, ChannelKey, Message, WhenFull};
+use crate::writer::{PlainWrite, Write};
 
-/// Returns whether each item was taken.
-pub(crate) async fn apply(
+/// The output says whether each item was taken.
+pub(super) struct Import(pub(super) Vec<(DeviceId, Imported)>);
+
+impl Write for Import {
+    type Output = Vec<bool>;
+
+    fn devices(&self) -> Vec<DeviceId> {
+        self.0.iter().map(|&(device, _)| device).collect()
+    }
+
+    async fn prepare(
+        writes: &mut [&mut Self],
+        _: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        for (device, item) in writes.iter().flat_map(|write| &write.0) {
+            match item {
+                Imported::Channel(channel) => state.want_channel(ChannelKey::new(*device, channel)),
+                Imported::Message(message) => state.want_push(&message.push, WhenFull::Refuse),
+                Imported::Device(_) | Imported::Route(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<Self::Output>, Error> {
+        let mut taken = Vec::new();
+        for Self(items) in writes {
+            taken.push(import(db, items, state).await?);
+        }
+        Ok(taken)
+    }
+}
+
+async fn import(
     db: &mut Connection,
     items: &[(DeviceId, Imported)],
     state: &mut BatchState,
@@ -22,11 +61,8 @@ pub(crate) async fn apply(
     let marks = Vec::from_iter(items.iter().map(|(device, item)| (*device, item.mark())));
     let mut new = sql::insert(db, &marks).await?;
     let in_slots = Vec::from_iter(state.slots.keys().map(|(key, _)| key.device));
-    let earlier: HashSet<_> = messages::imported(db, &in_slots)
-        .await?
-        .into_iter()
-        .map(|(message, _)| message)
-        .collect();
+    let earlier = sql::imported_messages(db, &in_slots).await?;
+    let earlier = HashSet::from_iter(earlier.into_iter().map(|(message, _)| message));
 
     let mut taken = Vec::new();
     for ((id, item), mark) in items.iter().zip(&marks) {
@@ -44,9 +80,66 @@ pub(crate) async fn apply(
                 true
             }
             Imported::Device(_) | Imported::Route(_) => false,
-            Imported::Channel(channel) => state.import_channel(ChannelKey::new(*id, channel)),
-            Imported::Message(message) => state.import_message(message, &earlier),
+            Imported::Channel(channel) => import_channel(state, ChannelKey::new(*id, channel)),
+            Imported::Message(message) => import_message(state, message, &earlier),
         });
     }
     Ok(taken)
+}
+
+fn import_channel(state: &mut BatchState, key: ChannelKey) -> bool {
+    let is_new = state.devices.get(&key.device).is_some() && state.channels.get(&key).is_none();
+    if is_new {
+        let generation = autopush::generation(key.device, &key.channel);
+        state
+            .devices
+            .update(&key.device, |device| device.channels += 1);
+        state.channels.put(
+            key,
+            Channel {
+                generation,
+                ..Channel::default()
+            },
+        );
+    }
+    is_new
+}
+
+/// `earlier` lists the imported messages that hold slots. This replaces such a message, but not a
+/// newer one that a sender has sent here.
+fn import_message(
+    state: &mut BatchState,
+    imported: &ImportedMessage,
+    earlier: &HashSet<MessageRef>,
+) -> bool {
+    let Some(mut target) = state.target_of(&imported.push) else {
+        return false;
+    };
+    let holder = target.slot.as_ref().and_then(|slot| state.slots.get(slot));
+    if holder.is_some_and(|holder| {
+        holder.position.0 > imported.sent_at && !earlier.contains(&holder.reference())
+    }) {
+        return false;
+    }
+    let previous = target.device.position;
+    let mut message = Message::new(
+        state.next_position(&mut target.device),
+        target.key.channel.clone(),
+    );
+    message.payload = imported.push.payload.clone();
+    message.expires_at = Some(imported.expires_at);
+    message.imported_id = Some(imported.id.as_str().into());
+    state.store(&mut target, previous, message);
+    state.save_target(target);
+    true
+}
+
+pub(super) struct DeleteMarks(pub(super) Vec<Mark>);
+
+impl PlainWrite for DeleteMarks {
+    type Output = ();
+
+    async fn run(&self, db: &mut Connection) -> Result<(), Error> {
+        sql::delete(db, &self.0).await
+    }
 }

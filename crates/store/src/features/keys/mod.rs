@@ -1,3 +1,5 @@
+//! The secret keys that seal and open endpoint URLs.
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -9,8 +11,9 @@ use tokio::time::sleep;
 use crate::clock;
 use crate::db::{Connection, corrupt, settings};
 use crate::error::{Error, OpenError};
-use crate::features::polling::recovery;
+use crate::mailbox::data_loss;
 use crate::store::Store;
+use crate::writer::Feature;
 
 /// The key that was generated for want of a given one. Nodes share it through the database.
 const GENERATED: &str = "generated_key";
@@ -24,10 +27,10 @@ const AUTOPUSH: [&str; 2] = ["autopush_crypto_keys", "autopush_auth_keys"];
 /// Every token that was never issued is tried against each.
 const MOST_ROTATIONS: usize = 64;
 const REFRESH: Duration = Duration::from_millis(750);
-/// A node vouches for its keys for this long after reading them.
+/// A node trusts its list of keys for this long after reading them.
 const FRESH: Duration = Duration::from_secs(5);
 /// In a cluster, a new key only opens for this long. That outlasts [`FRESH`] and a skew of clocks, so
-/// no node meets one of its URLs while it vouches for keys without it.
+/// no node meets one of its URLs while it trusts a list without it.
 const NOTICE: Duration = Duration::from_secs(10);
 
 /// Why no key was generated.
@@ -46,6 +49,8 @@ pub enum RotationRefusal {
 /// When [`Store::follow_keys`] last read them, if it runs.
 #[derive(Default)]
 pub(crate) struct KeysReadAt(Mutex<Option<Instant>>);
+
+impl Feature for KeysReadAt {}
 
 /// What a node knows of keys before it asks the database.
 #[derive(Clone, Debug, Default)]
@@ -91,7 +96,7 @@ impl Store {
             if settings::get(db, SEALING).await?.is_none() {
                 let is_imported = settings::get(db, AUTOPUSH[0]).await?.is_some();
                 if !local.saved.is_empty() || !(local.given.is_empty() || is_imported) {
-                    recovery::start(db, recovery_window).await?;
+                    data_loss::start(db, recovery_window).await?;
                 }
                 if local.given.is_empty() {
                     let candidate = local
@@ -174,7 +179,7 @@ impl Store {
         mut changed: impl FnMut(&Keys),
     ) {
         let mut known = Default::default();
-        self.key_freshness()
+        self.feature::<KeysReadAt>()
             .0
             .lock()
             .get_or_insert_with(Instant::now);
@@ -187,7 +192,7 @@ impl Store {
                     changed(&keys);
                     known = current;
                 }
-                *self.key_freshness().0.lock() = Some(began);
+                *self.feature::<KeysReadAt>().0.lock() = Some(began);
             }
             sleep(REFRESH).await;
         }
@@ -196,8 +201,8 @@ impl Store {
     /// Whether another node may be sealing with a key that this one lacks. A token that does not
     /// open may then be good, so its sender must not be told to forget it.
     pub fn may_lack_keys(&self) -> bool {
-        let read = *self.key_freshness().0.lock();
-        self.connected().node.is_some() && read.is_some_and(|read| read.elapsed() > FRESH)
+        let read = *self.feature::<KeysReadAt>().0.lock();
+        self.node().is_some() && read.is_some_and(|read| read.elapsed() > FRESH)
     }
 }
 

@@ -1,5 +1,9 @@
 //! Parse's installations and pushes.
 
-pub(crate) mod installations;
-pub(crate) mod push;
-pub(crate) mod schedule;
+mod installations;
+mod push;
+mod schedule;
+
+pub use self::installations::{Audience, Saved};
+pub(super) use self::installations::{InstallationKey, Installations};
+pub use self::push::{ParsePushRefusal, Sent};

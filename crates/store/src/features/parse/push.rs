@@ -6,17 +6,13 @@ use std::time::Duration;
 use pushbell_protocol::parse::PushRequest;
 use pushbell_protocol::{DeviceId, ShortId, ppns};
 
-use super::installations::Audience;
+use super::Audience;
 use super::schedule::sql::{Progress, Scheduled};
 use crate::clock;
 use crate::error::Error;
-use crate::features::apps::App;
-use crate::features::apps::push_batch::PushMode;
-use crate::features::apps::pushes::AppPush;
-use crate::mailbox::message::PushRefusal;
+use crate::features::apps::{App, AppPush, PushMode};
+use crate::mailbox::PushRefusal;
 use crate::store::Store;
-use crate::writer::errands::Errand;
-use crate::writer::op::Op;
 
 /// As far ahead as Parse allowed: two weeks.
 const FURTHEST_PUSH_TIME: i64 = 14 * 24 * 60 * 60 * 1000;
@@ -108,7 +104,7 @@ impl Store {
         app: &App,
         round: Round<'_>,
     ) -> Result<Result<Sent, ParsePushRefusal>, Error> {
-        let errand = Errand::Schedule(Scheduled {
+        let push = Scheduled {
             id: round.id,
             app: app.serial,
             progress: Progress {
@@ -117,12 +113,9 @@ impl Store {
             },
             max_ttl: clock::millis(round.max_ttl),
             request: round.request.as_json().to_owned(),
-        });
-        let had_room = self
-            .writer()
-            .write(|reply| Op::Errand(errand, reply))
-            .await?;
-        Ok(had_room
+        };
+        let fits = self.add_to_schedule(push).await?;
+        Ok(fits
             .then_some(Sent {
                 id: round.id,
                 skipped: 0,
@@ -145,9 +138,9 @@ impl Store {
             let outcomes = match pushes.len() {
                 0 => continue,
                 // Pushes to a few devices each are the common kind, and share a commit.
-                1..=16 if stored == 0 => self.push_run(pushes, PushMode::Apart).await?,
+                1..=16 if stored == 0 => self.push_batch(pushes, PushMode::Independent).await?,
                 _ => {
-                    self.run_bulk_slice(self.push_run(pushes, PushMode::Apart))
+                    self.run_bulk_slice(self.push_batch(pushes, PushMode::Independent))
                         .await?
                 }
             };

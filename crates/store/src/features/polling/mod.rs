@@ -1,7 +1,9 @@
 //! Devices that poll over REST. They never ack, so each channel's latest version stays in the
 //! mailbox, and its position says when it changed.
 
-pub(crate) mod recovery;
+mod recovery;
+mod sql;
+mod writes;
 
 use std::collections::HashSet;
 use std::time::SystemTime;
@@ -10,15 +12,13 @@ use pushbell_protocol::{
     ChannelId, DeviceId, Dialect, Keyring, MessageRef, Position, Subscription,
 };
 
+pub use self::recovery::{Remembered, RestoreRefusal};
+use self::writes::{Fence, Visit};
 use crate::clock;
 use crate::error::Error;
 use crate::mailbox::channels::{self, EndReason};
-use crate::mailbox::columns::ChannelKey;
-use crate::mailbox::message::Message;
-use crate::mailbox::messages;
-use crate::store::Store;
-use crate::store::mailbox::RegisterRefusal;
-use crate::writer::op::{Op, Registration};
+use crate::mailbox::{ChannelKey, Message, RegisterRefusal, Registration, messages};
+use crate::store::{Delete, EndChannels, Store};
 
 /// A REST device, for the length of one request.
 pub struct Poller {
@@ -71,10 +71,7 @@ impl Store {
 
     /// A known REST device, which counts as seen.
     pub async fn poller(&self, device: DeviceId) -> Result<Result<Poller, Stranger>, Error> {
-        let position = self
-            .writer()
-            .write(|reply| Op::Visit(device, reply))
-            .await?;
+        let position = self.writer().write(Visit(device)).await?;
         Ok(position.map(|position| Poller {
             store: self.clone(),
             device,
@@ -96,17 +93,10 @@ impl Poller {
         keyring: &Keyring,
     ) -> Result<Result<Subscription, RegisterRefusal>, Error> {
         let registration = Registration {
-            channel: ChannelKey::new(self.device, channel),
-            dialect: Dialect::Rest,
-            key: None,
-            app: None,
             sealed_with: Some(keyring.sealing_id()),
-            min_urgency: None,
+            ..Registration::new((self.device, Dialect::Rest), channel)
         };
-        self.store
-            .writer()
-            .write(|reply| Op::Register(registration, reply))
-            .await
+        self.store.writer().write(registration).await
     }
 
     /// Deletes a channel, if this device holds it.
@@ -126,10 +116,7 @@ impl Poller {
         };
         let holder = self.store.database().with_connection(find_holder).await?;
         if holder == HeldBy::Asker {
-            self.store
-                .writer()
-                .write(|reply| Op::Unregister(key, reply))
-                .await?;
+            self.store.writer().write(Delete::Channel(key)).await?;
         }
         Ok(holder)
     }
@@ -148,18 +135,14 @@ impl Poller {
             return Ok(None);
         }
         let device = self.device;
-        let as_of = self
-            .store
-            .writer()
-            .write(|reply| Op::Fence(device, reply))
-            .await?;
+        let as_of = self.store.writer().write(Fence(device)).await?;
         let read = async move |db: &mut _| {
             let after = MessageRef {
                 device,
                 position: Position(from.0 - 1),
             };
             let changed = messages::read_after(db, after, None, as_of, i64::MAX).await?;
-            Ok((changed, channels::ended(db, device).await?))
+            Ok((changed, sql::ended(db, device).await?))
         };
         let (changed, ended) = self.store.database().with_connection(read).await?;
 
@@ -185,7 +168,7 @@ impl Poller {
 
     async fn retire(&self, keyring: &Keyring) -> Result<bool, Error> {
         let (device, current) = (self.device, keyring.sealing_id());
-        let find = async move |db: &mut _| channels::sealed_otherwise(db, device, current).await;
+        let find = async move |db: &mut _| sql::sealed_otherwise(db, device, current).await;
         let older = self.store.database().with_connection(find).await?;
         let retired: Vec<_> = older
             .into_iter()
@@ -197,7 +180,7 @@ impl Poller {
         }
         self.store
             .writer()
-            .write(|reply| Op::End(retired, Some(EndReason::Retired), reply))
+            .write(EndChannels(retired, Some(EndReason::Retired)))
             .await
     }
 }

@@ -1,17 +1,16 @@
-//! Recovery mode: for a while after a loss of data, an unknown device may be one that was lost.
+//! Turning recovery mode on and off, and restoring the polling devices that were lost.
 
 use std::time::{Duration, SystemTime};
 
-use pushbell_protocol::{DeviceId, Subscription};
+use pushbell_protocol::{DeviceId, Dialect, Subscription};
 
-use crate::clock;
-use crate::db::{Connection, corrupt, settings};
+use crate::db::Connection;
 use crate::error::Error;
+use crate::mailbox::channels::Channel;
+use crate::mailbox::devices::Device;
+use crate::mailbox::{BatchState, ChannelKey, Push, WhenFull, data_loss};
 use crate::store::Store;
-use crate::writer::op::Op;
-
-const SINCE: &str = "recovery_since";
-const UNTIL: &str = "recovery_until";
+use crate::writer::Write;
 
 /// A channel as its device remembers it.
 #[derive(Clone, Debug)]
@@ -55,21 +54,21 @@ impl Store {
     /// When recovery mode ends, if it is on.
     pub async fn recovery(&self) -> Result<Option<SystemTime>, Error> {
         self.database()
-            .with_connection(async |db| until(db).await)
+            .with_connection(async |db| data_loss::until(db).await)
             .await
     }
 
     /// Turns recovery mode on for `window`, and returns its end. If it is on, its end stays.
     pub async fn start_recovery(&self, window: Duration) -> Result<SystemTime, Error> {
         self.database()
-            .with_connection(async move |db| start(db, window).await)
+            .with_connection(async move |db| data_loss::start(db, window).await)
             .await
     }
 
     /// Turns recovery mode off.
     pub async fn stop_recovery(&self) -> Result<(), Error> {
         self.database()
-            .with_connection(async |db| settings::set(db, UNTIL, "0").await)
+            .with_connection(async |db| data_loss::stop(db).await)
             .await
     }
 
@@ -94,39 +93,75 @@ impl Store {
         } else if ids.windows(2).any(|pair| pair[0] == pair[1]) {
             Ok(Err(RestoreRefusal::Duplicate))
         } else {
-            self.writer()
-                .write(|reply| Op::Restore(device, channels, reply))
-                .await
+            self.writer().write(Restore { device, channels }).await
         }
     }
 }
 
-async fn time(db: &mut Connection, name: &str) -> Result<i64, Error> {
-    let millis = settings::get(db, name)
-        .await?
-        .map_or(Ok(0), |millis| millis.parse());
-    millis.map_err(|_| corrupt("recovery time"))
+struct Restore {
+    device: DeviceId,
+    channels: Vec<Remembered>,
 }
 
-async fn until(db: &mut Connection) -> Result<Option<SystemTime>, Error> {
-    let until = time(db, UNTIL).await?;
-    Ok((until > clock::now()).then(|| clock::time(until)))
-}
+impl Write for Restore {
+    type Output = Result<(), RestoreRefusal>;
 
-/// When recovery mode began, if it is on.
-pub(crate) async fn since(db: &mut Connection) -> Result<Option<i64>, Error> {
-    match until(db).await? {
-        Some(_) => time(db, SINCE).await.map(Some),
-        None => Ok(None),
+    fn devices(&self) -> Vec<DeviceId> {
+        vec![self.device]
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<Self::Output>, Error> {
+        let is_recovering = data_loss::since(db).await?.is_some();
+        Ok(writes
+            .iter()
+            .map(|request| request.restore(state, is_recovering))
+            .collect())
     }
 }
 
-pub(crate) async fn start(db: &mut Connection, window: Duration) -> Result<SystemTime, Error> {
-    if let Some(end) = until(db).await? {
-        return Ok(end);
+impl Restore {
+    fn restore(&self, state: &mut BatchState, is_recovering: bool) -> Result<(), RestoreRefusal> {
+        if state.devices.get(&self.device).is_some() {
+            return Err(RestoreRefusal::Known);
+        }
+        if !is_recovering {
+            return Err(RestoreRefusal::NotRecovering);
+        }
+        let count = u32::try_from(self.channels.len()).ok();
+        let count = count.filter(|&count| count <= state.limits.channels_per_device);
+        let channels = count.ok_or(RestoreRefusal::TooManyChannels)?.into();
+        state.devices.put(
+            self.device,
+            Device {
+                channels,
+                ..Device::new(Dialect::Rest, state.now)
+            },
+        );
+        for Remembered {
+            subscription: to,
+            sealed_with,
+            version,
+        } in &self.channels
+        {
+            let channel = Channel {
+                generation: to.generation,
+                key: to.key,
+                sealed_with: Some(*sealed_with),
+                ..Channel::default()
+            };
+            state.channels.put(ChannelKey::of(to), channel);
+            if version.is_some() {
+                // Nothing can refuse a version for a live REST channel.
+                let _ = state.push(
+                    &Push::version(to.clone(), version.as_ref()),
+                    WhenFull::Refuse,
+                );
+            }
+        }
+        Ok(())
     }
-    settings::set(db, SINCE, &clock::now().to_string()).await?;
-    let end = clock::now().saturating_add(clock::millis(window));
-    settings::set(db, UNTIL, &end.to_string()).await?;
-    Ok(clock::time(end))
 }

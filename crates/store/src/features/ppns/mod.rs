@@ -1,7 +1,7 @@
 //! Delivery to PPNS devices, which never ack and never notice a repeat.
 //!
 //! A push is handed out once per connection. It then leaves its channel's quota for the replay log,
-//! where it stays until a handshake's `last` covers it or newer ones crowd it out.
+//! where it stays until a handshake's `last` covers it or newer ones push it out.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -11,17 +11,20 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use pushbell_protocol::parse::Update;
 use pushbell_protocol::ppns::Handshake;
-use pushbell_protocol::{Dialect, Position};
+use pushbell_protocol::receipt::State;
+use pushbell_protocol::{DeviceId, Dialect, MessageRef, Position};
 use tokio::time::{Instant, sleep_until};
 
+use crate::db::Connection;
 use crate::error::Error;
 use crate::features::apps::App;
-use crate::features::parse::installations::writes::InstallationKey;
+use crate::features::parse::InstallationKey;
 use crate::live::Notice;
-use crate::mailbox::message::Message;
-use crate::store::Store;
-use crate::store::mailbox::{Backlog, Mailbox};
-use crate::writer::op::Op;
+use crate::mailbox::columns::reference_batch;
+use crate::mailbox::messages::{self, Deleted};
+use crate::mailbox::{BatchState, Message};
+use crate::store::{Backlog, Mailbox, Store};
+use crate::writer::Write;
 
 const CHUNK: usize = 100;
 /// The wait after the store has failed a read.
@@ -137,7 +140,7 @@ impl Feed {
         }
         store
             .writer()
-            .enqueue(Op::Log(self.mailbox.references(&positions)))
+            .enqueue(MoveToLog(self.mailbox.references(&positions)))
             .await
     }
 
@@ -167,5 +170,48 @@ impl Feed {
             Notice::Superseded | Notice::Closing => return false,
         }
         true
+    }
+}
+
+/// Moves messages into their replay logs, where they hold neither quota nor a slot.
+struct MoveToLog(Vec<MessageRef>);
+
+impl Write for MoveToLog {
+    type Output = ();
+
+    fn devices(&self) -> Vec<DeviceId> {
+        self.0.iter().map(|message| message.device).collect()
+    }
+
+    async fn prepare(
+        writes: &mut [&mut Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        let sent = Vec::from_iter(writes.iter().flat_map(|write| &write.0).copied());
+        let sql = "UPDATE messages SET logged = 1, slot = NULL
+                   WHERE (device, position) IN (SELECT owner, place FROM batch) AND logged = 0
+                   RETURNING device, channel, position, size";
+        let rows = db.query_batch(sql, reference_batch(&sent)).await?;
+        let freed = rows
+            .iter()
+            .map(messages::quota_use)
+            .collect::<Result<_, _>>()?;
+        state.account_for(
+            Deleted {
+                freed,
+                with_receipts: Vec::new(),
+            },
+            State::Delivered,
+        );
+        Ok(())
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        _: &mut Connection,
+        _: &mut BatchState,
+    ) -> Result<Vec<()>, Error> {
+        Ok(vec![(); writes.len()])
     }
 }

@@ -1,28 +1,26 @@
 //! Receipts, and the senders who wait for one's outcome.
 
-pub(crate) mod sql;
-pub(crate) mod writes;
+mod sql;
+mod watcher;
+mod writes;
 
-use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use pushbell_protocol::MessageRef;
+use futures_util::future::BoxFuture;
 use pushbell_protocol::receipt::State;
-use tokio::sync::{Notify, mpsc, oneshot};
-use tokio::time::{sleep, timeout};
+use pushbell_protocol::{MessageRef, Position};
+use tokio::time::timeout;
 
+use self::watcher::ReceiptWatcher;
+pub(super) use self::watcher::watch;
+use self::writes::Report;
+pub(super) use self::writes::expire;
 use crate::clock;
-use crate::db::Database;
+use crate::db::Connection;
 use crate::error::Error;
-use crate::store::Store;
-
-/// Any more are answered at once.
-const WAITERS: usize = 10_000;
-const SLICE: usize = 512;
-const SHORTEST_PAUSE: Duration = Duration::from_millis(25);
-/// So that waiters cost the database at most 5,000 rows a second.
-const PAUSE_PER_WAITER: Duration = Duration::from_micros(200);
+use crate::mailbox::BatchState;
+use crate::store::{Mailbox, Store};
+use crate::writer::Feature;
 
 /// What has become of a message, and when.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,7 +80,34 @@ impl Receipt {
     }
 }
 
+#[derive(Default)]
+pub(super) struct Receipts {
+    watcher: ReceiptWatcher,
+}
+
+impl Feature for Receipts {
+    fn save<'a>(
+        &'a self,
+        db: &'a mut Connection,
+        state: &'a mut BatchState,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(writes::save(db, &state.changes, state.now))
+    }
+}
+
+impl Mailbox {
+    /// Tells a message's receipt, if it has one, that the message has been sent or how the device
+    /// took it. Like [`Mailbox::ack`], which still has to follow, this only queues.
+    pub async fn report(&self, position: Position, state: State) -> Result<(), Error> {
+        self.store.report(self.reference(position), state).await
+    }
+}
+
 impl Store {
+    pub(crate) async fn report(&self, message: MessageRef, event: State) -> Result<(), Error> {
+        self.writer().enqueue(Report(message, event)).await
+    }
+
     /// A message's receipt, if its sender asked for one and it has not been forgotten.
     pub async fn receipt(&self, message: MessageRef) -> Result<Option<Receipt>, Error> {
         let find = async move |db: &mut _| sql::find(db, &[message]).await;
@@ -90,92 +115,28 @@ impl Store {
         Ok(found.first().map(|&(_, receipt)| receipt))
     }
 
-    /// Like [`Store::receipt`], but first waits for the outcome, on any node, for up to `patience`.
+    /// Like [`Store::receipt`], but first waits for the outcome, on any node, for up to `longest_wait`.
     /// It waits less if too many do, or once the store drains.
     pub async fn outcome(
         &self,
         message: MessageRef,
-        patience: Duration,
+        longest_wait: Duration,
     ) -> Result<Option<Receipt>, Error> {
         let known = self.receipt(message).await?;
-        let (sender, outcome) = oneshot::channel();
         let is_open = known.is_some_and(|receipt| !receipt.state.is_outcome());
-        if !is_open
-            || patience.is_zero()
-            || self
-                .receipt_watcher()
-                .waiters
-                .try_send((message, sender))
-                .is_err()
-        {
+        if !is_open || longest_wait.is_zero() {
             return Ok(known);
         }
-        match timeout(patience, outcome).await {
-            Ok(Ok(receipt)) => Ok(Some(receipt)),
-            _ => self.receipt(message).await,
+        let Some(outcome) = self.feature::<Receipts>().watcher.add(message) else {
+            return Ok(known);
+        };
+        let waited = tokio::select! {
+            waited = timeout(longest_wait, outcome) => waited.ok().and_then(Result::ok),
+            () = self.draining() => None,
+        };
+        match waited {
+            Some(receipt) => Ok(Some(receipt)),
+            None => self.receipt(message).await,
         }
     }
-}
-
-type Waiter = (MessageRef, oneshot::Sender<Receipt>);
-
-/// Reads the receipts of all who wait together. Asking the database works on any node and after any
-/// failure, and while nobody waits it costs nothing.
-pub(crate) struct ReceiptWatcher {
-    waiters: mpsc::Sender<Waiter>,
-    dismissed: Arc<Notify>,
-}
-
-impl ReceiptWatcher {
-    pub(crate) fn spawn(database: Database) -> Self {
-        let (waiters, arrivals) = mpsc::channel(WAITERS);
-        let dismissed = Arc::<Notify>::default();
-        let dismissal = dismissed.clone().notified_owned();
-        tokio::spawn(async move {
-            tokio::select! {
-                () = watch(&database, arrivals) => {}
-                () = dismissal => {}
-            }
-        });
-        Self { waiters, dismissed }
-    }
-
-    pub(crate) fn ask_to_close(&self) {
-        self.dismissed.notify_one();
-    }
-}
-
-async fn watch(database: &Database, mut arrivals: mpsc::Receiver<Waiter>) {
-    let mut waiters = Vec::new();
-    while let Some(first) = arrivals.recv().await {
-        waiters.push(first);
-        while !waiters.is_empty() {
-            sleep(SHORTEST_PAUSE + PAUSE_PER_WAITER * waiters.len() as u32).await;
-            waiters.extend(std::iter::from_fn(|| arrivals.try_recv().ok()).take(WAITERS));
-            waiters.retain(|(_, sender)| !sender.is_closed());
-            waiters.truncate(WAITERS);
-            let outcomes = outcomes(database, &waiters).await;
-            for (message, sender) in
-                waiters.extract_if(.., |(message, _)| outcomes.contains_key(message))
-            {
-                let _ = sender.send(outcomes[&message]);
-            }
-        }
-    }
-}
-
-/// A failed read finds none, and the next round tries again.
-async fn outcomes(database: &Database, waiters: &[Waiter]) -> HashMap<MessageRef, Receipt> {
-    let mut outcomes = HashMap::new();
-    for slice in waiters.chunks(SLICE) {
-        let wanted: Vec<_> = slice.iter().map(|&(message, _)| message).collect();
-        let find = async move |db: &mut _| sql::find(db, &wanted).await;
-        let found = database.with_connection(find).await.unwrap_or_default();
-        outcomes.extend(
-            found
-                .into_iter()
-                .filter(|(_, receipt)| receipt.state.is_outcome()),
-        );
-    }
-    outcomes
 }

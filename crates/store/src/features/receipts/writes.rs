@@ -1,39 +1,83 @@
-//! The last part of a batch: what has become of the messages whose senders asked.
+use std::time::Duration;
 
-use pushbell_protocol::MessageRef;
 use pushbell_protocol::receipt::State;
+use pushbell_protocol::{DeviceId, MessageRef};
 
 use super::{Receipt, sql};
+use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
-use crate::mailbox::rows::TrackedRows;
+use crate::mailbox::{BatchState, Changes, TrackedRows};
+use crate::store::{Store, expiry};
+use crate::writer::{PlainWrite, Write};
 
-#[derive(Default)]
-pub(crate) struct Receipts {
-    opened: Vec<(MessageRef, Receipt)>,
-    /// In the order in which they happened.
-    events: Vec<(MessageRef, State)>,
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Creates receipts for a batch's new messages, and advances those that it has news of.
+pub(super) async fn save(db: &mut Connection, changes: &Changes, now: i64) -> Result<(), Error> {
+    let concerned = Vec::from_iter(changes.events.iter().map(|&(message, _)| message));
+    let mut rows = TrackedRows::new(sql::find(db, &concerned).await?);
+    for &(message, expires_at) in &changes.tracked {
+        rows.put(message, Receipt::new(now, expires_at));
+    }
+    for (message, event) in &changes.events {
+        rows.update(message, |receipt| receipt.advance(*event, now));
+    }
+    sql::save(db, &rows.into_changed()).await
 }
 
-impl Receipts {
-    pub(crate) fn open(&mut self, message: MessageRef, receipt: Receipt) {
-        self.opened.push((message, receipt));
+/// News of a message from its device.
+pub(super) struct Report(pub(super) MessageRef, pub(super) State);
+
+impl Write for Report {
+    type Output = ();
+
+    fn devices(&self) -> Vec<DeviceId> {
+        vec![self.0.device]
     }
 
-    pub(crate) fn note(&mut self, messages: impl IntoIterator<Item = MessageRef>, state: State) {
-        self.events
-            .extend(messages.into_iter().map(|message| (message, state)));
+    async fn prepare(
+        writes: &mut [&mut Self],
+        _: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        // Before the deletions, since a report says more than the ack that goes with it.
+        for report in writes {
+            state.changes.record([report.0], report.1);
+        }
+        Ok(())
     }
 
-    pub(crate) async fn save(self, db: &mut Connection, now: i64) -> Result<(), Error> {
-        let concerned: Vec<_> = self.events.iter().map(|&(message, _)| message).collect();
-        let mut rows = TrackedRows::new(sql::find(db, &concerned).await?);
-        for (message, receipt) in self.opened {
-            rows.put(message, receipt);
-        }
-        for (message, state) in self.events {
-            rows.update(&message, |receipt| receipt.advance(state, now));
-        }
-        sql::save(db, &rows.into_changed()).await
+    async fn apply(
+        writes: &[&Self],
+        _: &mut Connection,
+        _: &mut BatchState,
+    ) -> Result<Vec<()>, Error> {
+        Ok(vec![(); writes.len()])
+    }
+}
+
+pub(crate) async fn expire(store: Store) {
+    let kept_for = store.limits().receipt_expiry;
+    let find = || {
+        let cutoff = clock::now().saturating_sub(clock::millis(kept_for));
+        store
+            .database()
+            .with_connection(async move |db| sql::ended_before(db, cutoff, expiry::SLICE).await)
+    };
+    let delete = |old| store.writer().write(DeleteReceipts(old));
+    expiry::repeat(kept_for.min(EXPIRY_INTERVAL), || {
+        expiry::delete_all(find, delete)
+    })
+    .await;
+}
+
+struct DeleteReceipts(Vec<MessageRef>);
+
+impl PlainWrite for DeleteReceipts {
+    type Output = ();
+
+    async fn run(&self, db: &mut Connection) -> Result<(), Error> {
+        sql::delete(db, &self.0).await
     }
 }

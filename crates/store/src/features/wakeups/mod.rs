@@ -1,22 +1,81 @@
 //! Devices that have left their socket, to be woken when a message comes.
 
-pub(crate) mod sql;
+mod sql;
+mod writes;
 
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use pushbell_protocol::wakeup::Address;
 use pushbell_protocol::{DeviceId, Form};
+use tokio::sync::Notify;
 use tokio::time::timeout;
 
+use self::writes::{ClaimAttempts, Sleep, StartWaking};
 use crate::clock;
+use crate::db::Connection;
 use crate::error::Error;
-use crate::store::Store;
-use crate::store::mailbox::Mailbox;
-use crate::writer::op::Op;
+use crate::mailbox::{BatchState, Changes};
+use crate::store::{Mailbox, Store, expiry};
+use crate::writer::Feature;
 
 /// How often to look for repeats that have come due. A first attempt does not wait for this.
 const POLL: Duration = Duration::from_millis(500);
 const SLICE: i64 = 64;
+
+#[derive(Default)]
+pub(super) struct Wakeups {
+    /// A series of attempts has begun.
+    due: Notify,
+}
+
+impl Feature for Wakeups {
+    fn device_tables(&self) -> &'static [&'static str] {
+        &["sleepers"]
+    }
+
+    fn save<'a>(
+        &'a self,
+        db: &'a mut Connection,
+        state: &'a mut BatchState,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async {
+            let mut awake = state.changes.resumed.clone();
+            awake.retain(|id| state.devices.get(id).is_some_and(|device| device.asleep));
+            for id in &awake {
+                state.devices.update(id, |device| device.asleep = false);
+            }
+            sql::delete(db, &awake).await?;
+            let to_wake = Vec::from_iter(sleeping_recipients(&state.changes));
+            sql::start_waking(db, &to_wake).await
+        })
+    }
+
+    fn committed(&self, changes: &Changes) {
+        if sleeping_recipients(changes).next().is_some() {
+            self.due.notify_one();
+        }
+    }
+}
+
+fn sleeping_recipients(changes: &Changes) -> impl Iterator<Item = DeviceId> {
+    let arrivals = changes
+        .arrivals
+        .iter()
+        .filter(|arrival| arrival.recipient.asleep);
+    arrivals.map(|arrival| arrival.new.device)
+}
+
+/// A sleeper was told to stay away, so it is woken in the last twentieth of its time, before it expires.
+pub(super) async fn wake_before_expiry(store: Store) {
+    let limits = store.limits();
+    let pass = || {
+        let seen_before =
+            clock::now().saturating_sub(clock::millis(limits.device_expiry / 20 * 19));
+        store.wake_all(Sleepers::SeenBefore(seen_before))
+    };
+    expiry::repeat(limits.seen_resolution(), pass).await;
+}
 
 impl Mailbox {
     /// Records where to wake the device, until it next connects. Returns `false`, and records
@@ -24,7 +83,7 @@ impl Mailbox {
     pub async fn sleep(&self, address: &Address) -> Result<bool, Error> {
         self.store
             .writer()
-            .write(|reply| Op::Sleep(self.device, address.to_string(), reply))
+            .write(Sleep(self.device, address.to_string()))
             .await
     }
 }
@@ -32,16 +91,7 @@ impl Mailbox {
 impl Store {
     /// Starts a new series for every sleeper that still has a message waiting.
     pub async fn repeat_wakeups(&self) -> Result<(), Error> {
-        let mut after = DeviceId::FIRST;
-        loop {
-            let find = async move |db: &mut _| sql::with_messages(db, after, SLICE).await;
-            let slice = self.database().with_connection(find).await?;
-            let Some(&last) = slice.last() else {
-                return Ok(());
-            };
-            after = last;
-            self.writer().write(|reply| Op::Wake(slice, reply)).await?;
-        }
+        self.wake_all(Sleepers::WithMessages).await
     }
 
     /// Waits until some sleeping devices should be woken, and counts that as an attempt.
@@ -55,12 +105,42 @@ impl Store {
             if !due.is_empty() {
                 let claimed = self
                     .writer()
-                    .write(|reply| Op::Rouse(due, attempts, reply))
+                    .write(ClaimAttempts {
+                        devices: due,
+                        attempts,
+                    })
                     .await?;
                 let parse = |text: &String| Address::from_form(&Form::parse(text.as_bytes())?).ok();
                 return Ok(claimed.iter().filter_map(parse).collect());
             }
-            let _ = timeout(POLL, self.connected().wakeups_due.notified()).await;
+            let _ = timeout(POLL, self.feature::<Wakeups>().due.notified()).await;
         }
     }
+
+    async fn wake_all(&self, which: Sleepers) -> Result<(), Error> {
+        let mut after = DeviceId::FIRST;
+        loop {
+            let find = async move |db: &mut _| sql::scan(db, after, SLICE).await;
+            let mut slice = self.database().with_connection(find).await?;
+            let Some(last) = slice.last() else {
+                return Ok(());
+            };
+            after = last.device;
+            slice.retain(|sleeper| match which {
+                Sleepers::WithMessages => sleeper.has_messages,
+                Sleepers::SeenBefore(time) => sleeper.seen_at < time,
+            });
+            if !slice.is_empty() {
+                let devices = slice.iter().map(|sleeper| sleeper.device).collect();
+                self.writer().write(StartWaking(devices)).await?;
+                self.feature::<Wakeups>().due.notify_one();
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Sleepers {
+    WithMessages,
+    SeenBefore(i64),
 }

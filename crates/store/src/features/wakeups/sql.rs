@@ -3,7 +3,7 @@
 use pushbell_protocol::DeviceId;
 
 use crate::db::Param::{Int, Uuid};
-use crate::db::{Batch, Connection};
+use crate::db::{Batch, Connection, Row};
 use crate::error::Error;
 use crate::mailbox::columns::{device_batch, device_id};
 
@@ -31,18 +31,31 @@ pub(crate) async fn start_waking(db: &mut Connection, devices: &[DeviceId]) -> R
     db.query_batch(sql, device_batch(devices)).await.map(drop)
 }
 
-/// The next sleepers, in ID order, that have a message waiting.
-pub(crate) async fn with_messages(
+pub(crate) struct Sleeper {
+    pub(crate) device: DeviceId,
+    pub(crate) has_messages: bool,
+    pub(crate) seen_at: i64,
+}
+
+/// The next `limit` sleepers in ID order.
+pub(crate) async fn scan(
     db: &mut Connection,
     after: DeviceId,
     limit: i64,
-) -> Result<Vec<DeviceId>, Error> {
-    let sql = "SELECT device FROM sleepers CROSS JOIN devices
-               WHERE id = device AND device > $1 AND waiting_bytes > 0 ORDER BY device LIMIT $2";
+) -> Result<Vec<Sleeper>, Error> {
+    let sql = "SELECT device, waiting_bytes, seen_at FROM sleepers CROSS JOIN devices
+               WHERE id = device AND device > $1 ORDER BY device LIMIT $2";
+    let sleeper = |row: &Row| {
+        Ok(Sleeper {
+            device: device_id(row)?,
+            has_messages: row.get::<i64>("waiting_bytes")? > 0,
+            seen_at: row.get("seen_at")?,
+        })
+    };
     db.query(sql, &[Uuid(after.into()), Int(limit)])
         .await?
         .iter()
-        .map(device_id)
+        .map(sleeper)
         .collect()
 }
 

@@ -1,17 +1,18 @@
+//! Decides whether a push is accepted, and turns it into a message.
+
 use std::time::Duration;
 
 use pushbell_protocol::receipt::State;
 use pushbell_protocol::webpush::Payload;
-use pushbell_protocol::{Dialect, JsonPayload, MessageRef, Position, bridge, parse_version, ppns};
+use pushbell_protocol::{MessageRef, Position, parse_version};
 
-use super::BatchState;
-use super::after_commit::Arrival;
-use super::quota::{PushTarget, WhenFull};
+use super::changes::Arrival;
+use super::quota::PushTarget;
+use super::{BatchState, WhenFull};
 use crate::clock;
-use crate::features::receipts::Receipt;
-use crate::live::ConnectedDevices;
 use crate::mailbox::channels::Channel;
 use crate::mailbox::columns::ChannelKey;
+use crate::mailbox::dialects::{self, Transport};
 use crate::mailbox::message::{Accepted, Kind, Message, Push, PushRefusal, size_with};
 use crate::mailbox::messages::{NewMessage, Slot, version_slot};
 
@@ -19,116 +20,82 @@ use crate::mailbox::messages::{NewMessage, Slot, version_slot};
 const TRANSIENT_HOLD: Duration = Duration::from_secs(5);
 
 impl BatchState {
-    /// The slot that a push will take. Where a device can only be told versions, an empty Web Push
-    /// message is one.
-    pub(crate) fn slot_of(&self, push: &Push) -> Option<Slot> {
-        let dialect = self.devices.get(&push.to.device)?.dialect;
-        let channel = ChannelKey::of(&push.to);
-        match push.kind {
-            Kind::Message { .. } if dialect == Dialect::WebPush || dialect.is_bridged() => {
-                Some((channel, push.topic.clone()?))
-            }
-            Kind::Json { .. } => Some((channel, push.topic.clone()?)),
-            Kind::Message { .. } | Kind::Version { .. } => Some(version_slot(&channel)),
-            Kind::Desktop { .. } => None,
-        }
-    }
-
     pub(crate) fn push(
         &mut self,
         push: &Push,
         when_full: WhenFull,
-        connected: &ConnectedDevices,
     ) -> Result<Accepted, PushRefusal> {
-        let mut target = self.target(push)?;
+        let mut target = self.target_of(push).ok_or(PushRefusal::Gone)?;
+        if target.channel.ended.is_some() {
+            return Err(PushRefusal::Blocked);
+        }
         let (dialect, previous) = (target.device.dialect, target.device.position);
-        let position = self.advance(&mut target.device);
+        let position = self.next_position(&mut target.device);
         let mut message = Message::new(position, push.to.channel.clone());
         message.urgency = push.urgency;
-        // Asking takes the hub's lock, so most pushes do not.
-        let is_elsewhere = self.is_held_elsewhere(&target.device);
-        let is_away = || {
-            !is_elsewhere
-                && !dialect.is_bridged()
-                && !connected.is_connected((push.to.device, dialect))
-        };
+        message.has_receipt = push.wants_receipt;
 
-        let keep = match (&push.kind, dialect) {
-            // A version never expires, so a bridge would try it for ever.
-            (Kind::Version { given }, _) if !dialect.is_bridged() => {
-                self.version(given.as_deref(), &mut target, &mut message)?
+        let can = dialects::abilities(dialect);
+        let is_stored = match push.kind {
+            Kind::Version { ref given } if can.transport != Transport::Bridge => {
+                self.fill_version(given.as_deref(), &mut target, &mut message)?
             }
-            (&Kind::Message { ttl }, Dialect::WebPush | Dialect::Fcm | Dialect::Apns)
-            | (&Kind::Desktop { ttl, .. }, Dialect::SimplePush)
-            | (&Kind::Json { ttl, .. }, Dialect::WebPush | Dialect::Ppns) => {
-                let transient = ttl.is_zero();
-                message.is_transient = transient;
-                let keep = !(transient && is_away());
-                if keep {
-                    let life = if transient { TRANSIENT_HOLD } else { ttl };
-                    let may_evict = when_full == WhenFull::Evict
-                        || (when_full == WhenFull::EvictIfAway && is_away());
-                    self.fill_expiring(push, life, may_evict, &mut target, &mut message)?;
-                } else {
-                    // RFC 8030, section 5.4: the new TTL applies to what it replaces.
-                    self.empty_slot(&mut target);
-                }
-                keep
+            Kind::Message { ttl } if can.takes_web_push => {
+                self.fill_expiring(push, ttl, when_full, &mut target, &mut message)?
             }
-            (Kind::Message { ttl }, _) if push.payload.is_none() => {
-                !(ttl.is_zero() && is_away()) && self.version(None, &mut target, &mut message)?
+            Kind::Desktop { ttl, .. } if can.takes_text => {
+                self.fill_expiring(push, ttl, when_full, &mut target, &mut message)?
+            }
+            Kind::Json { ttl, .. } if can.takes_json => {
+                self.fill_expiring(push, ttl, when_full, &mut target, &mut message)?
+            }
+            Kind::Message { ttl } if push.payload.is_none() => {
+                !(ttl.is_zero() && self.is_away(&target))
+                    && self.fill_version(None, &mut target, &mut message)?
             }
             _ => return Err(PushRefusal::CannotCarryPayload),
         };
 
-        let device = push.to.device;
-        if push.wants_receipt {
-            message.has_receipt = true;
-            let mut receipt = Receipt::new(self.now, message.expires_at);
-            if !keep {
-                receipt.expires_at = Some(self.now);
-                receipt.advance(State::Expired, self.now);
-            }
-            self.receipts.open(MessageRef { device, position }, receipt);
+        let reference = MessageRef {
+            device: push.to.device,
+            position,
+        };
+        if push.wants_receipt && is_stored {
+            self.changes.tracked.push((reference, message.expires_at));
+        } else if push.wants_receipt {
+            self.changes.tracked.push((reference, Some(self.now)));
+            self.changes.record([reference], State::Expired);
         }
-        if keep {
-            self.keep(&mut target, previous, message);
+        if is_stored {
+            self.store(&mut target, previous, message);
         }
         self.save_target(target);
         Ok(Accepted {
-            message: MessageRef { device, position },
+            message: reference,
             dialect,
         })
     }
 
-    /// Stores a message that has its position, and sees to it that its device hears of it.
-    pub(crate) fn keep(
+    /// Stores a message that has its position, and arranges for its device to be notified.
+    pub(crate) fn store(
         &mut self,
         target: &mut PushTarget,
         previous: Position,
         mut message: Message,
     ) {
         let size = self.charge_quota(target, &mut message);
-        let (device, dialect) = (target.key.device, target.device.dialect);
-        self.to_ship
-            .extend(dialect.is_bridged().then_some((device, message.expires_at)));
+        let (device, recipient) = (target.key.device, target.device);
         let new = NewMessage {
             device,
             message,
             size,
         };
-        self.after_commit.arrivals.push(Arrival {
-            dialect,
+        self.changes.arrivals.push(Arrival {
+            recipient,
             previous,
             new,
         });
-        self.hint(device, &target.device, Some(previous));
-        self.to_wake.extend(target.device.asleep.then_some(device));
-    }
-
-    pub(crate) fn save_target(&mut self, target: PushTarget) {
-        self.devices.put(target.key.device, target.device);
-        self.channels.put(target.key, target.channel);
+        self.hint(device, &recipient, Some(previous));
     }
 
     pub(crate) fn target_of(&self, push: &Push) -> Option<PushTarget> {
@@ -140,30 +107,44 @@ impl BatchState {
         })
     }
 
-    fn target(&self, push: &Push) -> Result<PushTarget, PushRefusal> {
-        // A device that was restored or created in recovery mode has lost nothing since.
-        let may_be_lost = |since| {
-            self.devices
-                .get(&push.to.device)
-                .is_none_or(|device| device.created_at < since)
+    pub(crate) fn save_target(&mut self, target: PushTarget) {
+        self.devices.put(target.key.device, target.device);
+        self.channels.put(target.key, target.channel);
+    }
+
+    /// The slot that a push will take, if any.
+    pub(super) fn slot_of(&self, push: &Push) -> Option<Slot> {
+        let can = dialects::abilities(self.devices.get(&push.to.device)?.dialect);
+        let topic_slot = || {
+            push.topic
+                .clone()
+                .map(|topic| (ChannelKey::of(&push.to), topic))
         };
-        match self.target_of(push) {
-            Some(target) if target.channel.ended.is_some() => Err(PushRefusal::Blocked),
-            Some(target) => Ok(target),
-            None if self.recovering_since.is_some_and(may_be_lost) => Err(PushRefusal::Recovering),
-            None => Err(PushRefusal::Gone),
+        match push.kind {
+            Kind::Message { .. } if can.takes_web_push => topic_slot(),
+            Kind::Json { .. } => topic_slot(),
+            Kind::Message { .. } | Kind::Version { .. } => {
+                Some(version_slot(&ChannelKey::of(&push.to)))
+            }
+            Kind::Desktop { .. } => None,
         }
     }
 
-    /// Returns whether the version is news. A channel holds just one, so no quota applies.
-    fn version(
+    /// This takes the lock on this node's connections, so most pushes do not ask.
+    fn is_away(&self, target: &PushTarget) -> bool {
+        dialects::transport(target.device.dialect) != Transport::Bridge
+            && !self.is_connected(target.key.device, &target.device)
+    }
+
+    /// Returns whether the version is new. A channel holds just one, so no quota applies.
+    fn fill_version(
         &self,
         given: Option<&str>,
         target: &mut PushTarget,
         message: &mut Message,
     ) -> Result<bool, PushRefusal> {
         let (channel, time) = (&mut target.channel, self.now / 1000);
-        if target.device.dialect == Dialect::Rest {
+        if dialects::transport(target.device.dialect) == Transport::Polling {
             let text = given.map_or_else(|| next_version(channel, time).to_string(), str::to_owned);
             message.payload = Some(Payload::text(text));
             return Ok(true);
@@ -171,44 +152,50 @@ impl BatchState {
         let given = given
             .map(|text| parse_version(text).ok_or(PushRefusal::VersionNotANumber))
             .transpose()?;
-        let is_news = given.is_none() || given > channel.highest_given;
-        if is_news {
+        let is_new = given.is_none() || given > channel.highest_given;
+        if is_new {
             channel.highest_given = given.or(channel.highest_given);
             message.version = Some(next_version(channel, given.unwrap_or(time)));
         }
-        Ok(is_news)
+        Ok(is_new)
     }
 
+    /// Returns whether the message is to be stored. One with TTL 0 is not, if its device is away.
     fn fill_expiring(
         &mut self,
         push: &Push,
-        life: Duration,
-        may_evict: bool,
+        ttl: Duration,
+        when_full: WhenFull,
         target: &mut PushTarget,
         message: &mut Message,
-    ) -> Result<(), PushRefusal> {
-        let (dialect, payload) = (target.device.dialect, push.payload.as_ref());
-        let fits = match dialect {
-            Dialect::Ppns => payload
-                .and_then(JsonPayload::of)
-                .is_none_or(|data| ppns::line_length(&data) <= self.limits.ppns_line),
-            _ => !dialect.is_bridged() || bridge::fits(dialect, &push.to.channel, payload),
-        };
-        if !fits {
+    ) -> Result<bool, PushRefusal> {
+        if ttl.is_zero() && self.is_away(target) {
+            // RFC 8030, section 5.4: the new TTL applies to the message that it replaces.
+            self.empty_slot(target);
+            return Ok(false);
+        }
+        if !dialects::fits(target.device.dialect, push, &self.limits) {
             return Err(PushRefusal::TooLargeForDevice);
         }
+        let may_evict = match when_full {
+            WhenFull::Refuse => false,
+            WhenFull::EvictIfAway => self.is_away(target),
+            WhenFull::Evict => true,
+        };
         self.reserve_quota(target, size_with(push.payload.as_ref()), may_evict)?;
+        let life = if ttl.is_zero() { TRANSIENT_HOLD } else { ttl };
+        message.is_transient = ttl.is_zero();
         message.expires_at = Some(self.now.saturating_add(clock::millis(life)));
         message.payload = push.payload.clone();
         match push.kind {
             // Not the time, which would leave the sender's own numbers far behind.
             Kind::Desktop { version, .. } => {
-                message.version = Some(next_version(&mut target.channel, version.unwrap_or(1)))
+                message.version = Some(next_version(&mut target.channel, version.unwrap_or(1)));
             }
             Kind::Json { id, .. } => message.push_id = Some(id),
             _ => {}
         }
-        Ok(())
+        Ok(true)
     }
 }
 

@@ -1,81 +1,81 @@
 //! The rules of the mailbox, applied in memory to the rows that one batch has locked.
 
-pub(crate) mod after_commit;
-pub(crate) mod channels;
-pub(crate) mod devices;
-pub(crate) mod messages;
-pub(crate) mod quota;
-pub(crate) mod routes;
+mod changes;
+mod channels;
+mod deletions;
+mod devices;
+mod messages;
+mod quota;
+mod routes;
+mod storage;
 
 use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::Arc;
 
 use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position};
 
-use self::after_commit::AfterCommit;
+pub(crate) use self::changes::Changes;
+pub use self::channels::RegisterRefusal;
+pub(crate) use self::channels::Registration;
+use self::deletions::Deletions;
+pub(crate) use self::quota::WhenFull;
+pub(crate) use self::routes::{Hint, Presence};
+use self::storage::WantedRows;
 use super::channels::Channel;
-use super::columns::ChannelKey;
 use super::devices::Device;
 use super::messages::{QuotaUse, Slot};
-use super::rows::TrackedRows;
-use crate::cluster::NodeId;
-use crate::features::apps::feedback::sql::FeedbackEntry;
-use crate::features::receipts::writes::Receipts;
+use super::{ChannelKey, TrackedRows};
+use crate::clock;
 use crate::options::Limits;
 
+/// One batch's copy of the rows that it needs, and what it has done to them so far.
 pub(crate) struct BatchState {
-    limits: Limits,
-    node: Option<NodeId>,
+    pub(crate) limits: Limits,
+    /// The batch's time, in Unix milliseconds.
     pub(crate) now: i64,
+    presence: Arc<dyn Presence>,
+
+    pub(crate) deletions: Deletions,
+    wanted: WantedRows,
+
     pub(crate) devices: TrackedRows<DeviceId, Device>,
     pub(crate) channels: TrackedRows<ChannelKey, Channel>,
+    /// The message in each slot that the batch may fill.
     pub(crate) slots: HashMap<Slot, QuotaUse>,
-    /// For channels that may overflow, the messages that would have to go first.
-    pub(crate) oldest: HashMap<ChannelKey, VecDeque<QuotaUse>>,
-    pub(crate) failures: Vec<FeedbackEntry>,
-    pub(crate) taken_ids: HashSet<ChannelId>,
-    /// When recovery mode began, if it is on and the batch names something that is missing.
-    pub(crate) recovering_since: Option<i64>,
-    /// These may include some of the arrivals.
-    pub(crate) replaced: HashSet<MessageRef>,
-    pub(crate) fell_asleep: HashMap<DeviceId, String>,
-    pub(crate) awoke: Vec<DeviceId>,
-    pub(crate) to_wake: Vec<DeviceId>,
-    /// Bridged devices, each with the time at which its new message expires.
-    pub(crate) to_ship: Vec<(DeviceId, Option<i64>)>,
-    pub(crate) receipts: Receipts,
-    pub(crate) after_commit: AfterCommit,
+    /// For channels that may overflow, the messages to evict first.
+    oldest: HashMap<ChannelKey, VecDeque<QuotaUse>>,
+    /// Of the channel IDs that the batch registers, those that some device holds.
+    taken_ids: HashSet<ChannelId>,
+    /// Messages that newer ones have replaced. Some may be new in this batch too.
+    replaced: HashSet<MessageRef>,
+
+    pub(crate) changes: Changes,
 }
 
 impl BatchState {
     pub(crate) fn new(
         devices: Vec<(DeviceId, Device)>,
         limits: Limits,
-        node: Option<NodeId>,
-        now: i64,
+        presence: Arc<dyn Presence>,
     ) -> Self {
         Self {
             limits,
-            node,
-            now,
+            now: clock::now(),
+            presence,
+            deletions: Deletions::default(),
+            wanted: WantedRows::default(),
             devices: TrackedRows::new(devices),
             channels: TrackedRows::new([]),
             slots: HashMap::new(),
             oldest: HashMap::new(),
-            failures: Vec::new(),
             taken_ids: HashSet::new(),
-            recovering_since: None,
             replaced: HashSet::new(),
-            fell_asleep: HashMap::new(),
-            awoke: Vec::new(),
-            to_wake: Vec::new(),
-            to_ship: Vec::new(),
-            receipts: Receipts::default(),
-            after_commit: AfterCommit::default(),
+            changes: Changes::default(),
         }
     }
 
-    /// Hands out a device's next position.
-    pub(crate) fn advance(&self, device: &mut Device) -> Position {
+    /// Hands out a device's next position: the time, or more if the last position has reached that.
+    pub(crate) fn next_position(&self, device: &mut Device) -> Position {
         device.position = Position(self.now.max(device.position.0 + 1));
         device.position
     }

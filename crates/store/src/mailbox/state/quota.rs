@@ -1,4 +1,4 @@
-//! The quotas: the room that each waiting message takes in its channel and its device.
+//! Quota accounting: messages per channel, and bytes per device.
 
 use super::BatchState;
 use crate::mailbox::channels::Channel;
@@ -24,13 +24,13 @@ pub(crate) enum WhenFull {
 }
 
 impl BatchState {
-    pub(crate) fn may_overflow(&self, key: &ChannelKey, arriving: i64) -> bool {
+    pub(super) fn may_overflow(&self, key: &ChannelKey, arriving: i64) -> bool {
         let waiting = self.channels.get(key).map_or(0, |channel| channel.waiting);
         waiting + arriving > self.limits.messages_per_channel.into()
     }
 
-    /// Sees to it that a message fits. Nothing may refuse it afterwards.
-    pub(crate) fn reserve_quota(
+    /// Checks that a message fits, and evicts one if need be. So this must be the last check of a push.
+    pub(super) fn reserve_quota(
         &mut self,
         target: &mut PushTarget,
         size: i64,
@@ -76,8 +76,8 @@ impl BatchState {
         oldest.front().cloned()
     }
 
-    /// Books a message's room, and returns its size.
-    pub(crate) fn charge_quota(&mut self, target: &mut PushTarget, message: &mut Message) -> i64 {
+    /// Counts a message against the quotas, and returns its size.
+    pub(super) fn charge_quota(&mut self, target: &mut PushTarget, message: &mut Message) -> i64 {
         self.empty_slot(target);
         let size = size_with(message.payload.as_ref());
         target.channel.waiting += 1;
@@ -101,7 +101,7 @@ impl BatchState {
         size
     }
 
-    pub(crate) fn empty_slot(&mut self, target: &mut PushTarget) {
+    pub(super) fn empty_slot(&mut self, target: &mut PushTarget) {
         if let Some(old) = target
             .slot
             .as_ref()
@@ -117,8 +117,8 @@ impl BatchState {
         self.replaced.insert(old.reference());
     }
 
-    /// Gives back the room of a deleted message.
-    pub(crate) fn release(&mut self, quota_use: &QuotaUse) {
+    /// Frees the quota of a deleted message.
+    pub(super) fn free_quota(&mut self, quota_use: &QuotaUse) {
         self.channels
             .update(&quota_use.key, |channel| channel.waiting -= 1);
         self.devices.update(&quota_use.key.device, |device| {

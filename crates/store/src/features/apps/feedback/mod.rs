@@ -1,6 +1,6 @@
-//! The device tokens that an app has pushed to in vain.
+//! The device tokens that an app has pushed to after their channels were gone.
 
-pub(crate) mod sql;
+pub(super) mod sql;
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -10,9 +10,10 @@ use pushbell_protocol::DeviceToken;
 use self::sql::FeedbackEntry;
 use super::App;
 use crate::clock;
+use crate::db::Connection;
 use crate::error::Error;
-use crate::store::Store;
-use crate::writer::errands::Errand;
+use crate::store::{Store, expiry};
+use crate::writer::PlainWrite;
 
 /// Entries held in memory for one reader. Any more wait for the next.
 const LONGEST_LIST: usize = 100_000;
@@ -22,18 +23,18 @@ const SLICE: u16 = 1_000;
 pub struct Feedback {
     store: Store,
     app: Arc<App>,
-    failures: Vec<FeedbackEntry>,
+    entries: Vec<FeedbackEntry>,
 }
 
 impl Store {
     /// Reads an app's feedback list.
     pub async fn feedback(&self, app: Arc<App>) -> Result<Feedback, Error> {
-        let mut failures = Vec::<FeedbackEntry>::new();
-        while failures.len() < LONGEST_LIST {
-            let (app, after) = (app.serial, failures.last().map(|last| last.to));
+        let mut entries = Vec::<FeedbackEntry>::new();
+        while entries.len() < LONGEST_LIST {
+            let (app, after) = (app.serial, entries.last().map(|last| last.to));
             let read = async move |db: &mut _| sql::page(db, app, after, SLICE.into()).await;
             let page = self.database().with_connection(read).await?;
-            failures.extend(&page);
+            entries.extend(&page);
             if page.len() < SLICE.into() {
                 break;
             }
@@ -41,7 +42,7 @@ impl Store {
         Ok(Feedback {
             store: self.clone(),
             app,
-            failures,
+            entries,
         })
     }
 }
@@ -49,22 +50,44 @@ impl Store {
 impl Feedback {
     /// Each token, and when a push to it last failed.
     pub fn entries(&self) -> impl Iterator<Item = (DeviceToken, SystemTime)> {
-        let entry = |failure: &FeedbackEntry| {
-            (
-                self.app.key.device_token(failure.to),
-                clock::time(failure.at),
-            )
-        };
-        self.failures.iter().map(entry)
+        let entry =
+            |listed: &FeedbackEntry| (self.app.key.device_token(listed.to), clock::time(listed.at));
+        self.entries.iter().map(entry)
     }
 
     /// Clears these entries, but none that has been listed since.
     pub async fn clear(self) -> Result<(), Error> {
-        for slice in self.failures.chunks(SLICE.into()) {
+        for slice in self.entries.chunks(SLICE.into()) {
             self.store
-                .run(Errand::ClearFeedback(slice.to_vec()))
+                .writer()
+                .write(ClearFeedback(slice.to_vec()))
                 .await?;
         }
         Ok(())
+    }
+}
+
+/// Deletes old entries, since not every provider reads its feedback.
+pub(crate) async fn expire_feedback(store: Store) {
+    let find = || {
+        let cutoff = store.limits().expiry_cutoff();
+        store
+            .database()
+            .with_connection(async move |db| sql::older_than(db, cutoff, expiry::SLICE).await)
+    };
+    let delete = |old| store.writer().write(ClearFeedback(old));
+    expiry::repeat(store.limits().seen_resolution(), || {
+        expiry::delete_all(find, delete)
+    })
+    .await;
+}
+
+struct ClearFeedback(Vec<FeedbackEntry>);
+
+impl PlainWrite for ClearFeedback {
+    type Output = ();
+
+    async fn run(&self, db: &mut Connection) -> Result<(), Error> {
+        sql::delete(db, &self.0).await
     }
 }

@@ -21,27 +21,27 @@ fn from_row(row: &Row) -> Result<FeedbackEntry, Error> {
     })
 }
 
-fn entry_batch(failures: &[FeedbackEntry]) -> Batch<'_, FeedbackEntry> {
-    Batch::of(failures)
-        .int("app", |failure| Some(failure.app))
-        .uuid("device", |failure| failure.to.device.into())
-        .int("generation", |failure| Some(failure.to.generation))
-        .int("failed_at", |failure| Some(failure.at))
+fn entry_batch(entries: &[FeedbackEntry]) -> Batch<'_, FeedbackEntry> {
+    Batch::of(entries)
+        .int("app", |entry| Some(entry.app))
+        .uuid("device", |entry| entry.to.device.into())
+        .int("generation", |entry| Some(entry.to.generation))
+        .int("failed_at", |entry| Some(entry.at))
 }
 
 /// A token is listed once, with its latest failure.
 pub(crate) async fn save(
     db: &mut Connection,
-    mut failures: Vec<FeedbackEntry>,
+    mut entries: Vec<FeedbackEntry>,
 ) -> Result<(), Error> {
     // In order, so that two nodes cannot deadlock.
-    let key = |failure: &FeedbackEntry| (failure.app, failure.to.device, failure.to.generation);
-    failures.sort_unstable_by_key(key);
-    failures.dedup_by_key(|failure| key(failure));
+    let key = |entry: &FeedbackEntry| (entry.app, entry.to.device, entry.to.generation);
+    entries.sort_unstable_by_key(key);
+    entries.dedup_by_key(|entry| key(entry));
     let sql =
         "INSERT INTO feedback (app, device, generation, failed_at) SELECT * FROM batch WHERE true
                ON CONFLICT (app, device, generation) DO UPDATE SET failed_at = excluded.failed_at";
-    db.query_batch(sql, entry_batch(&failures)).await.map(drop)
+    db.query_batch(sql, entry_batch(&entries)).await.map(drop)
 }
 
 /// The entries of an app that follow `after`.
@@ -79,8 +79,8 @@ pub(crate) async fn older_than(
 }
 
 /// Spares a token that has failed again since.
-pub(crate) async fn delete(db: &mut Connection, failures: &[FeedbackEntry]) -> Result<(), Error> {
+pub(crate) async fn delete(db: &mut Connection, entries: &[FeedbackEntry]) -> Result<(), Error> {
     let sql =
         "DELETE FROM feedback WHERE (app, device, generation, failed_at) IN (SELECT * FROM batch)";
-    db.query_batch(sql, entry_batch(failures)).await.map(drop)
+    db.query_batch(sql, entry_batch(entries)).await.map(drop)
 }

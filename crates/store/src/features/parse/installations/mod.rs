@@ -1,7 +1,7 @@
 //! Parse installations. Each is a PPNS device with one channel.
 
-pub(crate) mod sql;
-pub(crate) mod writes;
+mod sql;
+mod writes;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -9,15 +9,24 @@ use std::sync::Arc;
 use pushbell_protocol::parse::{Fault, Installation, InstallationId, Query, Scope, Update};
 use pushbell_protocol::{DeviceId, Position, Recipient, ShortId};
 
-use self::writes::{EditOutcome, InstallationEdit, InstallationKey};
+pub(crate) use self::writes::InstallationKey;
+use self::writes::{EditOutcome, InstallationEdit};
 use crate::error::Error;
 use crate::features::apps::App;
-use crate::store::Store;
-use crate::writer::op::Op;
+use crate::store::{Delete, Store};
+use crate::writer::Feature;
 
 /// Devices per step. Other writes get their turn between steps.
 const SLICE: u16 = 256;
 const RETRIES: usize = 3;
+
+pub(crate) struct Installations;
+
+impl Feature for Installations {
+    fn device_tables(&self) -> &'static [&'static str] {
+        &["subscribers", "installations"]
+    }
+}
 
 /// An installation after an edit.
 #[non_exhaustive]
@@ -86,9 +95,7 @@ impl Store {
     /// Deletes an installation, if there is one, with its waiting pushes.
     pub async fn delete_installation(&self, app: &App, object_id: ShortId) -> Result<(), Error> {
         let device = app.key.device(object_id);
-        self.writer()
-            .write(|reply| Op::Forget(vec![device], reply))
-            .await
+        self.writer().write(Delete::Devices(vec![device])).await
     }
 
     /// Starts a walk through the installations that a query picks.
@@ -113,6 +120,17 @@ impl Store {
         }
     }
 
+    /// The devices of an app's first installations.
+    pub(crate) async fn first_installations(
+        &self,
+        app: i64,
+        limit: i64,
+    ) -> Result<Vec<DeviceId>, Error> {
+        let find =
+            async move |db: &mut _| sql::devices_after(db, app, None, DeviceId::FIRST, limit).await;
+        self.database().with_connection(find).await
+    }
+
     pub(crate) async fn edit_installation(
         &self,
         app: Arc<App>,
@@ -120,16 +138,13 @@ impl Store {
         update: Update,
     ) -> Result<Option<Result<Saved, Fault>>, Error> {
         let edit = Arc::new(InstallationEdit::new(app, target, update));
-        let ask = || {
-            self.writer()
-                .write(|reply| Op::Install(edit.clone(), reply))
-        };
-        let mut outcome = ask().await;
+        let attempt = || self.writer().write(edit.clone());
+        let mut outcome = attempt().await;
         for _ in 0..RETRIES {
             outcome = match outcome {
                 // Another node was creating it at the same moment.
-                Err(error) if error.is_caused_by_a_row() => ask().await,
-                Ok(EditOutcome::Later) => self.run_bulk_slice(ask()).await,
+                Err(error) if error.is_caused_by_a_row() => attempt().await,
+                Ok(EditOutcome::Later) => self.run_bulk_slice(attempt()).await,
                 _ => break,
             };
         }

@@ -3,13 +3,14 @@
 use std::hash::Hash;
 
 use pushbell_protocol::parse::{Installation, InstallationId};
-use pushbell_protocol::{DeviceId, Recipient};
+use pushbell_protocol::{DeviceId, MessageRef, Recipient};
 
 use crate::db::Param::{Int, Text, Uuid};
 use crate::db::{Batch, Connection, Row, corrupt};
 use crate::error::Error;
 use crate::features::apps::App;
-use crate::mailbox::columns::{device_batch, device_id, recipient};
+use crate::mailbox::columns::{device_batch, device_id, recipient, reference_batch};
+use crate::mailbox::messages::{self, Deleted};
 
 /// An installation as it is stored, without what its app's key derives.
 #[derive(Clone)]
@@ -153,4 +154,15 @@ pub(crate) async fn unsubscribe(
     db.query_batch(sql, subscriber_batch(subscribers))
         .await
         .map(drop)
+}
+
+/// Deletes these messages, and all before them in their mailboxes.
+pub(crate) async fn delete_messages_through(
+    db: &mut Connection,
+    last: &[MessageRef],
+) -> Result<Deleted, Error> {
+    let sql = "DELETE FROM messages WHERE (device, position) IN (
+                   SELECT device, position FROM batch CROSS JOIN messages WHERE device = owner AND position <= place)
+               RETURNING device, channel, position, size, logged, receipt";
+    messages::deleted(&db.query_batch(sql, reference_batch(last)).await?)
 }

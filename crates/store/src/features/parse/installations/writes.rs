@@ -4,17 +4,19 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use pushbell_protocol::parse::{Fault, Installation, InstallationId, Update};
-use pushbell_protocol::{DeviceId, Position, Recipient, ShortId};
+use pushbell_protocol::receipt::State;
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Recipient, ShortId};
 
 use super::Saved;
 use super::sql::{self, InstallationRow, Subscriber};
 use crate::db::Connection;
 use crate::error::Error;
 use crate::features::apps::App;
-use crate::mailbox::columns::random_i64;
-use crate::mailbox::rows::TrackedRows;
-use crate::mailbox::state::BatchState;
-use crate::writer::op::Op;
+use crate::mailbox::channels::Channel;
+use crate::mailbox::devices::Device;
+use crate::mailbox::{BatchState, ChannelKey, TrackedRows};
+use crate::random::random_i64;
+use crate::writer::Write;
 
 /// Each channel that is joined or left is a row. Once a batch has so many, it takes only small edits.
 const ROWS_PER_BATCH: usize = 1_024;
@@ -65,42 +67,67 @@ struct InstallationRows {
     records: HashMap<DeviceId, InstallationRow>,
     created: HashSet<DeviceId>,
     changed: HashSet<DeviceId>,
-    /// Whether each place that the batch changes is taken in the end.
+    /// Whether each row that the batch changes exists in the end.
     subscribers: TrackedRows<Subscriber, bool>,
-    rows: usize,
+    subscriber_changes: usize,
 }
 
-pub(crate) async fn apply(
-    db: &mut Connection,
-    ops: &mut [Op],
-    state: &mut BatchState,
-) -> Result<(), Error> {
-    let edits = ops.iter_mut().filter_map(|op| match op {
-        Op::Install(edit, reply) => Some((edit, reply)),
-        _ => None,
-    });
-    let edits: Vec<_> = edits.collect();
-    let devices: Vec<_> = edits.iter().map(|(edit, _)| edit.device).collect();
-    let found = sql::find(db, &devices).await?.into_iter();
-    let mut rows = InstallationRows {
-        records: found.map(|record| (record.to.device, record)).collect(),
-        created: HashSet::new(),
-        changed: HashSet::new(),
-        subscribers: TrackedRows::new([]),
-        rows: 0,
-    };
-    for (edit, reply) in edits {
-        reply.decide(rows.apply(edit, state)?);
+impl Write for Arc<InstallationEdit> {
+    type Output = EditOutcome;
+
+    fn devices(&self) -> Vec<DeviceId> {
+        vec![self.device]
     }
 
-    let changed = rows.changed.iter().map(|device| &rows.records[device]);
-    let (new, old): (Vec<_>, Vec<_>) =
-        changed.partition(|record| rows.created.contains(&record.to.device));
-    let (joined, left) = rows.subscribers.into_added_and_removed();
-    sql::insert(db, &new).await?;
-    sql::update(db, &old).await?;
-    sql::subscribe(db, &joined).await?;
-    sql::unsubscribe(db, &left).await
+    async fn prepare(
+        writes: &mut [&mut Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        let seen = writes.iter().filter_map(|edit| match edit.target {
+            InstallationKey::Connecting(_, position) => Some(MessageRef {
+                device: edit.device,
+                position,
+            }),
+            _ => None,
+        });
+        let seen = Vec::from_iter(seen);
+        state.account_for(
+            sql::delete_messages_through(db, &seen).await?,
+            State::Delivered,
+        );
+        Ok(())
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<Self::Output>, Error> {
+        let devices: Vec<_> = writes.iter().map(|edit| edit.device).collect();
+        let found = sql::find(db, &devices).await?.into_iter();
+        let mut rows = InstallationRows {
+            records: found.map(|record| (record.to.device, record)).collect(),
+            created: HashSet::new(),
+            changed: HashSet::new(),
+            subscribers: TrackedRows::new([]),
+            subscriber_changes: 0,
+        };
+        let outcomes = writes
+            .iter()
+            .map(|edit| rows.apply(edit, state))
+            .collect::<Result<_, _>>()?;
+
+        let changed = rows.changed.iter().map(|device| &rows.records[device]);
+        let (new, old): (Vec<_>, Vec<_>) =
+            changed.partition(|record| rows.created.contains(&record.to.device));
+        let (joined, left) = rows.subscribers.into_added_and_removed();
+        sql::insert(db, &new).await?;
+        sql::update(db, &old).await?;
+        sql::subscribe(db, &joined).await?;
+        sql::unsubscribe(db, &left).await?;
+        Ok(outcomes)
+    }
 }
 
 impl InstallationRows {
@@ -139,7 +166,7 @@ impl InstallationRows {
             }
         };
         let after = match target {
-            // Two IDs may come to one objectId, if hardly ever. The second must not get the first's mail.
+            // Very rarely two IDs share an objectId. The second must not get the first's pushes.
             InstallationKey::Named(id) | InstallationKey::Connecting(id, _)
                 if id != before.id() =>
             {
@@ -152,21 +179,21 @@ impl InstallationRows {
             },
         };
         let (old, new) = (before.channels(), after.channels());
-        let places: Vec<_> = old.symmetric_difference(&new).collect();
-        if places.len() > SMALL_EDIT && self.rows >= ROWS_PER_BATCH {
+        let joined_or_left: Vec<_> = old.symmetric_difference(&new).collect();
+        if joined_or_left.len() > SMALL_EDIT && self.subscriber_changes >= ROWS_PER_BATCH {
             return Ok(EditOutcome::Later);
         }
-        self.rows += places.len();
-        for &channel in places {
-            let place = Subscriber {
+        self.subscriber_changes += joined_or_left.len();
+        for &channel in joined_or_left {
+            let subscriber = Subscriber {
                 device: *device,
                 channel: channel.to_owned(),
                 app: app.serial,
             };
-            self.subscribers.put(place, new.contains(channel));
+            self.subscribers.put(subscriber, new.contains(channel));
         }
         if is_new {
-            state.install(to, edit.object_id, app.serial);
+            create_device(state, to, edit.object_id, app.serial);
             self.created.insert(*device);
         }
         if is_new || after != before {
@@ -182,11 +209,31 @@ impl InstallationRows {
             }
             _ => Position::default(),
         };
-        let position = state.see_installation(*device, seen);
+        state.mark_seen(*device);
+        // Even if `seen` lies in the future, since the device would never ask for earlier pushes.
+        let position = state.raise_position(*device, seen);
         Ok(EditOutcome::Done(Ok(Saved {
             installation: after,
             is_new,
             position,
         })))
     }
+}
+
+/// Creates an installation's device, and its one channel.
+fn create_device(state: &mut BatchState, to: Recipient, object_id: ShortId, app: i64) {
+    let device = Device {
+        channels: 1,
+        ..Device::new(Dialect::Ppns, state.now)
+    };
+    let channel = Channel {
+        generation: to.generation,
+        app: Some(app),
+        ..Channel::default()
+    };
+    state.devices.put(to.device, device);
+    state.channels.put(
+        ChannelKey::new(to.device, &ChannelId::from(object_id)),
+        channel,
+    );
 }

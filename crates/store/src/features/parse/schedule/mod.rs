@@ -3,7 +3,7 @@
 //! Each slice commits together with the push's progress. So neither a crash nor a second node
 //! repeats or skips a device, and nodes need no leases.
 
-pub(crate) mod sql;
+pub(super) mod sql;
 
 use std::time::Duration;
 
@@ -14,10 +14,12 @@ use tokio::time::sleep;
 use self::sql::{Progress, ProgressUpdate, Scheduled};
 use super::push::{Round, count_skipped};
 use crate::clock;
-use crate::db::corrupt;
+use crate::db::{Connection, corrupt};
 use crate::error::Error;
-use crate::features::apps::push_batch::PushMode;
+use crate::features::apps::{AppPush, PushBatch, PushMode};
+use crate::mailbox::{BatchState, PushRefusal};
 use crate::store::Store;
+use crate::writer::{PlainWrite, Write};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const PAGE: i64 = 64;
@@ -33,6 +35,16 @@ impl Store {
             }
             sleep(INTERVAL).await;
         }
+    }
+
+    /// Returns false if the app has as many scheduled pushes as it may.
+    pub(super) async fn add_to_schedule(&self, push: Scheduled) -> Result<bool, Error> {
+        let per_app = self.limits().scheduled_per_app.into();
+        self.writer().write(AddToSchedule { push, per_app }).await
+    }
+
+    pub(crate) async fn cancel_scheduled_pushes(&self, app: i64) -> Result<(), Error> {
+        self.writer().write(CancelAll { app }).await
     }
 
     /// Gives each push that is due one slice, so that neither a large nor a broken one holds up the
@@ -61,8 +73,8 @@ impl Store {
     async fn serve_slice(&self, push: Scheduled) -> Result<(), Error> {
         let (id, from) = (push.id, push.progress);
         let Some(app) = self.app_where(|app| app.serial == push.app).await? else {
-            let end = PushMode::Scheduled(ProgressUpdate { id, from, to: None });
-            return self.push_run(Vec::new(), end).await.map(drop);
+            let end = ScheduledSlice::new(Vec::new(), ProgressUpdate { id, from, to: None });
+            return self.writer().write(end).await.map(drop);
         };
         let request =
             Body::parse(push.request.as_bytes()).and_then(|body| PushRequest::parse(&body));
@@ -88,7 +100,9 @@ impl Store {
                 ..from
             }),
         };
-        let storing = self.push_run(pushes, PushMode::Scheduled(ProgressUpdate { id, from, to }));
+        let storing = self
+            .writer()
+            .write(ScheduledSlice::new(pushes, ProgressUpdate { id, from, to }));
         let skipped = count_skipped(&self.run_bulk_slice(storing).await?);
         if skipped > 0 {
             tracing::warn!(
@@ -98,5 +112,79 @@ impl Store {
             );
         }
         Ok(())
+    }
+}
+
+struct AddToSchedule {
+    push: Scheduled,
+    per_app: i64,
+}
+
+impl PlainWrite for AddToSchedule {
+    type Output = bool;
+
+    async fn run(&self, db: &mut Connection) -> Result<bool, Error> {
+        sql::insert(db, &self.push, self.per_app).await
+    }
+}
+
+struct CancelAll {
+    app: i64,
+}
+
+impl PlainWrite for CancelAll {
+    type Output = ();
+
+    async fn run(&self, db: &mut Connection) -> Result<(), Error> {
+        sql::delete_of_app(db, self.app).await
+    }
+}
+
+/// Stores a slice's pushes, unless another node has made this progress already.
+struct ScheduledSlice {
+    pushes: PushBatch,
+    progress: ProgressUpdate,
+}
+
+impl ScheduledSlice {
+    fn new(pushes: Vec<AppPush>, progress: ProgressUpdate) -> Self {
+        Self {
+            pushes: PushBatch::new(pushes, PushMode::Independent),
+            progress,
+        }
+    }
+}
+
+impl Write for ScheduledSlice {
+    type Output = Vec<Result<(), PushRefusal>>;
+
+    fn devices(&self) -> Vec<DeviceId> {
+        self.pushes.devices()
+    }
+
+    async fn prepare(
+        writes: &mut [&mut Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        let mut batches = Vec::from_iter(writes.iter_mut().map(|slice| &mut slice.pushes));
+        PushBatch::prepare(&mut batches, db, state).await?;
+        Ok(())
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<Self::Output>, Error> {
+        let mut outcomes = Vec::new();
+        for slice in writes {
+            if sql::advance(db, &slice.progress).await? {
+                outcomes.extend(PushBatch::apply(&[&slice.pushes], db, state).await?);
+            } else {
+                outcomes.push(Vec::new());
+            }
+        }
+        Ok(outcomes)
     }
 }

@@ -22,7 +22,7 @@ pub(crate) struct Progress {
     pub(crate) reached: DeviceId,
 }
 
-/// A push's move to its next stage, or with `None` to its end.
+/// A push's move to its next slice or round, or with `None` to its end.
 pub(crate) struct ProgressUpdate {
     pub(crate) id: ShortId,
     pub(crate) from: Progress,
@@ -42,7 +42,7 @@ fn from_row(row: &Row) -> Result<Scheduled, Error> {
     })
 }
 
-/// Returns whether its app had room for it.
+/// Returns whether its app was within its quota.
 pub(crate) async fn insert(
     db: &mut Connection,
     push: &Scheduled,
@@ -82,12 +82,17 @@ pub(crate) async fn due(
         .collect()
 }
 
-/// Returns whether the step was still to be taken. Of several nodes, one takes it.
-pub(crate) async fn take(db: &mut Connection, step: &ProgressUpdate) -> Result<bool, Error> {
+/// Returns false if another node has made this update first.
+pub(crate) async fn advance(db: &mut Connection, update: &ProgressUpdate) -> Result<bool, Error> {
     let progress = |progress: Progress| [Int(progress.round), Uuid(progress.reached.into())];
-    let mut params = vec![Text(step.id.as_str())];
-    params.extend([step.from].into_iter().chain(step.to).flat_map(progress));
-    let sql = match step.to {
+    let mut params = vec![Text(update.id.as_str())];
+    params.extend(
+        [update.from]
+            .into_iter()
+            .chain(update.to)
+            .flat_map(progress),
+    );
+    let sql = match update.to {
         Some(_) => {
             "UPDATE scheduled_pushes SET due_at = $4, reached = $5
                     WHERE id = $1 AND due_at = $2 AND reached = $3 RETURNING id"
@@ -97,4 +102,10 @@ pub(crate) async fn take(db: &mut Connection, step: &ProgressUpdate) -> Result<b
         }
     };
     Ok(!db.query(sql, &params).await?.is_empty())
+}
+
+pub(crate) async fn delete_of_app(db: &mut Connection, app: i64) -> Result<(), Error> {
+    db.query("DELETE FROM scheduled_pushes WHERE app = $1", &[Int(app)])
+        .await
+        .map(drop)
 }

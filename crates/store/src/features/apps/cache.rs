@@ -10,6 +10,7 @@ use super::{App, sql};
 use crate::db::Database;
 use crate::error::Error;
 use crate::store::Store;
+use crate::writer::Feature;
 
 /// How long a credential goes on working after it has been replaced or removed.
 const FRESH: Duration = Duration::from_millis(500);
@@ -20,6 +21,8 @@ type Apps = Arc<[Arc<App>]>;
 /// The apps, and when their reading began. Whoever finds them stale reads them for all who wait.
 #[derive(Default)]
 pub(crate) struct AppCache(Mutex<Option<(Apps, Instant)>>);
+
+impl Feature for AppCache {}
 
 impl AppCache {
     async fn no_older_than(
@@ -79,7 +82,8 @@ impl Store {
     async fn apps_as_of(&self, asked: Instant, age: Duration) -> Result<Apps, Error> {
         timeout(
             TIMEOUT,
-            self.directory().no_older_than(asked, age, self.database()),
+            self.feature::<AppCache>()
+                .no_older_than(asked, age, self.database()),
         )
         .await?
     }

@@ -1,0 +1,45 @@
+use pushbell_protocol::receipt::State;
+use pushbell_protocol::{DeviceId, MessageRef, Position};
+
+use super::Hint;
+use crate::mailbox::devices::{Device, DeviceKey, NodeId};
+use crate::mailbox::messages::NewMessage;
+
+/// What a batch has done. Features read this to keep their own rows in step, and after the commit it
+/// says whom to notify.
+#[derive(Default)]
+pub(crate) struct Changes {
+    pub(crate) arrivals: Vec<Arrival>,
+    /// Devices that have said hello.
+    pub(crate) resumed: Vec<DeviceId>,
+    /// New messages whose senders asked for a receipt, each with the time at which it expires.
+    pub(crate) tracked: Vec<(MessageRef, Option<i64>)>,
+    /// What has happened to messages with receipts, in order.
+    pub(crate) events: Vec<(MessageRef, State)>,
+    /// The positions of the messages that devices have acked.
+    pub(crate) acked: Vec<Position>,
+    pub(crate) expired: usize,
+
+    /// Local devices that should read their mailboxes up to these positions.
+    pub(crate) positions: Vec<(DeviceKey, Position)>,
+    /// The numbers of new connections to this node.
+    pub(crate) connections: Vec<(DeviceKey, i64)>,
+    /// For devices on other nodes.
+    pub(crate) hints: Vec<(NodeId, Hint)>,
+}
+
+/// A message that the batch has stored.
+pub(crate) struct Arrival {
+    /// Its device, as the message found it.
+    pub(crate) recipient: Device,
+    /// The mailbox's last position before this message.
+    pub(crate) previous: Position,
+    pub(crate) new: NewMessage,
+}
+
+impl Changes {
+    pub(crate) fn record(&mut self, messages: impl IntoIterator<Item = MessageRef>, event: State) {
+        self.events
+            .extend(messages.into_iter().map(|message| (message, event)));
+    }
+}

@@ -1,0 +1,105 @@
+//! Reads a batch's rows and writes them back, with one statement per table. A statement with no rows
+//! is not sent.
+
+use std::collections::{HashMap, HashSet};
+use std::mem;
+
+use pushbell_protocol::ChannelId;
+use pushbell_protocol::receipt::State;
+
+use super::{BatchState, Changes, Registration, WhenFull};
+use crate::db::Connection;
+use crate::error::Error;
+use crate::mailbox::columns::ChannelKey;
+use crate::mailbox::dialects::{self, Transport};
+use crate::mailbox::message::Push;
+use crate::mailbox::messages::{self, QuotaUse, Slot, version_slot};
+use crate::mailbox::rows::TrackedRows;
+use crate::mailbox::{channels, devices};
+
+/// The rows that a batch has asked for.
+#[derive(Default)]
+pub(super) struct WantedRows {
+    /// Each with the number of pushes to it.
+    channels: HashMap<ChannelKey, i64>,
+    slots: Vec<Slot>,
+    ids: Vec<ChannelId>,
+    /// Channels that evict a message when they are full.
+    evicting: HashSet<ChannelKey>,
+    /// Deleted messages, whose quota goes back once their channels have been read.
+    pub(super) freed: Vec<QuotaUse>,
+}
+
+impl BatchState {
+    pub(crate) fn want_channel(&mut self, key: ChannelKey) {
+        self.wanted.channels.entry(key).or_default();
+    }
+
+    /// Asks for the rows that [`BatchState::push`] needs.
+    pub(crate) fn want_push(&mut self, push: &Push, when_full: WhenFull) {
+        let (key, slot) = (ChannelKey::of(&push.to), self.slot_of(push));
+        self.wanted.slots.extend(slot);
+        if when_full != WhenFull::Refuse {
+            self.wanted.evicting.insert(key.clone());
+        }
+        *self.wanted.channels.entry(key).or_default() += 1;
+    }
+
+    /// Asks for the rows that [`BatchState::register`] needs.
+    pub(crate) fn want_registration(&mut self, registration: &Registration) {
+        let key = &registration.channel;
+        if dialects::transport(registration.dialect) == Transport::Polling {
+            self.wanted.slots.push(version_slot(key));
+        }
+        self.wanted.ids.push(key.channel.clone());
+        self.want_channel(key.clone());
+    }
+
+    /// Reads the rows that have been asked for.
+    pub(crate) async fn load(&mut self, db: &mut Connection) -> Result<(), Error> {
+        let mut wanted = mem::take(&mut self.wanted);
+        for message in &wanted.freed {
+            wanted.channels.entry(message.key.clone()).or_default();
+        }
+        let keys = Vec::from_iter(wanted.channels.keys().cloned());
+        self.channels = TrackedRows::new(channels::find(db, &keys).await?);
+        self.slots
+            .extend(messages::in_slots(db, &wanted.slots).await?);
+        self.taken_ids
+            .extend(channels::taken(db, &wanted.ids).await?);
+        for message in &wanted.freed {
+            self.free_quota(message);
+        }
+        for key in wanted.evicting {
+            let arriving = wanted.channels[&key];
+            if self.may_overflow(&key, arriving) {
+                let oldest = messages::oldest(db, &key, arriving).await?;
+                self.oldest.insert(key, oldest.into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Deletes the messages that were replaced, and inserts the new ones.
+    pub(crate) async fn save_messages(&mut self, db: &mut Connection) -> Result<(), Error> {
+        let replaced = messages::delete(db, &Vec::from_iter(self.replaced.iter().copied())).await?;
+        self.changes.record(replaced.with_receipts, State::Replaced);
+        let arrivals = self.changes.arrivals.iter().map(|arrival| &arrival.new);
+        let (replaced_at_once, kept): (Vec<_>, Vec<_>) =
+            arrivals.partition(|new| self.replaced.contains(&new.reference()));
+        let with_receipts = replaced_at_once
+            .iter()
+            .filter(|new| new.message.has_receipt);
+        let with_receipts = Vec::from_iter(with_receipts.map(|new| new.reference()));
+        messages::insert(db, &kept).await?;
+        self.changes.record(with_receipts, State::Replaced);
+        Ok(())
+    }
+
+    /// Writes the channels and devices that have changed.
+    pub(crate) async fn save_rows(self, db: &mut Connection) -> Result<Changes, Error> {
+        channels::save(db, &self.channels.into_changed()).await?;
+        devices::save(db, &self.devices.into_changed()).await?;
+        Ok(self.changes)
+    }
+}

@@ -1,0 +1,38 @@
+//! Assembles a store from its layers and features.
+
+use crate::db::Database;
+use crate::error::OpenError;
+use crate::features;
+use crate::mailbox::NodeId;
+use crate::options::{Limits, Location};
+use crate::random::random_i64;
+use crate::store::{Store, expiry};
+
+impl Store {
+    /// Connects, migrates the schema, and starts writing and expiring in the background. On Postgres
+    /// it joins whichever other stores are open there, as a node of their cluster.
+    pub async fn open(location: &Location, limits: Limits) -> Result<Self, OpenError> {
+        let node = (!matches!(location, Location::Sqlite(_))).then(random_i64);
+        let store = Self::assemble(location, limits, node).await?;
+        expiry::start(&store);
+        features::start_serving(&store).await?;
+        Ok(store)
+    }
+
+    /// Opens the store for an operator's command, beside a server or not. It expires nothing, since
+    /// it knows neither the server's limits nor its devices.
+    pub async fn administer(location: &Location) -> Result<Self, OpenError> {
+        Self::assemble(location, Limits::default(), None).await
+    }
+
+    async fn assemble(
+        location: &Location,
+        limits: Limits,
+        node: Option<NodeId>,
+    ) -> Result<Self, OpenError> {
+        let database = Database::open(location).await?;
+        let store = Self::new(database, features::all(), limits, node).await?;
+        features::start(&store);
+        Ok(store)
+    }
+}

@@ -1,0 +1,47 @@
+//! What each node is doing.
+
+use crate::cluster::{Node, nodes};
+use crate::db::{Connection, settings};
+use crate::error::Error;
+use crate::store::Store;
+use crate::writer::{Activity, PlainWrite};
+
+impl Store {
+    /// Checks that the writer reaches the database, and may write there. A node of a cluster must
+    /// also be hearing from the others.
+    pub async fn check(&self) -> Result<(), Error> {
+        self.writer().write(Probe).await?;
+        self.database().check_listener()
+    }
+
+    /// This node's figures. It takes no query.
+    pub fn activity(&self) -> Activity {
+        self.writer().activity()
+    }
+
+    /// Gives this node a name for operators.
+    pub fn introduce(&self, name: String) {
+        *self.node_name().lock() = name;
+    }
+
+    /// This node, and then the cluster's others by name.
+    pub async fn nodes(&self) -> Result<Vec<Node>, Error> {
+        let name = self.node_name().lock().clone();
+        let mut all = vec![Node::this(name, self.activity())];
+        if let Some(own) = self.node() {
+            let others = async move |db: &mut _| nodes::others(db, own).await;
+            all.extend(self.database().with_connection(others).await?);
+        }
+        Ok(all)
+    }
+}
+
+struct Probe;
+
+impl PlainWrite for Probe {
+    type Output = ();
+
+    async fn run(&self, db: &mut Connection) -> Result<(), Error> {
+        settings::try_writing(db).await
+    }
+}

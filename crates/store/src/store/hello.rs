@@ -1,0 +1,181 @@
+//! Opens a device's mailbox, and takes it over from an older connection.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use pushbell_protocol::webpush::Urgency;
+use pushbell_protocol::{ChannelId, DeviceId, Dialect, Position};
+use tokio::time::{sleep, timeout};
+
+use super::{Mailbox, Store};
+use crate::db::Connection;
+use crate::error::Error;
+use crate::live::Inbox;
+use crate::mailbox::{BatchState, ChannelKey, channels};
+use crate::writer::Write;
+
+/// How long a new connection waits for the old one's last acks.
+const HANDOVER_TIMEOUT: Duration = Duration::from_millis(500);
+/// If the old connection is on another node, the pauses between attempts, in milliseconds.
+const HANDOVER_PAUSES: [u64; 5] = [20, 60, 120, 300, 500];
+
+/// What was waiting when a device connected: whatever lies after `start`, up to `end`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Backlog {
+    /// Nothing waits at or before this position.
+    pub start: Position,
+    /// The mailbox's last position.
+    pub end: Position,
+}
+
+impl Store {
+    /// Opens the mailbox of a new device. Nothing is stored until it registers a channel.
+    pub fn new_device(&self, dialect: Dialect) -> Mailbox {
+        self.attach(DeviceId::random(), dialect).0
+    }
+
+    /// Opens a known device's mailbox, taking it over from any older holder.
+    ///
+    /// `channels` is the device's own list, if it gave one. Channels not on it are deleted, and one
+    /// that the store does not know has the whole device forgotten. `None` is the answer for that,
+    /// and for a device that is unknown in this dialect.
+    pub async fn resume(
+        &self,
+        device: DeviceId,
+        dialect: Dialect,
+        channels: Option<Vec<ChannelId>>,
+    ) -> Result<Option<Mailbox>, Error> {
+        let mut mailbox = self.take_over(device, dialect).await;
+        let mut pauses = HANDOVER_PAUSES.into_iter();
+        loop {
+            let pause = pauses.next();
+            let hello = Hello {
+                device,
+                dialect,
+                channels: channels.clone(),
+                may_wait: pause.is_some(),
+            };
+            match self.writer().write(hello).await? {
+                HelloOutcome::HeldElsewhere => {
+                    sleep(Duration::from_millis(pause.unwrap_or(0))).await
+                }
+                HelloOutcome::Unknown => return Ok(None),
+                HelloOutcome::Open(backlog, min_urgency) => {
+                    (mailbox.backlog, mailbox.min_urgency) = (backlog, min_urgency);
+                    return Ok(Some(mailbox));
+                }
+            }
+        }
+    }
+
+    /// Call this before reading the device's row, so that each message is either in the backlog or
+    /// gets a notice.
+    pub(crate) async fn take_over(&self, device: DeviceId, dialect: Dialect) -> Mailbox {
+        let (mailbox, older) = self.attach(device, dialect);
+        if let Some(older) = older {
+            let _ = timeout(HANDOVER_TIMEOUT, older.released()).await;
+        }
+        mailbox
+    }
+
+    fn attach(&self, device: DeviceId, dialect: Dialect) -> (Mailbox, Option<Arc<Inbox>>) {
+        let (inbox, older) = self.connected().attach((device, dialect));
+        let backlog = Backlog::default();
+        (
+            Mailbox {
+                store: self.clone(),
+                inbox,
+                device,
+                dialect,
+                backlog,
+                min_urgency: Urgency::VeryLow,
+            },
+            older,
+        )
+    }
+}
+
+struct Hello {
+    device: DeviceId,
+    dialect: Dialect,
+    channels: Option<Vec<ChannelId>>,
+    /// Whether to ask another node to release the device, rather than take it at once.
+    may_wait: bool,
+}
+
+enum HelloOutcome {
+    Open(Backlog, Urgency),
+    Unknown,
+    /// The other node has been asked to release the device.
+    HeldElsewhere,
+}
+
+impl Write for Hello {
+    type Output = HelloOutcome;
+
+    fn devices(&self) -> Vec<DeviceId> {
+        vec![self.device]
+    }
+
+    async fn prepare(
+        writes: &mut [&mut Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        let lists = writes.iter().filter_map(|hello| {
+            let device = state.known(hello.device, hello.dialect)?;
+            Some((hello.device, (device, hello.channels.as_deref()?)))
+        });
+        let lists = HashMap::<_, _>::from_iter(lists);
+        let mut stored = HashMap::<DeviceId, HashSet<ChannelId>>::new();
+        for key in channels::of_devices(db, &Vec::from_iter(lists.keys().copied())).await? {
+            stored.entry(key.device).or_default().insert(key.channel);
+        }
+        for (id, (device, listed)) in lists {
+            let stored = stored.remove(&id).unwrap_or_default();
+            let listed = HashSet::from_iter(listed.iter().cloned());
+            if listed.is_subset(&stored) {
+                let unlisted = stored
+                    .difference(&listed)
+                    .map(|channel| ChannelKey::new(id, channel));
+                state.deletions.channels.extend(unlisted);
+            } else {
+                // It lists a channel that we lack, so it has to start over.
+                state.deletions.devices.push(id);
+                state.ask_node_to_release(id, device);
+            }
+        }
+        Ok(())
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        _: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<Self::Output>, Error> {
+        Ok(writes.iter().map(|hello| hello.resume(state)).collect())
+    }
+}
+
+impl Hello {
+    fn resume(&self, state: &mut BatchState) -> HelloOutcome {
+        let Some(device) = state.known(self.device, self.dialect) else {
+            return HelloOutcome::Unknown;
+        };
+        if self.may_wait && state.is_connected_elsewhere(&device) {
+            state.ask_node_to_release(self.device, device);
+            return HelloOutcome::HeldElsewhere;
+        }
+        state.take_over(self.device);
+        state.mark_seen(self.device);
+        state.changes.resumed.push(self.device);
+        let end = device.position;
+        let start = if device.waiting_bytes == 0 {
+            end
+        } else {
+            Position::default()
+        };
+        HelloOutcome::Open(Backlog { start, end }, device.min_urgency)
+    }
+}

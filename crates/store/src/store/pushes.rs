@@ -1,0 +1,105 @@
+//! The senders' side.
+
+use pushbell_protocol::receipt::State;
+use pushbell_protocol::{DeviceId, MessageRef, Recipient, Subscription};
+
+use super::{Delete, EndChannels, Store};
+use crate::db::Connection;
+use crate::error::Error;
+use crate::mailbox::channels::EndReason;
+use crate::mailbox::{Accepted, BatchState, Push, PushRefusal, WhenFull, data_loss, devices};
+use crate::writer::Write;
+
+impl Store {
+    /// Stores a message and tells its device. Success means that the commit is on disk.
+    pub async fn push(&self, push: Push) -> Result<Result<Accepted, PushRefusal>, Error> {
+        if let Err(refusal) = self.admit(&push) {
+            return Ok(Err(refusal));
+        }
+        self.writer().write(push).await
+    }
+
+    /// Says whether [`Store::push`] would accept this now. It stores nothing, but counts against
+    /// the channel's rate.
+    pub async fn rehearse(&self, mut push: Push) -> Result<Result<(), PushRefusal>, Error> {
+        if let Err(refusal) = self.admit(&push) {
+            return Ok(Err(refusal));
+        }
+        let (connected, limits) = (self.0.shared.connected.clone(), self.limits());
+        // The phases of a batch, without its locks and without saving.
+        let decide = async move |db: &mut _| {
+            let mut state =
+                BatchState::new(devices::find(db, &push.devices()).await?, limits, connected);
+            Push::prepare(&mut [&mut push], db, &mut state).await?;
+            state.load(db).await?;
+            Push::apply(&[&push], db, &mut state).await
+        };
+        let outcomes = self.database().with_connection(decide).await?;
+        Ok(outcomes
+            .into_iter()
+            .try_for_each(|outcome| outcome.map(drop)))
+    }
+
+    /// Deletes a message, if it is still waiting.
+    pub async fn withdraw(&self, message: MessageRef) -> Result<(), Error> {
+        self.writer()
+            .write(Delete::Messages(vec![message], State::Withdrawn))
+            .await
+    }
+
+    /// Blocks an endpoint, or lifts the block. Returns whether the endpoint exists.
+    pub async fn set_blocked(&self, endpoint: Subscription, blocked: bool) -> Result<bool, Error> {
+        let reason = blocked.then_some(EndReason::Blocked);
+        self.writer()
+            .write(EndChannels(vec![endpoint], reason))
+            .await
+    }
+
+    fn admit(&self, push: &Push) -> Result<(), PushRefusal> {
+        self.rates().admit(Recipient {
+            device: push.to.device,
+            generation: push.to.generation,
+        })
+    }
+}
+
+impl Write for Push {
+    type Output = Result<Accepted, PushRefusal>;
+
+    fn devices(&self) -> Vec<DeviceId> {
+        vec![self.to.device]
+    }
+
+    async fn prepare(
+        writes: &mut [&mut Self],
+        _: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        for push in writes {
+            state.want_push(push, WhenFull::Refuse);
+        }
+        Ok(())
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<Self::Output>, Error> {
+        let mut outcomes =
+            Vec::from_iter(writes.iter().map(|push| state.push(push, WhenFull::Refuse)));
+        let is_gone = |outcome: &Self::Output| matches!(outcome, Err(PushRefusal::Gone));
+        if outcomes.iter().any(is_gone)
+            && let Some(since) = data_loss::since(db).await?
+        {
+            for (push, outcome) in writes.iter().zip(&mut outcomes) {
+                // A device that was restored or created in recovery mode has lost nothing since.
+                let device = state.devices.get(&push.to.device);
+                if is_gone(outcome) && device.is_none_or(|device| device.created_at < since) {
+                    *outcome = Err(PushRefusal::Recovering);
+                }
+            }
+        }
+        Ok(outcomes)
+    }
+}

@@ -1,0 +1,56 @@
+//! Draining and closing.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::Store;
+
+/// A few devices need not take the whole period to leave.
+const LONGEST_DRAIN_GAP: Duration = Duration::from_millis(20);
+/// How long each step of closing may take.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
+
+impl Store {
+    /// Sends each mailbox [`Notice::Closing`](crate::Notice::Closing) in turn, over at most `period`,
+    /// so that their devices do not all come back at once. Until its turn, each is served as usual.
+    pub async fn drain(&self, period: Duration) {
+        self.0.shared.is_draining.send_replace(true);
+        let (inboxes, start) = (self.connected().inboxes(), Instant::now());
+        let gap = period
+            .div_f64(inboxes.len().max(1) as f64)
+            .min(LONGEST_DRAIN_GAP);
+        for (turn, inbox) in (0..).zip(inboxes) {
+            sleep_until(start + gap * turn).await;
+            inbox.ask_to_close();
+        }
+    }
+
+    /// Sends every mailbox [`Notice::Closing`](crate::Notice::Closing), commits their last acks and
+    /// disconnects.
+    pub async fn close(&self) {
+        let holders_gone = async {
+            for inbox in self.connected().close() {
+                inbox.released().await;
+            }
+        };
+        let _ = timeout(CLOSE_TIMEOUT, holders_gone).await;
+        if timeout(CLOSE_TIMEOUT, self.writer().stop()).await != Ok(true) {
+            tracing::warn!("the last acks were not saved, so their messages will be sent again");
+        }
+        self.0.tasks.stop();
+        let disconnect = async {
+            if let Some(membership) = &self.0.shared.membership {
+                let _ = membership.leave().await;
+            }
+            self.database().close().await;
+        };
+        let _ = timeout(CLOSE_TIMEOUT, disconnect).await;
+    }
+
+    /// Returns once [`Store::drain`] has been called.
+    pub(crate) async fn draining(&self) {
+        let mut is_draining = self.0.shared.is_draining.subscribe();
+        let _ = is_draining.wait_for(|&is_draining| is_draining).await;
+    }
+}
