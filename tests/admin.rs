@@ -1,5 +1,6 @@
 //! `--admin-listen`, the commands that use it, and the logs.
 
+use std::collections::HashSet;
 use std::fs;
 
 use pushbell_testkit::Postgres;
@@ -63,6 +64,52 @@ async fn the_api_needs_its_token_and_is_not_on_the_public_port() {
     assert!(!(server.process.stdout() + &server.process.stderr()).contains(&admin.token));
     server.kill_and_restart().await;
     assert_eq!(Admin::of(&server).token, admin.token);
+}
+
+#[tokio::test]
+async fn released_metrics_keep_their_names_labels_and_types() {
+    let server = Server::with(Backend::Sqlite, ADMIN).await;
+    let admin = Admin::of(&server);
+    get(&server.url("/1/installations")).send().await.is(401);
+    eventually("the backlog has been counted", async || {
+        admin.metric("pushbell_devices").await.is_some()
+    })
+    .await;
+    let reply = get(&format!("{}metrics", admin.url)).send().await.is(200);
+    assert_eq!(
+        reply.header("content-type"),
+        "text/plain; version=0.0.4; charset=utf-8"
+    );
+
+    let build_info = concat!("build_info{version=\"", env!("CARGO_PKG_VERSION"), "\"}");
+    let refusals = r#"refusals_total{protocol="parse",reason="code_119"}"#;
+    for (series, kind) in [
+        (build_info, "gauge"),
+        ("uptime_seconds", "gauge"),
+        ("connections", "gauge"),
+        ("messages_stored_total", "counter"),
+        ("messages_acked_total", "counter"),
+        ("messages_expired_total", "counter"),
+        ("commits_total", "counter"),
+        ("commit_seconds_total", "counter"),
+        ("commit_failures_total", "counter"),
+        (refusals, "counter"),
+        ("devices", "gauge"),
+        ("channels", "gauge"),
+        ("backlog_messages", "gauge"),
+        ("backlog_bytes", "gauge"),
+    ] {
+        let name = series.split('{').next().unwrap();
+        let lines = format!("\n# TYPE pushbell_{name} {kind}\npushbell_{series} ");
+        assert_contains(&reply.body, &lines);
+    }
+
+    // Some parsers drop `_total`, and would merge a histogram `x` with a counter `x_total`.
+    let mut families = HashSet::new();
+    for line in reply.body.lines().filter(|line| line.starts_with("# TYPE")) {
+        let name = line.split(' ').nth(2).unwrap();
+        assert!(families.insert(name.trim_end_matches("_total")), "{line}");
+    }
 }
 
 async fn the_figures_count_what_happened(backend: Backend) {

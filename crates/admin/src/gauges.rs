@@ -1,5 +1,7 @@
 use std::sync::Arc;
 
+use crate::metrics::Labels;
+
 /// Further gauges for `/metrics`. Give them to [`router`](crate::router)'s routes as an
 /// [`Extension`](axum::Extension).
 #[derive(Clone, Default)]
@@ -9,8 +11,7 @@ pub struct Gauges(pub(crate) Arc<Vec<Gauge>>);
 pub(crate) struct Gauge {
     pub(crate) name: &'static str,
     pub(crate) help: &'static str,
-    /// With their braces, unless there are none.
-    pub(crate) labels: String,
+    pub(crate) labels: Labels,
     pub(crate) read: Arc<dyn Fn() -> u64 + Send + Sync>,
 }
 
@@ -23,17 +24,10 @@ impl Gauges {
         labels: &[(&'static str, &str)],
         read: impl Fn() -> u64 + Send + Sync + 'static,
     ) {
-        let pairs = labels.iter().map(|(label, value)| {
-            let value = value
-                .replace('\\', r"\\")
-                .replace('"', "\\\"")
-                .replace('\n', r"\n");
-            format!("{label}=\"{value}\"")
-        });
-        let labels = match labels {
-            [] => String::new(),
-            _ => format!("{{{}}}", Vec::from_iter(pairs).join(",")),
-        };
+        let labels = labels
+            .iter()
+            .map(|&(label, value)| (label, value.to_owned()))
+            .collect();
         let read = Arc::new(read);
         Arc::make_mut(&mut self.0).push(Gauge {
             name,

@@ -1,126 +1,158 @@
-//! Prometheus's text format. The labels written here are the program's own words, and need no escaping.
+//! `/metrics`. Each scrape fills a new registry from counts that the store and [`Refusals`](crate::Refusals)
+//! keep anyway, so a push does no extra work.
+//!
+//! The format is Prometheus's text 0.0.4. OpenMetrics would change the content type, and drop `_total` from
+//! counters' `# TYPE` lines.
 
-use std::fmt::{Display, Write};
+use std::fmt;
 use std::sync::Arc;
 
 use axum::Extension;
 use axum::extract::State;
+use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
+use prometheus_client::encoding::{EncodeMetric, MetricEncoder, prometheus_text};
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::{MetricType, TypedMetric};
+use prometheus_client::registry::Registry;
+use pushbell_store::{Activity, Census};
 
 use crate::{Console, Gauges, VERSION};
+
+pub(crate) type Labels = Vec<(&'static str, String)>;
 
 pub(crate) async fn show(
     State(console): State<Arc<Console>>,
     gauges: Option<Extension<Gauges>>,
-) -> impl IntoResponse {
-    let mut out = Exposition::default();
+) -> Result<impl IntoResponse, StatusCode> {
     let (backlog, health) = tokio::join!(console.backlog(), console.store.check());
-    let now = console.store.activity();
-    out.family("build_info", "gauge", "The running version.");
-    out.sample("build_info", &format!("{{version=\"{VERSION}\"}}"), 1);
-    out.gauge(
-        "uptime_seconds",
-        "Time since this node started.",
-        console.started.elapsed().as_secs(),
-    );
-    out.gauge(
-        "connections",
-        "Devices connected to this node.",
-        now.connections,
-    );
-    out.gauge(
-        "database_up",
-        "1 if this node can use the database, as /health reports.",
-        u8::from(health.is_ok()),
-    );
-    out.counter(
-        "messages_stored_total",
-        "Messages and versions stored by this node.",
-        now.stored,
-    );
-    out.counter(
-        "messages_acked_total",
-        "Messages acked by this node's devices, or sent over PPNS.",
-        now.acked,
-    );
-    out.counter(
-        "messages_expired_total",
-        "Messages deleted by this node as their TTL ran out.",
-        now.expired,
-    );
-    out.counter("commits_total", "Batches committed.", now.commits);
-    out.counter(
-        "commit_seconds_total",
-        "Time spent on those batches.",
-        now.commit_time.as_secs_f64(),
-    );
-    out.counter(
-        "commit_failures_total",
-        "Batches that the database failed.",
-        now.failed_commits,
-    );
-    out.family(
-        "refusals_total",
-        "counter",
-        "Requests and connections turned down.",
-    );
-    for ((protocol, reason), count) in console.refusals.counts() {
-        out.sample(
-            "refusals_total",
-            &format!("{{protocol=\"{protocol}\",reason=\"{reason}\"}}"),
-            count,
-        );
-    }
+    // The registry adds `_total` to each counter's name, and a full stop to each help text.
+    let mut registry = Registry::with_prefix("pushbell");
+    register_node(&mut registry, &console, health.is_ok());
+    register_activity(&mut registry, &console.store.activity());
+    register_refusals(&mut registry, &console);
     if let Some((census, _)) = backlog {
-        out.gauge("devices", "Devices in the whole store.", census.devices);
-        out.gauge("channels", "Channels in the whole store.", census.channels);
-        out.gauge(
-            "backlog_messages",
-            "Messages waiting in the whole store.",
-            census.waiting,
-        );
-        out.gauge(
-            "backlog_bytes",
-            "Bytes that those count for.",
-            census.waiting_bytes,
-        );
+        register_census(&mut registry, &census);
     }
-    let Extension(Gauges(gauges)) = gauges.unwrap_or_default();
-    for family in gauges.chunk_by(|one, other| one.name == other.name) {
-        out.family(family[0].name, "gauge", family[0].help);
-        for gauge in family {
-            out.sample(gauge.name, &gauge.labels, (gauge.read)());
-        }
+    if let Some(Extension(gauges)) = gauges {
+        register_gauges(&mut registry, &gauges);
     }
-    (
-        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        out.0,
-    )
+    let mut text = String::new();
+    prometheus_text::encode(&mut text, &registry).or(Err(StatusCode::INTERNAL_SERVER_ERROR))?;
+    Ok(([(CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text))
 }
 
-#[derive(Default)]
-struct Exposition(String);
+fn register_node(registry: &mut Registry, console: &Console, is_database_up: bool) {
+    let version = vec![("version", VERSION.to_owned())];
+    registry.register(
+        "build_info",
+        "The running version",
+        Labelled(vec![(version, ConstGauge::new(1_u64))]),
+    );
+    registry.register(
+        "uptime_seconds",
+        "Time since this node started",
+        ConstGauge::new(console.started.elapsed().as_secs()),
+    );
+    registry.register(
+        "database_up",
+        "1 if this node can use the database, as /health reports",
+        ConstGauge::new(u64::from(is_database_up)),
+    );
+}
 
-impl Exposition {
-    fn gauge(&mut self, name: &str, help: &str, value: impl Display) {
-        self.family(name, "gauge", help);
-        self.sample(name, "", value);
+fn register_activity(registry: &mut Registry, activity: &Activity) {
+    registry.register(
+        "connections",
+        "Devices connected to this node",
+        ConstGauge::new(activity.connections),
+    );
+    registry.register(
+        "messages_stored",
+        "Messages and versions stored by this node",
+        ConstCounter::new(activity.stored),
+    );
+    registry.register(
+        "messages_acked",
+        "Messages acked by this node's devices, or sent over PPNS",
+        ConstCounter::new(activity.acked),
+    );
+    registry.register(
+        "messages_expired",
+        "Messages deleted by this node as their TTL ran out",
+        ConstCounter::new(activity.expired),
+    );
+    registry.register(
+        "commits",
+        "Batches committed",
+        ConstCounter::new(activity.commits),
+    );
+    registry.register(
+        "commit_seconds",
+        "Time spent on those batches",
+        ConstCounter::new(activity.commit_time.as_secs_f64()),
+    );
+    registry.register(
+        "commit_failures",
+        "Batches that the database failed",
+        ConstCounter::new(activity.failed_commits),
+    );
+}
+
+fn register_refusals(registry: &mut Registry, console: &Console) {
+    let counts = console.refusals.counts().into_iter();
+    let series = counts.map(|((protocol, reason), count)| {
+        let labels = vec![("protocol", protocol), ("reason", reason)];
+        (labels, ConstCounter::new(count))
+    });
+    registry.register(
+        "refusals",
+        "Requests and connections turned down",
+        Labelled(series.collect()),
+    );
+}
+
+fn register_census(registry: &mut Registry, census: &Census) {
+    let mut gauge = |name, help, value| registry.register(name, help, ConstGauge::new(value));
+    gauge("devices", "Devices in the whole store", census.devices);
+    gauge("channels", "Channels in the whole store", census.channels);
+    gauge(
+        "backlog_messages",
+        "Messages waiting in the whole store",
+        census.waiting,
+    );
+    gauge(
+        "backlog_bytes",
+        "Bytes that those count for",
+        census.waiting_bytes,
+    );
+}
+
+fn register_gauges(registry: &mut Registry, Gauges(gauges): &Gauges) {
+    for family in gauges.chunk_by(|one, other| one.name == other.name) {
+        let series = family
+            .iter()
+            .map(|gauge| (gauge.labels.clone(), ConstGauge::new((gauge.read)())));
+        let help = family[0].help.trim_end_matches('.');
+        registry.register(family[0].name, help, Labelled(series.collect()));
+    }
+}
+
+/// One metric's series. Unlike the library's `Family`, it keeps their order, and has a `# TYPE` line even
+/// while it is empty.
+#[derive(Debug)]
+struct Labelled<M>(Vec<(Labels, M)>);
+
+impl<M: EncodeMetric + TypedMetric> EncodeMetric for Labelled<M> {
+    fn encode(&self, mut encoder: MetricEncoder<'_>) -> fmt::Result {
+        self.0
+            .iter()
+            .try_for_each(|(labels, metric)| metric.encode(encoder.encode_family(labels)?))
     }
 
-    fn counter(&mut self, name: &str, help: &str, value: impl Display) {
-        self.family(name, "counter", help);
-        self.sample(name, "", value);
-    }
-
-    fn family(&mut self, name: &str, kind: &str, help: &str) {
-        let _ = writeln!(
-            self.0,
-            "# HELP pushbell_{name} {help}\n# TYPE pushbell_{name} {kind}"
-        );
-    }
-
-    fn sample(&mut self, name: &str, labels: &str, value: impl Display) {
-        let _ = writeln!(self.0, "pushbell_{name}{labels} {value}");
+    fn metric_type(&self) -> MetricType {
+        M::TYPE
     }
 }
