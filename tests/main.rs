@@ -13,6 +13,7 @@ mod bridges;
 mod broadcasts;
 mod cluster;
 mod commands;
+mod deadlines;
 mod delivery;
 mod desktop;
 mod doctor;

@@ -1,6 +1,7 @@
 //! Runs a [`Session`] against a socket, a timer and the store. It decides nothing about the protocol.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::future::pending;
 use std::pin::pin;
 use std::sync::Arc;
@@ -12,21 +13,23 @@ use hyper_util::rt::TokioIo;
 use pushbell_protocol::Dialect;
 use pushbell_store::{Error, Mailbox, Notice};
 use tokio::io::AsyncWriteExt;
-use tokio::time::{sleep_until, timeout};
+use tokio::time::{sleep_until, timeout, timeout_at};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::{CapacityError, Error as SocketError, ProtocolError};
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Message as Frame};
 
-use crate::Context;
 use crate::close::Close;
 use crate::outbox::Outbox;
 use crate::session::{Claim, Effect, Input, Request, Session, Sleep};
+use crate::{Context, READ_GRACE};
 
 /// A device that takes no byte for this long is gone. Its messages wait in the store.
 pub(crate) const SEND_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an ending session listens for acks that are already on their way.
 const LAST_ACKS_TIMEOUT: Duration = Duration::from_millis(50);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+/// The most frames to read before a timeout: more than a window's 400 acks, yet a flood cannot put it off.
+const MAX_CATCH_UP_FRAMES: usize = 1_024;
 
 type Socket = WebSocketStream<Outbox<TokioIo<Upgraded>>>;
 
@@ -60,7 +63,7 @@ pub(crate) async fn run(socket: Socket, context: Arc<Context>, dialect: Dialect)
         effects: VecDeque::new(),
         active_at: Instant::now(),
     };
-    let ending = driver.converse().await;
+    let Err(ending) = driver.converse().await;
     if let Some(reason) = ending {
         match reason.refusal() {
             Some(refusal) => {
@@ -74,29 +77,18 @@ pub(crate) async fn run(socket: Socket, context: Arc<Context>, dialect: Dialect)
 }
 
 impl Driver {
-    async fn converse(&mut self) -> Ending {
+    async fn converse(&mut self) -> Result<Infallible, Ending> {
         let mut timer = pin!(sleep_until(self.session.deadline().into()));
         loop {
             tokio::select! {
-                frame = self.socket.next() => match frame {
-                    Some(Ok(Frame::Text(text))) => self.feed(Input::Text(&text)),
-                    Some(Ok(Frame::Binary(_))) => return Some(Close::Binary),
-                    Some(Ok(Frame::Close(_))) => return None,
-                    Some(Ok(_)) => self.feed(Input::ControlFrame),
-                    Some(Err(error)) => return blame(&error).or_else(|| self.note_cut()),
-                    None => return self.note_cut(),
-                },
+                frame = self.socket.next() => self.receive(frame)?,
                 notice = listen(self.mailbox.as_ref().map(Mailbox::notice)) => match notice {
                     Notice::Broadcast => self.feed(Input::Broadcasts(&self.context.store.broadcasts())),
                     other => self.feed(Input::Notice(other)),
                 },
-                () = &mut timer => self.feed(Input::Timeout),
+                () = &mut timer => Box::pin(self.handle_timeout()).await?,
             }
-            while let Some(effect) = self.effects.pop_front() {
-                if let Err(ending) = self.perform(effect).await {
-                    return ending;
-                }
-            }
+            self.perform_effects().await?;
             self.effects.shrink_to(4);
             // Waking too early is harmless, and cheaper than moving the timer at every ack.
             let deadline = self.session.deadline().into();
@@ -104,6 +96,39 @@ impl Driver {
                 timer.as_mut().reset(deadline);
             }
         }
+    }
+
+    fn receive(&mut self, frame: Option<Result<Frame, SocketError>>) -> Result<(), Ending> {
+        match frame {
+            Some(Ok(Frame::Text(text))) => self.feed(Input::Text(&text)),
+            Some(Ok(Frame::Binary(_))) => return Err(Some(Close::Binary)),
+            Some(Ok(Frame::Close(_))) => return Err(None),
+            Some(Ok(_)) => self.feed(Input::ControlFrame),
+            Some(Err(error)) => return Err(blame(&error).or_else(|| self.note_cut())),
+            None => return Err(self.note_cut()),
+        }
+        Ok(())
+    }
+
+    /// If the device seems overdue, first reads the frames that arrived while this task was busy.
+    async fn handle_timeout(&mut self) -> Result<(), Ending> {
+        // The session gets the same `now` as the check, so that no deadline passes between the two.
+        let mut now = Instant::now();
+        let grace_end = now + READ_GRACE;
+        for _ in 0..MAX_CATCH_UP_FRAMES {
+            if !self.session.is_device_overdue(now) {
+                break;
+            }
+            let Ok(frame) = timeout_at(grace_end.into(), self.socket.next()).await else {
+                now = Instant::now();
+                break;
+            };
+            self.receive(frame)?;
+            self.perform_effects().await?;
+            now = Instant::now();
+        }
+        self.session.handle(Input::Timeout, now, &mut self.effects);
+        Ok(())
     }
 
     fn feed(&mut self, input: Input<'_>) {
@@ -125,6 +150,13 @@ impl Driver {
             );
         }
         None
+    }
+
+    async fn perform_effects(&mut self) -> Result<(), Ending> {
+        while let Some(effect) = self.effects.pop_front() {
+            self.perform(effect).await?;
+        }
+        Ok(())
     }
 
     async fn perform(&mut self, effect: Effect) -> Result<(), Ending> {

@@ -28,6 +28,10 @@ use pushbell_wakeup::Carriers;
 use crate::idle_cuts::IdleCuts;
 pub use crate::ppns::serve_ppns;
 
+/// How long a socket is still read once its peer's deadline has passed. One poll would not do: after a
+/// stall of the process, tokio can fire timers before it learns which sockets are readable.
+const READ_GRACE: Duration = Duration::from_millis(50);
+
 /// The timers of a session.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]

@@ -11,8 +11,8 @@ use pushbell_store::{Feed, Message, Store};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::Timers;
 use crate::driver::SEND_TIMEOUT;
+use crate::{READ_GRACE, Timers};
 
 /// Android reconnects without delay, so a refusal that came at once would make it spin.
 const REFUSAL_DELAY: Duration = Duration::from_secs(1);
@@ -50,6 +50,7 @@ pub async fn serve_ppns(
         buffer: BytesMut::new(),
         patience: timers.patience,
         line_due: Some(Instant::now() + timers.patience),
+        is_in_grace: false,
     };
     // Boxed, so that idle sessions do not carry room for it.
     match Box::pin(greet(store, &mut wire)).await {
@@ -136,6 +137,8 @@ struct Wire<S> {
     patience: Duration,
     /// Set while a line is owed: the handshake, or one that has been begun.
     line_due: Option<Instant>,
+    /// Whether `line_due` has passed once, and has been moved by [`READ_GRACE`].
+    is_in_grace: bool,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
@@ -143,7 +146,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
     async fn read(&mut self) -> Result<ClientLine, End> {
         loop {
             if let Some(line) = ClientLine::decode(&mut self.buffer)? {
-                self.line_due = None;
+                (self.line_due, self.is_in_grace) = (None, false);
                 return Ok(line);
             }
             if !self.buffer.is_empty() {
@@ -151,7 +154,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
             }
             let more = self.stream.read_buf(&mut self.buffer);
             let count = match self.line_due {
-                Some(due) => timeout_at(due, more).await.map_err(|_| End::Slow)??,
+                Some(due) => match timeout_at(due, more).await {
+                    Ok(count) => count?,
+                    Err(_) if self.is_in_grace => return Err(End::Slow),
+                    Err(_) => {
+                        (self.line_due, self.is_in_grace) =
+                            (Some(Instant::now() + READ_GRACE), true);
+                        continue;
+                    }
+                },
                 None => more.await?,
             };
             if count == 0 {

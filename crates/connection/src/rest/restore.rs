@@ -1,5 +1,6 @@
 //! The registration sync: a device tells a server in recovery mode what it has lost.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use axum::Json;
@@ -14,6 +15,7 @@ use tokio::time::timeout;
 
 use super::error::RestError;
 use super::{Shared, uaid};
+use crate::READ_GRACE;
 
 /// Room for 10,000 channels.
 const LARGEST_BODY: usize = 4 * 1024 * 1024;
@@ -53,9 +55,13 @@ pub(super) async fn restore(
         .recovery()
         .await?
         .ok_or(RestoreRefusal::NotRecovering)?;
-    let body = timeout(BODY_TIMEOUT, to_bytes(body, LARGEST_BODY))
-        .await
-        .map_err(|_| RestError::SlowBody)?;
+    let mut reading = pin!(to_bytes(body, LARGEST_BODY));
+    let body = match timeout(BODY_TIMEOUT, &mut reading).await {
+        Ok(body) => body,
+        Err(_) => timeout(READ_GRACE, reading)
+            .await
+            .or(Err(RestError::SlowBody))?,
+    };
     let sync: Sync = serde_json::from_slice(&body.map_err(|_| RestError::TooLarge(LARGEST_BODY))?)?;
     let channels = sync
         .channels

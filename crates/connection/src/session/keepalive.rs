@@ -29,6 +29,10 @@ impl Keepalive {
         self.answer_due.unwrap_or(self.next_ping)
     }
 
+    pub(super) fn pong_deadline(&self) -> Option<Instant> {
+        self.answer_due
+    }
+
     /// Any frame answers a Ping.
     pub(super) fn heard(&mut self) {
         self.answer_due = None;

@@ -155,6 +155,26 @@ impl Session {
         }
     }
 
+    /// Whether [`Input::Timeout`] would act on the device's silence: no hello, Pong or ack in time, or no
+    /// frame for the idle period. The caller should then first feed in any frames that have arrived.
+    pub(crate) fn is_device_overdue(&self, now: Instant) -> bool {
+        match &self.state {
+            State::AwaitingHello { until } => *until <= now,
+            State::Opening { .. } => false,
+            State::Open(open) => {
+                let idle = open.drowse.as_deref().map(Drowse::deadline);
+                [
+                    open.keepalive.pong_deadline(),
+                    open.window.ack_deadline(),
+                    idle,
+                ]
+                .into_iter()
+                .flatten()
+                .any(|deadline| deadline <= now)
+            }
+        }
+    }
+
     pub(crate) fn awaits_acks(&self) -> bool {
         matches!(&self.state, State::Open(open) if !open.window.is_empty())
     }

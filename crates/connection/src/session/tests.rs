@@ -304,6 +304,30 @@ fn a_ping_frame_goes_out_every_five_minutes_and_must_be_answered() {
 }
 
 #[test]
+fn a_device_is_overdue_only_when_it_owes_a_frame() {
+    let is_overdue_after =
+        |device: &Harness, wait| device.session.is_device_overdue(device.now + wait);
+    let assert_overdue_at = |device: &Harness, wait| {
+        assert!(!is_overdue_after(device, wait - TICK) && is_overdue_after(device, wait));
+    };
+    let timers = Timers::default();
+    assert_overdue_at(&Harness::connect(Dialect::WebPush), timers.patience);
+
+    let mut device = Harness::open(Dialect::SimplePush, 0);
+    device.arrive(message(1));
+    assert_overdue_at(&device, RETRY);
+    device.ack(1);
+    assert!(!is_overdue_after(&device, timers.ping));
+    assert_eq!(device.wait(timers.ping), [Effect::Ping]);
+    assert_overdue_at(&device, timers.patience);
+    device.feed(Input::ControlFrame);
+
+    // A planned read is the server's own work, and must not wait for the socket.
+    device.arrive(message(3));
+    assert!(device.session.deadline() <= device.now && !is_overdue_after(&device, TICK));
+}
+
+#[test]
 fn web_push_pings_must_be_45_seconds_apart() {
     let gap = Duration::from_secs(45);
     let mut device = Harness::open(Dialect::WebPush, 0);

@@ -70,11 +70,11 @@ impl Window {
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.unacked
-            .iter()
-            .map(|sent| sent.due)
-            .chain(self.read_due)
-            .min()
+        self.ack_deadline().into_iter().chain(self.read_due).min()
+    }
+
+    pub(super) fn ack_deadline(&self) -> Option<Instant> {
+        self.unacked.iter().map(|sent| sent.due).min()
     }
 
     pub(super) fn grow(&mut self, newest: Position) {

@@ -13,9 +13,10 @@ use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use pushbell_endpoint::too_many_requests;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::listener::{Listeners, STOP_TIMEOUT};
+use super::timeouts::sleep_with_grace;
 use super::{Accepted, slashes};
 
 /// For a request that begins just as the idle timeout ends.
@@ -40,9 +41,9 @@ impl Listeners {
         });
         // hyper times neither the bytes that tell HTTP/1 from HTTP/2, nor an idle HTTP/2 connection.
         let idle = async {
-            sleep(self.timeouts().peer).await;
+            sleep_with_grace(self.timeouts().peer).await;
             while requested.swap(false, Ordering::Relaxed) {
-                sleep(self.timeouts().http_idle).await;
+                sleep_with_grace(self.timeouts().http_idle).await;
             }
         };
         let mut connection = pin!(

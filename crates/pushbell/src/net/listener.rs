@@ -17,7 +17,7 @@ use super::admission::{Admission, Limits, Ticket};
 use super::proxy_protocol;
 use super::socket::{Socket, Transport};
 use super::stream::{Stream, TlsStream, reset_on_close};
-use super::timeouts::{Http, Timeouts};
+use super::timeouts::{Http, Timeouts, read_within};
 
 /// As long as a request may take for its body and its commit.
 pub(super) const STOP_TIMEOUT: Duration = Duration::from_secs(15);
@@ -84,10 +84,10 @@ impl Listeners {
         self.serve(socket, move |listeners, stream| {
             let (handshake, converse) = (tls.accept(stream), converse.clone());
             async move {
-                let stream = match timeout(listeners.timeouts().peer, handshake).await {
-                    Ok(Ok(stream)) => stream,
-                    Ok(Err(error)) => return tracing::debug!(%error, "a TLS handshake failed"),
-                    Err(_) => return tracing::debug!("a TLS handshake took too long"),
+                let stream = match read_within(listeners.timeouts().peer, handshake).await {
+                    Some(Ok(stream)) => stream,
+                    Some(Err(error)) => return tracing::debug!(%error, "a TLS handshake failed"),
+                    None => return tracing::debug!("a TLS handshake took too long"),
                 };
                 converse(listeners, stream).await;
             }
@@ -169,11 +169,11 @@ impl Listeners {
         mut transport: Transport,
         mut ticket: Ticket,
     ) -> Option<Stream> {
-        let header = timeout(
+        let header = read_within(
             self.timeouts().peer,
             proxy_protocol::read_client(&mut transport),
         );
-        let client = self.0.stopping.run_until_cancelled(header).await?.ok()?;
+        let client = self.0.stopping.run_until_cancelled(header).await??;
         let client = client.inspect_err(|error| {
             if error.kind() == ErrorKind::InvalidData {
                 self.0.complaints.note(

@@ -28,7 +28,7 @@ pub(crate) use self::local_ca::{issue as issue_locally, new_key, params as certi
 pub(crate) use self::pem::{load_certificates, validity};
 pub(crate) use self::socket::{Address, Socket, bind};
 pub(crate) use self::stream::{Accepted, TlsStream};
-pub(crate) use self::timeouts::Timeouts;
+pub(crate) use self::timeouts::{Timeouts, read_within};
 pub(crate) use self::tls::{Identity, Peers};
 
 /// Whether only this machine can reach it.

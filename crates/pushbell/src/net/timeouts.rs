@@ -4,8 +4,12 @@ use std::time::Duration;
 
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
+use tokio::time::sleep;
 
 const LARGEST_HEAD: u32 = 16 * 1024;
+/// How long a socket is still read once its peer's deadline has passed. After a stall of the process,
+/// tokio can fire timers before it learns which sockets are readable.
+const READ_GRACE: Duration = Duration::from_millis(50);
 
 pub(super) type Http = Builder<TokioExecutor>;
 
@@ -41,4 +45,18 @@ impl Timeouts {
             .max_concurrent_streams(256);
         http
     }
+}
+
+/// Like tokio's `timeout`, but bytes that have arrived by the deadline are read first.
+pub(crate) async fn read_within<T>(limit: Duration, read: impl Future<Output = T>) -> Option<T> {
+    tokio::select! {
+        value = read => Some(value),
+        () = sleep_with_grace(limit) => None,
+    }
+}
+
+/// The grace is a timer of its own, so that it starts only once the process runs again.
+pub(super) async fn sleep_with_grace(limit: Duration) {
+    sleep(limit).await;
+    sleep(READ_GRACE).await;
 }

@@ -9,7 +9,7 @@ use pushbell_store::Store;
 use tokio::io::AsyncBufReadExt;
 use tokio::time::sleep;
 
-use crate::net::{Accepted, Listeners, Peers, TlsStream};
+use crate::net::{Accepted, Listeners, Peers, TlsStream, read_within};
 
 /// PPNS has no acks, so a push that the kernel has taken counts as sent. This keeps what a dead
 /// link can swallow well inside the replay log.
@@ -85,8 +85,9 @@ impl Services {
             sleep(FIRST_FRAME_GRACE).await;
         };
         let first_byte = tokio::select! {
-            read = stream.fill_buf() => read.ok().and_then(|bytes| bytes.first().copied()),
-            () = sleep(self.timers.patience) => None,
+            read = read_within(self.timers.patience, stream.fill_buf()) => {
+                read.and_then(|read| read.ok()?.first().copied())
+            }
             () = stopped => None,
         };
         match first_byte {

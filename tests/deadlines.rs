@@ -1,0 +1,149 @@
+//! A peer that has answered in time is never taken for silent, however late the server reads its answer.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use futures_util::{SinkExt, StreamExt};
+use pushbell_testkit::Postgres;
+use sqlx::{Connection, PgConnection};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_tungstenite::tungstenite::Message as Frame;
+
+use crate::support::*;
+
+/// A server that picked at random between the socket and the timer would get one of these wrong.
+const DEVICES: usize = 6;
+
+/// Skips repeated notifications. The Pong leaves with the socket's next flush or read.
+async fn await_ping(device: &mut Device) {
+    loop {
+        match device.frame().await {
+            Frame::Ping(_) => return,
+            Frame::Text(_) => {}
+            other => panic!("expected a Ping frame, got {other:?}"),
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_pong_that_arrives_during_a_wait_for_the_store_counts() {
+    let Some(database) = Postgres::create().await else {
+        return;
+    };
+    let mut db = PgConnection::connect(database.url().as_str())
+        .await
+        .unwrap();
+    let flags = [
+        "--ping-interval=2s",
+        "--peer-timeout=2s",
+        "--retry-interval=100ms",
+    ];
+    let server = Server::with(Backend::Postgres(database), &flags).await;
+    // Each keeps a message unacked, so its session keeps reading that from the store.
+    let mut devices = join_all([(); DEVICES].map(async |()| {
+        let (mut device, endpoint) = server.subscriber().await;
+        endpoint.push("x").accepted().await;
+        await_ping(&mut device).await;
+        device
+    }))
+    .await;
+
+    let lock = sqlx::raw_sql("BEGIN; LOCK TABLE messages");
+    lock.execute(&mut db).await.unwrap();
+    eventually("the sessions wait for the store", async || {
+        let waiting = sqlx::query_scalar::<_, i64>(
+            "SELECT count(*) FROM pg_locks WHERE relation = 'messages'::regclass AND NOT granted
+             AND database = (SELECT oid FROM pg_database WHERE datname = current_database())",
+        );
+        // The rest wait for one of the pool's few connections.
+        waiting.fetch_one(&mut db).await.unwrap() >= 4
+    })
+    .await;
+    for device in &mut devices {
+        device.socket.flush().await.unwrap();
+    }
+    // Once this has timed out, every Pong's deadline has passed too.
+    let mut silent = Device::connect(&server.socket_url("/")).await;
+    silent.closed().await;
+    db.close().await.unwrap();
+
+    join_all(devices.iter_mut().map(await_ping)).await;
+}
+
+#[tokio::test]
+async fn what_arrives_while_the_process_is_stalled_counts() {
+    let flags = [
+        "--ping-interval=2s",
+        "--peer-timeout=4s",
+        "--retry-interval=4s",
+    ];
+    let server = AppServer::with(Backend::Sqlite, &flags).await;
+    let mut peers = join_all([(); DEVICES].map(async |()| {
+        let mut pinged = server.browser().await;
+        await_ping(&mut pinged).await;
+        let http = TcpStream::connect(server.address()).await.unwrap();
+        let newcomer = Device::connect(&server.socket_url("/")).await;
+        let thing = server.stranger().await;
+        let (mut reader, endpoint) = server.subscriber().await;
+        endpoint.push("x").accepted().await;
+        let notification = reader.peek().await;
+        (pinged, http, newcomer, thing, reader, notification)
+    }))
+    .await;
+
+    server.process.signal("STOP");
+    let app = server.app.get("app_id");
+    for (id, (pinged, http, newcomer, thing, reader, notification)) in peers.iter_mut().enumerate()
+    {
+        pinged.socket.flush().await.unwrap();
+        let request = b"GET /status HTTP/1.0\r\n\r\n";
+        http.write_all(request).await.unwrap();
+        newcomer.send(json!({ "messageType": "hello" })).await;
+        let handshake = json!({ "oauth_key": app, "installation_id": id.to_string() });
+        thing.write(format!("{handshake}\n")).await;
+        reader.ack(notification).await;
+    }
+    // The stall itself, which outlasts every deadline.
+    tokio::time::sleep(Duration::from_secs(4)).await;
+    server.process.signal("CONT");
+
+    for (mut pinged, mut http, mut newcomer, mut thing, mut reader, _) in peers {
+        await_ping(&mut pinged).await;
+        let mut response = String::new();
+        soon("a response", http.read_to_string(&mut response))
+            .await
+            .unwrap();
+        assert_contains(&response, "200 OK");
+        assert_eq!(newcomer.receive().await["status"], 200);
+        thing.assert_nothing_waits().await;
+        // A repeat would come between these.
+        for _ in 0..2 {
+            assert!(reader.frame().await.is_ping());
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_flood_of_ping_frames_does_not_put_off_the_hello_timeout() {
+    let server = Server::with(Backend::Sqlite, &["--peer-timeout=500ms"]).await;
+    let (mut sink, mut frames) = Device::connect(&server.socket_url("/"))
+        .await
+        .socket
+        .split();
+    let flood =
+        tokio::spawn(
+            async move { while sink.send(Frame::Ping(Default::default())).await.is_ok() {} },
+        );
+    let closed = async {
+        while let Some(Ok(frame)) = frames.next().await {
+            if let Frame::Close(close) = frame {
+                return close.map(|close| close.reason.to_string());
+            }
+        }
+        None
+    };
+    let reason = soon("a Close frame", closed).await;
+    assert_eq!(reason.as_deref(), Some("no hello arrived in time"));
+    flood.abort();
+}
