@@ -31,8 +31,10 @@ impl Console {
             let console = self.clone();
             let count = tokio::spawn(async move {
                 let start = Instant::now();
-                let census = console.store.census().await;
-                console.backlog.end(census.ok(), start.elapsed());
+                // In a task of its own, so that a panic counts as a failure and a later request tries again.
+                let store = console.store.clone();
+                let census = tokio::spawn(async move { store.census().await.ok() }).await;
+                console.backlog.end(census.ok().flatten(), start.elapsed());
             });
             let _ = timeout(PATIENCE, count).await;
         }

@@ -56,6 +56,19 @@ struct Console {
 /// `/metrics` is also open to requests whose [`ConnectInfo`](axum::extract::ConnectInfo) is a loopback
 /// `SocketAddr`.
 pub fn router(store: Store, links: Arc<Links>, token: String, refusals: Refusals) -> Router {
+    let (router, sampler) = router_and_sampler(store, links, token, refusals);
+    tokio::spawn(sampler);
+    router
+}
+
+/// Like [`router`], for a caller that supervises its tasks. The future samples the dashboard's history,
+/// and returns only once the router has been dropped.
+pub fn router_and_sampler(
+    store: Store,
+    links: Arc<Links>,
+    token: String,
+    refusals: Refusals,
+) -> (Router, impl Future<Output = ()> + Send) {
     let console = Arc::new(Console {
         store,
         links,
@@ -65,7 +78,7 @@ pub fn router(store: Store, links: Arc<Links>, token: String, refusals: Refusals
         backlog: Backlog::default(),
         started: Instant::now(),
     });
-    tokio::spawn(history::record(Arc::downgrade(&console)));
+    let sampler = history::record(Arc::downgrade(&console));
     let dashboard = Page::new(
         include_str!("../assets/dashboard.html"),
         include_str!("../assets/dashboard.js"),
@@ -74,7 +87,7 @@ pub fn router(store: Store, links: Arc<Links>, token: String, refusals: Refusals
         console.clone(),
         guard::token_or_loopback,
     ));
-    api::routes()
+    let router = api::routes()
         .route_layer(from_fn_with_state(console.clone(), guard::token))
         .route("/metrics", metrics)
         .route("/", get(async move || dashboard))
@@ -94,7 +107,8 @@ pub fn router(store: Store, links: Arc<Links>, token: String, refusals: Refusals
                 response,
             )
         }))
-        .with_state(console)
+        .with_state(console);
+    (router, sampler)
 }
 
 fn timestamp(time: SystemTime) -> String {

@@ -23,6 +23,7 @@ mod service;
 mod settings;
 mod status;
 mod storage;
+mod supervisor;
 mod terminal;
 mod variables;
 mod web;

@@ -10,6 +10,7 @@ use crate::net::{self, Identity, Listeners, Peers};
 use crate::network::Network;
 use crate::service::{self, Logging};
 use crate::settings::address;
+use crate::supervisor::Supervisor;
 
 /// Its callers are a few push servers.
 const MAX_CONNECTIONS: u32 = 1024;
@@ -55,7 +56,9 @@ pub(crate) async fn run(args: Args, warnings: &[String]) -> Result<()> {
     networks
         .first()
         .context("a relay needs a --network with mcc, mnc and range")?;
-    let tls = Identity::from_files(&chain, &key)?.acceptor(Peers::SignedBy(&client_ca))?;
+    let mut supervisor = Supervisor::default();
+    let tls = Identity::from_files(&chain, &key, &mut supervisor)?
+        .acceptor(Peers::SignedBy(&client_ca))?;
 
     let (socket, address) = net::bind(args.listen, "--listen")?;
     let listeners = Listeners::new(
@@ -64,16 +67,18 @@ pub(crate) async fn run(args: Args, warnings: &[String]) -> Result<()> {
             ..Default::default()
         },
         net::Timeouts::default(),
+        &mut supervisor,
     );
     let routes = pushbell_wakeup::relay(networks);
-    listeners.serve_tls(socket, tls, |listeners, stream| {
+    let accept = listeners.serve_tls(socket, tls, |listeners, stream| {
         listeners.serve_http(stream, routes)
     });
+    supervisor.spawn("accept on --listen", accept);
     let _ = writeln!(
         io::stdout(),
         "The wake-up relay is ready at https://{address}/"
     );
-    stop.await;
+    let outcome = supervisor.run_until(stop).await;
     listeners.stop().await;
-    Ok(())
+    outcome
 }

@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 
 use axum::extract::ConnectInfo;
 use axum::{Extension, Router};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
@@ -18,6 +20,7 @@ use super::proxy_protocol;
 use super::socket::{Socket, Transport};
 use super::stream::{Stream, TlsStream, reset_on_close};
 use super::timeouts::{Http, Timeouts, read_within};
+use crate::supervisor::Supervisor;
 
 /// As long as a request may take for its body and its commit.
 pub(super) const STOP_TIMEOUT: Duration = Duration::from_secs(15);
@@ -25,7 +28,8 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(250);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Serves any number of sockets, under one limit on connections.
+/// Serves any number of sockets, under one limit on connections. Each `serve_*` method for a [`Socket`]
+/// returns its accept loop, for the caller to spawn.
 #[derive(Clone)]
 pub(crate) struct Listeners(Arc<Shared>);
 
@@ -39,7 +43,7 @@ struct Shared {
 }
 
 impl Listeners {
-    pub(crate) fn new(limits: Limits, timeouts: Timeouts) -> Self {
+    pub(crate) fn new(limits: Limits, timeouts: Timeouts, supervisor: &mut Supervisor) -> Self {
         let listeners = Self(Arc::new(Shared {
             admission: Admission::new(limits).into(),
             timeouts,
@@ -49,30 +53,35 @@ impl Listeners {
             tasks: TaskTracker::new(),
         }));
         let admission = listeners.0.admission.clone();
-        listeners.until_stopped(async move {
+        let sweep = listeners.until_stopped(async move {
             loop {
                 sleep(SWEEP_INTERVAL).await;
                 admission.forget_idle();
             }
         });
+        supervisor.spawn("rate limit cleanup", sweep);
         listeners
     }
 
-    pub(crate) fn serve_plain(&self, socket: Socket, routes: Router) {
+    pub(crate) fn serve_plain(&self, socket: Socket, routes: Router) -> BoxFuture<'static, ()> {
         self.serve(socket, move |listeners, stream| {
             listeners.serve_http(stream, routes.clone())
-        });
+        })
     }
 
     /// Like [`Listeners::serve_plain`], for routes that ask who their peer is.
-    pub(crate) fn serve_plain_with_peer(&self, socket: Socket, routes: Router) {
+    pub(crate) fn serve_plain_with_peer(
+        &self,
+        socket: Socket,
+        routes: Router,
+    ) -> BoxFuture<'static, ()> {
         self.serve(socket, move |listeners, stream| {
             let routes = match stream.peer() {
                 Some(peer) => routes.clone().layer(Extension(ConnectInfo(peer))),
                 None => routes.clone(),
             };
             listeners.serve_http(stream, routes)
-        });
+        })
     }
 
     pub(crate) fn serve_tls<F: Future<Output = ()> + Send>(
@@ -80,7 +89,7 @@ impl Listeners {
         socket: Socket,
         tls: TlsAcceptor,
         converse: impl FnOnce(Self, TlsStream) -> F + Clone + Send + Sync + 'static,
-    ) {
+    ) -> BoxFuture<'static, ()> {
         self.serve(socket, move |listeners, stream| {
             let (handshake, converse) = (tls.accept(stream), converse.clone());
             async move {
@@ -91,7 +100,7 @@ impl Listeners {
                 };
                 converse(listeners, stream).await;
             }
-        });
+        })
     }
 
     /// Stops accepting, and lets the requests that have begun finish. Devices are not ours to end.
@@ -118,14 +127,17 @@ impl Listeners {
         &self,
         socket: Socket,
         converse: impl Fn(Self, Stream) -> F + Send + Sync + 'static,
-    ) {
-        self.until_stopped(self.clone().accept(socket, Arc::new(converse)));
+    ) -> BoxFuture<'static, ()> {
+        self.until_stopped(self.clone().accept(socket, Arc::new(converse)))
     }
 
-    pub(crate) fn until_stopped(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.0
-            .tasks
-            .spawn(self.0.stopping.clone().run_until_cancelled_owned(work));
+    /// Wraps `work` so that [`Listeners::stop`] cancels it, and waits until it has been dropped.
+    pub(crate) fn until_stopped(
+        &self,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) -> BoxFuture<'static, ()> {
+        let work = self.0.stopping.clone().run_until_cancelled_owned(work);
+        self.0.tasks.track_future(work).map(drop).boxed()
     }
 
     async fn accept<F: Future<Output = ()> + Send + 'static>(

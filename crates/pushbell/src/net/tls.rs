@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
@@ -19,6 +19,7 @@ use tokio_rustls::TlsAcceptor;
 use super::any_client::AnyClient;
 use super::pem::{self, load_certificates};
 use crate::files;
+use crate::supervisor::Supervisor;
 
 /// RFC 8737, section 4.
 const ACME_PROTOCOL: &[u8] = b"acme-tls/1";
@@ -51,14 +52,19 @@ impl Identity {
     }
 
     /// Reads two files now, and again whenever they change.
-    pub(crate) fn from_files(chain: &Path, key: &Path) -> Result<Arc<Self>> {
+    pub(crate) fn from_files(
+        chain: &Path,
+        key: &Path,
+        supervisor: &mut Supervisor,
+    ) -> Result<Arc<Self>> {
         let identity = Self::of(pem::load(chain, key)?);
         // Standard input and pipes can be read only once.
         if chain.is_file() && key.is_file() {
-            tokio::spawn(keep_reloading(
-                Arc::downgrade(&identity),
-                [chain, key].map(PathBuf::from),
-            ));
+            let paths = [chain, key].map(PathBuf::from);
+            supervisor.spawn(
+                "certificate reload",
+                keep_reloading(identity.clone(), paths),
+            );
         }
         Ok(identity)
     }
@@ -120,14 +126,11 @@ impl ResolvesServerCert for Identity {
 }
 
 /// The two files change one after the other, so a pair that does not fit only leaves the old one in use.
-async fn keep_reloading(identity: Weak<Identity>, paths: [PathBuf; 2]) {
+async fn keep_reloading(identity: Arc<Identity>, paths: [PathBuf; 2]) {
     let mut seen = None;
     loop {
         sleep(RELOAD_INTERVAL).await;
-        let Some(identity) = identity.upgrade() else {
-            return;
-        };
-        let (paths, before) = (paths.clone(), seen.take());
+        let (identity, paths, before) = (identity.clone(), paths.clone(), seen.take());
         let reload = spawn_blocking(move || {
             let contents = paths.each_ref().map(|path| files::read(path).ok());
             if before.as_ref() != Some(&contents) {

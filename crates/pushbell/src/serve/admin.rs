@@ -15,6 +15,7 @@ use crate::data_dir::DataDir;
 use crate::files;
 use crate::net::{self, Listeners};
 use crate::settings::address;
+use crate::supervisor::Supervisor;
 
 /// These come out of the descriptors that the public ports leave spare.
 const CONNECTIONS: u32 = 32;
@@ -77,18 +78,21 @@ impl AdminPort {
         links: Arc<Links>,
         refusals: Refusals,
         gauges: Gauges,
-    ) -> impl Future<Output = ()> {
+        supervisor: &mut Supervisor,
+    ) -> impl Future<Output = ()> + use<> {
         let listeners = Listeners::new(
             net::Limits {
                 connections: CONNECTIONS,
                 ..Default::default()
             },
             net::Timeouts::default(),
+            supervisor,
         );
-        listeners.serve_plain_with_peer(
-            self.socket,
-            pushbell_admin::router(store, links, self.token, refusals).layer(Extension(gauges)),
-        );
+        let (routes, sampler) =
+            pushbell_admin::router_and_sampler(store, links, self.token, refusals);
+        supervisor.spawn("dashboard history", sampler);
+        let accept = listeners.serve_plain_with_peer(self.socket, routes.layer(Extension(gauges)));
+        supervisor.spawn("accept on --admin-listen", accept);
         async move {
             let _ = std::fs::remove_file(self.url_file);
             listeners.stop().await;

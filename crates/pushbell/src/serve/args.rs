@@ -283,6 +283,12 @@ impl Args {
         limits
     }
 
+    pub(super) fn wakes_devices(&self) -> bool {
+        self.network
+            .iter()
+            .any(|network| network.coverage.is_some())
+    }
+
     pub(super) fn device_settings(&self) -> Result<Settings> {
         let mut settings = Settings::default();
         settings.timers.retry = self.retry_interval;

@@ -22,29 +22,34 @@ use pushbell_bridge::Bridge;
 use pushbell_connection::Settings;
 use pushbell_protocol::Links;
 use pushbell_store::{Keys, Location, Store};
-use tokio::task::JoinSet;
 
 use self::admin::AdminPort;
 pub(crate) use self::args::Args;
 use self::feed::Feed;
 use self::services::Services;
 use crate::net::Listeners;
+use crate::supervisor::Supervisor;
 use crate::{bridge, recovery, service};
 
 pub(crate) async fn run(args: Args, warnings: &[String]) -> Result<()> {
     let mut stop = pin!(service::stop_signal()?);
+    let mut supervisor = Supervisor::default();
     // Each step of starting is as safe to abandon as it is to crash in.
     let shut_down = tokio::select! {
-        started = start(args, warnings) => started?,
+        started = start(args, warnings, &mut supervisor) => started?,
         () = &mut stop => return Ok(()),
     };
-    stop.await;
-    shut_down.await;
-    Ok(())
+    let outcome = supervisor.run_until(stop).await;
+    shut_down(supervisor).await;
+    outcome
 }
 
 /// Returns once the server is ready, with what shuts it down.
-async fn start(args: Args, warnings: &[String]) -> Result<impl Future<Output = ()> + use<>> {
+async fn start(
+    args: Args,
+    warnings: &[String],
+    supervisor: &mut Supervisor,
+) -> Result<impl AsyncFnOnce(Supervisor) + use<>> {
     let refusals = args.admin.admin_listen.map(|_| Refusals::default());
     args.logging.start(refusals.as_ref(), warnings)?;
     let (device_settings, connection_limits) = (args.device_settings()?, args.connection_limits()?);
@@ -62,7 +67,7 @@ async fn start(args: Args, warnings: &[String]) -> Result<impl Future<Output = (
     let claim = is_embedded.then(|| data_dir.claim_database()).transpose()?;
     let store = Store::open(&location, args.store_limits()).await;
     let store = store.with_context(|| args.storage.cannot_open())?;
-    let (ports, sockets) = ports::open(&args, &data_dir)?;
+    let (ports, sockets) = ports::open(&args, &data_dir, supervisor)?;
     let admin = AdminPort::open(&args.admin, &data_dir)?;
     store.introduce(args.role.name_at(&ports.plain));
 
@@ -86,15 +91,15 @@ async fn start(args: Args, warnings: &[String]) -> Result<impl Future<Output = (
             }
         }
     };
-    let mut chores = JoinSet::new();
-    let carriers = device_settings.carriers.clone();
-    chores.spawn(pushbell_wakeup::keep_waking(
-        store.clone(),
-        carriers,
-        args.wakeup_attempts,
-    ));
-    chores.spawn(store.clone().keep_schedule());
-    chores.spawn(
+    // With no carrier it would return at once.
+    if args.wakes_devices() {
+        let carriers = device_settings.carriers.clone();
+        let waking = pushbell_wakeup::keep_waking(store.clone(), carriers, args.wakeup_attempts);
+        supervisor.spawn("wake-ups", waking);
+    }
+    supervisor.spawn("scheduled pushes", store.clone().keep_schedule());
+    supervisor.spawn(
+        "key refresh",
         store
             .clone()
             .follow_keys(local_keys, links.clone(), save_keys),
@@ -109,13 +114,18 @@ async fn start(args: Args, warnings: &[String]) -> Result<impl Future<Output = (
         &bridges,
         ports.ca.is_some(),
     );
-    chores.extend(feed.map(|feed| feed.keep_polling(store.clone())));
-    let ship = |bridge| {
-        pushbell_bridge::keep_shipping(store.clone(), links.clone(), bridge, args.bridge_retry)
-    };
+    if let Some(feed) = feed {
+        supervisor.spawn("broadcast feed", feed.keep_polling(store.clone()));
+    }
     let gauges = gauges::of(sockets.identity(), &bridges);
-    chores.extend(bridges.into_iter().map(ship));
-    let listeners = Listeners::new(connection_limits, args.connection_timeouts());
+    for bridge in bridges {
+        let (service, app) = bridge.name();
+        supervisor.spawn(
+            format!("{} bridge for {app}", service.name()),
+            pushbell_bridge::keep_shipping(store.clone(), links.clone(), bridge, args.bridge_retry),
+        );
+    }
+    let listeners = Listeners::new(connection_limits, args.connection_timeouts(), supervisor);
     sockets.serve(
         &listeners,
         Services {
@@ -124,17 +134,18 @@ async fn start(args: Args, warnings: &[String]) -> Result<impl Future<Output = (
             limits,
             timers,
         },
+        supervisor,
     );
     let pages = banner::pages(&args, &ports, admin.as_ref());
     let end_admin = admin
         .zip(refusals)
-        .map(|(admin, refusals)| admin.serve(store.clone(), links, refusals, gauges));
+        .map(|(admin, refusals)| admin.serve(store.clone(), links, refusals, gauges, supervisor));
     banner::print(&ports, &pages, &storage);
 
-    Ok(async move {
+    Ok(async move |supervisor: Supervisor| {
         tracing::info!("stopping");
         tokio::join!(listeners.stop(), store.drain(args.drain));
-        chores.abort_all();
+        drop(supervisor);
         tokio::join!(OptionFuture::from(end_admin), store.close());
         drop(claim);
     })

@@ -12,6 +12,7 @@ use super::Args;
 use super::services::{Service, Services};
 use crate::data_dir::DataDir;
 use crate::net::{Acme, Address, Identity, Listeners, Socket, bind, is_local, issue_locally};
+use crate::supervisor::Supervisor;
 
 pub(super) struct Ports {
     pub(super) public_url: PublicUrl,
@@ -29,7 +30,11 @@ pub(super) struct Sockets {
     acme: Option<Acme>,
 }
 
-pub(super) fn open(args: &Args, data_dir: &DataDir) -> Result<(Ports, Sockets)> {
+pub(super) fn open(
+    args: &Args,
+    data_dir: &DataDir,
+    supervisor: &mut Supervisor,
+) -> Result<(Ports, Sockets)> {
     let domain = args.acme.acme_domain.first();
     let tls_listen = args.tls_listen.or(domain.map(|_| every_address(443)));
     let wanted = [
@@ -44,7 +49,9 @@ pub(super) fn open(args: &Args, data_dir: &DataDir) -> Result<(Ports, Sockets)> 
         .collect();
     let given = match (&args.tls_cert, &args.tls_key) {
         (None, None) => None,
-        (Some(chain), Some(key)) if !wanted.is_empty() => Some(Identity::from_files(chain, key)?),
+        (Some(chain), Some(key)) if !wanted.is_empty() => {
+            Some(Identity::from_files(chain, key, supervisor)?)
+        }
         _ => bail!(
             "--tls-cert and --tls-key go together, and need --tls-listen or another listener with TLS"
         ),
@@ -112,16 +119,26 @@ impl Sockets {
         self.identity.clone()
     }
 
-    pub(super) fn serve(self, listeners: &Listeners, services: Services) {
-        listeners.serve_plain(self.plain, services.routes.clone());
+    pub(super) fn serve(
+        self,
+        listeners: &Listeners,
+        services: Services,
+        supervisor: &mut Supervisor,
+    ) {
+        let accept = listeners.serve_plain(self.plain, services.routes.clone());
+        supervisor.spawn("accept on --listen", accept);
         for (service, socket, tls) in self.secure {
             let services = services.clone();
-            listeners.serve_tls(socket, tls, move |listeners, stream| {
+            let accept = listeners.serve_tls(socket, tls, move |listeners, stream| {
                 services.serve(service, listeners, stream)
             });
+            supervisor.spawn(format!("accept on {}", service.flag()), accept);
         }
         if let Some(acme) = self.acme {
-            listeners.until_stopped(acme.keep_renewing());
+            supervisor.spawn(
+                "ACME renewal",
+                listeners.until_stopped(acme.keep_renewing()),
+            );
         }
     }
 }
