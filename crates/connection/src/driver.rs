@@ -19,8 +19,8 @@ use tokio_tungstenite::tungstenite::error::{CapacityError, Error as SocketError,
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Message as Frame};
 
 use crate::close::Close;
-use crate::outbox::Outbox;
-use crate::session::{Claim, Effect, Input, Request, Session, Sleep};
+use crate::session::{Effect, Input, Request, ResumeRequest, Session, SleepDecision};
+use crate::write_buffer::WriteBuffer;
 use crate::{Context, READ_GRACE};
 
 /// A device that takes no byte for this long is gone. Its messages wait in the store.
@@ -31,10 +31,10 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// The most frames to read before a timeout: more than a window's 400 acks, yet a flood cannot put it off.
 const MAX_CATCH_UP_FRAMES: usize = 1_024;
 
-type Socket = WebSocketStream<Outbox<TokioIo<Upgraded>>>;
+type Socket = WebSocketStream<WriteBuffer<TokioIo<Upgraded>>>;
 
 /// The end of a session, with a reason unless the device has left by itself.
-type Ending = Option<Close>;
+type SessionEnd = Option<Close>;
 
 struct Driver {
     socket: Socket,
@@ -63,8 +63,8 @@ pub(crate) async fn run(socket: Socket, context: Arc<Context>, dialect: Dialect)
         effects: VecDeque::new(),
         active_at: Instant::now(),
     };
-    let Err(ending) = driver.converse().await;
-    if let Some(reason) = ending {
+    let Err(end) = driver.serve().await;
+    if let Some(reason) = end {
         match reason.refusal() {
             Some(refusal) => {
                 tracing::debug!(protocol = "websocket", refusal, status = reason.code(), detail = %reason, "closing a socket")
@@ -73,16 +73,16 @@ pub(crate) async fn run(socket: Socket, context: Arc<Context>, dialect: Dialect)
         }
     }
     // Boxed, so that idle sessions do not carry room for it.
-    Box::pin(driver.finish(ending)).await;
+    Box::pin(driver.finish(end)).await;
 }
 
 impl Driver {
-    async fn converse(&mut self) -> Result<Infallible, Ending> {
+    async fn serve(&mut self) -> Result<Infallible, SessionEnd> {
         let mut timer = pin!(sleep_until(self.session.deadline().into()));
         loop {
             tokio::select! {
                 frame = self.socket.next() => self.receive(frame)?,
-                notice = listen(self.mailbox.as_ref().map(Mailbox::notice)) => match notice {
+                notice = next_notice(self.mailbox.as_ref().map(Mailbox::notice)) => match notice {
                     Notice::Broadcast => self.feed(Input::Broadcasts(&self.context.store.broadcasts())),
                     other => self.feed(Input::Notice(other)),
                 },
@@ -98,20 +98,22 @@ impl Driver {
         }
     }
 
-    fn receive(&mut self, frame: Option<Result<Frame, SocketError>>) -> Result<(), Ending> {
+    fn receive(&mut self, frame: Option<Result<Frame, SocketError>>) -> Result<(), SessionEnd> {
         match frame {
             Some(Ok(Frame::Text(text))) => self.feed(Input::Text(&text)),
             Some(Ok(Frame::Binary(_))) => return Err(Some(Close::Binary)),
             Some(Ok(Frame::Close(_))) => return Err(None),
             Some(Ok(_)) => self.feed(Input::ControlFrame),
-            Some(Err(error)) => return Err(blame(&error).or_else(|| self.note_cut())),
-            None => return Err(self.note_cut()),
+            Some(Err(error)) => {
+                return Err(close_reason_for(&error).or_else(|| self.record_disconnect()));
+            }
+            None => return Err(self.record_disconnect()),
         }
         Ok(())
     }
 
     /// If the device seems overdue, first reads the frames that arrived while this task was busy.
-    async fn handle_timeout(&mut self) -> Result<(), Ending> {
+    async fn handle_timeout(&mut self) -> Result<(), SessionEnd> {
         // The session gets the same `now` as the check, so that no deadline passes between the two.
         let mut now = Instant::now();
         let grace_end = now + READ_GRACE;
@@ -140,9 +142,14 @@ impl Driver {
     }
 
     /// The stream has ended with no Close frame.
-    fn note_cut(&self) -> Ending {
+    fn record_disconnect(&self) -> SessionEnd {
         let idle = self.active_at.elapsed();
-        if self.context.idle_cuts.lock().note(idle, Instant::now()) {
+        if self
+            .context
+            .proxy_timeout_detector
+            .lock()
+            .record(idle, Instant::now())
+        {
             tracing::warn!(
                 "sockets keep being cut after {:.0} idle seconds; if a proxy is in front, raise its timeout, \
                  or set --ping-interval below that",
@@ -152,19 +159,20 @@ impl Driver {
         None
     }
 
-    async fn perform_effects(&mut self) -> Result<(), Ending> {
+    async fn perform_effects(&mut self) -> Result<(), SessionEnd> {
         while let Some(effect) = self.effects.pop_front() {
             self.perform(effect).await?;
         }
         Ok(())
     }
 
-    async fn perform(&mut self, effect: Effect) -> Result<(), Ending> {
+    async fn perform(&mut self, effect: Effect) -> Result<(), SessionEnd> {
         match effect {
             Effect::Send(frame) => {
-                let outbox = self.socket.get_mut();
-                outbox.queue_text(&frame.into_text());
-                if outbox.is_full() || !matches!(self.effects.front(), Some(Effect::Send(_))) {
+                let write_buffer = self.socket.get_mut();
+                write_buffer.queue_text(&frame.into_text());
+                if write_buffer.is_full() || !matches!(self.effects.front(), Some(Effect::Send(_)))
+                {
                     self.flush().await?;
                 }
             }
@@ -172,7 +180,7 @@ impl Driver {
                 self.socket.get_mut().queue_ping();
                 self.flush().await?;
             }
-            Effect::Open(claim) => Box::pin(self.open(claim)).await,
+            Effect::Open(resume) => Box::pin(self.open(resume)).await,
             Effect::Mailbox(request) => Box::pin(self.ask_mailbox(request)).await,
             Effect::ReadBroadcasts => Box::pin(self.read_broadcasts()).await,
             Effect::Close(reason) => return Err(Some(reason)),
@@ -180,7 +188,7 @@ impl Driver {
         Ok(())
     }
 
-    async fn flush(&mut self) -> Result<(), Ending> {
+    async fn flush(&mut self) -> Result<(), SessionEnd> {
         self.active_at = Instant::now();
         match self.socket.get_mut().flush().now_or_never() {
             Some(sent) => sent.or(Err(None)),
@@ -188,27 +196,27 @@ impl Driver {
         }
     }
 
-    async fn flush_slowly(&mut self) -> Result<(), Ending> {
+    async fn flush_slowly(&mut self) -> Result<(), SessionEnd> {
         tokio::select! {
             biased;
             sent = timeout(SEND_TIMEOUT, self.socket.get_mut().flush()) => sent.ok().and_then(Result::ok).ok_or(None),
             // A device that lost its signal comes back while this is stuck, with acks still unread.
-            notice = listen(self.mailbox.as_ref().map(Mailbox::ending)) => Err(Some(Close::for_notice(&notice))),
+            notice = next_notice(self.mailbox.as_ref().map(Mailbox::ending)) => Err(Some(Close::for_notice(&notice))),
         }
     }
 
-    async fn open(&mut self, claim: Option<Claim>) {
+    async fn open(&mut self, resume: Option<ResumeRequest>) {
         let store = &self.context.store;
-        let resumed = match claim {
-            Some(claim) => {
+        let resumed = match resume {
+            Some(resume) => {
                 store
-                    .resume(claim.device, self.dialect, claim.channels)
+                    .resume(resume.device, self.dialect, resume.channels)
                     .await
             }
             None => Ok(None),
         };
         let mailbox = resumed.map(|known| known.unwrap_or_else(|| store.new_device(self.dialect)));
-        self.mailbox = logged(mailbox);
+        self.mailbox = ok_or_log(mailbox);
         let opened = self
             .mailbox
             .as_ref()
@@ -227,20 +235,20 @@ impl Driver {
         };
         let answer = match request {
             Request::Register { channel, key } => {
-                let outcome = logged(mailbox.register(&channel, key).await);
+                let outcome = ok_or_log(mailbox.register(&channel, key).await);
                 let outcome =
                     outcome.map(|outcome| outcome.map(|subscription| (subscription, None)));
                 Input::Registered { channel, outcome }
             }
             Request::RegisterForApp { channel, app } => {
-                let outcome = logged(mailbox.register_for_app(&channel, &app).await);
+                let outcome = ok_or_log(mailbox.register_for_app(&channel, &app).await);
                 let outcome = outcome.map(|outcome| {
                     outcome.map(|(subscription, token)| (subscription, Some(token)))
                 });
                 Input::Registered { channel, outcome }
             }
             Request::Unregister(channel) => {
-                let done = logged(mailbox.unregister(&channel).await).is_some();
+                let done = ok_or_log(mailbox.unregister(&channel).await).is_some();
                 Input::Unregistered { channel, done }
             }
             Request::Read(asked) => {
@@ -254,61 +262,58 @@ impl Driver {
                 };
                 Input::Read {
                     asked,
-                    found: logged(found),
+                    found: ok_or_log(found),
                 }
             }
             Request::Reread(wanted) => {
-                let found = logged(mailbox.reread(&wanted).await);
+                let found = ok_or_log(mailbox.reread(&wanted).await);
                 Input::Reread { wanted, found }
             }
             Request::Sleep(address) => {
                 Input::Sleep(match self.context.settings.carriers.covering(&address) {
-                    None => Sleep::Never,
+                    None => SleepDecision::Never,
                     Some(carrier)
                         if carrier.answers()
-                            && logged(mailbox.sleep(&address).await) == Some(true) =>
+                            && ok_or_log(mailbox.sleep(&address).await) == Some(true) =>
                     {
-                        Sleep::Granted
+                        SleepDecision::Granted
                     }
-                    Some(_) => Sleep::NotNow,
+                    Some(_) => SleepDecision::NotNow,
                 })
             }
             Request::Filter(min) => {
-                Input::Filtered(logged(mailbox.set_min_urgency(min).await).map(|()| min))
+                Input::Filtered(ok_or_log(mailbox.set_min_urgency(min).await).map(|()| min))
             }
             Request::Ack(positions) => {
-                logged(mailbox.ack(&positions).await);
+                ok_or_log(mailbox.ack(&positions).await);
                 return;
             }
             Request::Report(position, state) => {
-                logged(mailbox.report(position, state).await);
+                ok_or_log(mailbox.report(position, state).await);
                 return;
             }
         };
         self.feed(answer);
     }
 
-    async fn finish(mut self, ending: Ending) {
+    async fn finish(mut self, end: SessionEnd) {
         let mut acked = Vec::new();
         let last_acks = async {
             while self.session.awaits_acks()
                 && let Some(Ok(frame)) = self.socket.next().await
             {
-                acked.extend(
-                    self.session
-                        .parting_acks(frame.to_text().unwrap_or_default()),
-                );
+                acked.extend(self.session.final_acks(frame.to_text().unwrap_or_default()));
             }
         };
         let _ = timeout(LAST_ACKS_TIMEOUT, last_acks).await;
         for request in acked {
             self.ask_mailbox(request).await;
         }
-        let _ = timeout(CLOSE_TIMEOUT, self.say_goodbye(ending)).await;
+        let _ = timeout(CLOSE_TIMEOUT, self.close(end)).await;
     }
 
-    async fn say_goodbye(mut self, ending: Ending) {
-        let frame = ending.map(|reason| CloseFrame {
+    async fn close(mut self, end: SessionEnd) {
+        let frame = end.map(|reason| CloseFrame {
             code: reason.code().into(),
             reason: reason.to_string().into(),
         });
@@ -322,14 +327,14 @@ impl Driver {
 }
 
 /// Before the hello there is no mailbox, and so no news.
-async fn listen(news: Option<impl Future<Output = Notice>>) -> Notice {
-    match news {
-        Some(news) => news.await,
+async fn next_notice(notice: Option<impl Future<Output = Notice>>) -> Notice {
+    match notice {
+        Some(notice) => notice.await,
         None => pending().await,
     }
 }
 
-fn blame(error: &SocketError) -> Ending {
+fn close_reason_for(error: &SocketError) -> SessionEnd {
     match error {
         SocketError::Capacity(CapacityError::MessageTooLong { max_size, .. }) => {
             Some(Close::TooLarge(*max_size))
@@ -341,7 +346,7 @@ fn blame(error: &SocketError) -> Ending {
     }
 }
 
-fn logged<T>(result: Result<T, Error>) -> Option<T> {
+fn ok_or_log<T>(result: Result<T, Error>) -> Option<T> {
     result
         .inspect_err(|error| tracing::warn!(%error, "the store failed a device"))
         .ok()

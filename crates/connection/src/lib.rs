@@ -6,12 +6,12 @@
 
 mod close;
 mod driver;
-mod idle_cuts;
-mod outbox;
 mod ppns;
+mod proxy_timeout;
 mod rest;
 mod session;
 mod upgrade;
+mod write_buffer;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -25,8 +25,8 @@ use pushbell_protocol::{Dialect, Links};
 use pushbell_store::Store;
 use pushbell_wakeup::Carriers;
 
-use crate::idle_cuts::IdleCuts;
 pub use crate::ppns::serve_ppns;
+use crate::proxy_timeout::ProxyTimeoutDetector;
 
 /// How long a socket is still read once its peer's deadline has passed. One poll would not do: after a
 /// stall of the process, tokio can fire timers before it learns which sockets are readable.
@@ -74,23 +74,23 @@ struct Context {
     store: Store,
     links: Arc<Links>,
     settings: Settings,
-    idle_cuts: Mutex<IdleCuts>,
+    proxy_timeout_detector: Mutex<ProxyTimeoutDetector>,
 }
 
 /// The routes at which devices connect.
 pub fn router(store: Store, links: Arc<Links>, settings: Settings) -> Router {
-    let speak = |dialect| {
+    let websocket = |dialect| {
         get(async move |State(context), request| upgrade::accept(context, dialect, request))
     };
     Router::new()
-        .route("/", speak(Dialect::WebPush))
-        .route("/v1", speak(Dialect::SimplePush))
-        .route("/v1/", speak(Dialect::SimplePush))
+        .route("/", websocket(Dialect::WebPush))
+        .route("/v1", websocket(Dialect::SimplePush))
+        .route("/v1/", websocket(Dialect::SimplePush))
         .merge(rest::routes(&settings.networks))
         .with_state(Arc::new(Context {
             store,
             links,
             settings,
-            idle_cuts: Mutex::default(),
+            proxy_timeout_detector: Mutex::default(),
         }))
 }

@@ -19,23 +19,23 @@ const REFUSAL_DELAY: Duration = Duration::from_secs(1);
 
 /// Why a session ends. It is only logged: a device would take any line for a push.
 #[derive(Debug, thiserror::Error)]
-enum End {
+enum CloseReason {
     #[error(transparent)]
     BadLine(#[from] LineError),
     #[error("the handshake must come first, and only once")]
-    OutOfTurn,
+    UnexpectedLine,
     #[error("a line did not arrive in time")]
-    Slow,
+    Timeout,
     #[error("no app has that oauth_key")]
     UnknownApp,
     #[error("the installation cannot be created")]
-    Unusable,
+    BadInstallation,
     #[error("the store failed: {0}")]
     Store(#[from] pushbell_store::Error),
     #[error("a newer connection has taken over, or the server is stopping")]
     Evicted,
     #[error("the device has left: {0}")]
-    Left(#[from] io::Error),
+    Disconnected(#[from] io::Error),
 }
 
 /// Serves a PPNS device, until it has to go. The caller should then reset the connection, since
@@ -45,81 +45,81 @@ pub async fn serve_ppns(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     timers: Timers,
 ) {
-    let mut wire = Wire {
+    let mut lines = LineStream {
         stream,
         buffer: BytesMut::new(),
-        patience: timers.patience,
+        line_timeout: timers.patience,
         line_due: Some(Instant::now() + timers.patience),
         is_in_grace: false,
     };
     // Boxed, so that idle sessions do not carry room for it.
-    match Box::pin(greet(store, &mut wire)).await {
+    match Box::pin(accept_handshake(store, &mut lines)).await {
         Ok(feed) => {
-            let Err(reason) = converse(feed, &mut wire).await;
+            let Err(reason) = serve(feed, &mut lines).await;
             tracing::debug!(%reason, "closing a PPNS connection");
         }
         Err(reason) => {
             let refusal = match reason {
-                End::Store(_) => Some("unavailable"),
-                End::UnknownApp => Some("unknown_app"),
-                End::Left(_) | End::Evicted => None,
+                CloseReason::Store(_) => Some("unavailable"),
+                CloseReason::UnknownApp => Some("unknown_app"),
+                CloseReason::Disconnected(_) | CloseReason::Evicted => None,
                 _ => Some("hello"),
             };
             tracing::debug!(protocol = "ppns", refusal, detail = %reason, "refused a PPNS device");
-            if !matches!(reason, End::Left(_) | End::Slow) {
+            if !matches!(reason, CloseReason::Disconnected(_) | CloseReason::Timeout) {
                 sleep(REFUSAL_DELAY).await;
             }
         }
     }
 }
 
-async fn greet(
+async fn accept_handshake(
     store: &Store,
-    wire: &mut Wire<impl AsyncRead + AsyncWrite + Unpin>,
-) -> Result<Feed, End> {
-    let ClientLine::Handshake(handshake) = wire.read().await? else {
-        return Err(End::OutOfTurn);
+    lines: &mut LineStream<impl AsyncRead + AsyncWrite + Unpin>,
+) -> Result<Feed, CloseReason> {
+    let ClientLine::Handshake(handshake) = lines.read().await? else {
+        return Err(CloseReason::UnexpectedLine);
     };
     let app = store.app_where(|app| app.id() == handshake.app_id).await?;
     let feed = store
-        .open_feed(app.ok_or(End::UnknownApp)?, &handshake)
+        .open_feed(app.ok_or(CloseReason::UnknownApp)?, &handshake)
         .await?;
-    feed.ok_or(End::Unusable)
+    feed.ok_or(CloseReason::BadInstallation)
 }
 
-async fn converse(
+async fn serve(
     mut feed: Feed,
-    wire: &mut Wire<impl AsyncRead + AsyncWrite + Unpin>,
-) -> Result<Infallible, End> {
+    lines: &mut LineStream<impl AsyncRead + AsyncWrite + Unpin>,
+) -> Result<Infallible, CloseReason> {
     loop {
         let is_pinged = tokio::select! {
-            line = wire.read() => match line? {
+            line = lines.read() => match line? {
                 ClientLine::Ping => true,
-                _ => return Err(End::OutOfTurn),
+                _ => return Err(CloseReason::UnexpectedLine),
             },
-            is_open = feed.news() => is_open.then_some(false).ok_or(End::Evicted)?,
+            is_open = feed.news() => is_open.then_some(false).ok_or(CloseReason::Evicted)?,
         };
-        Box::pin(answer(&mut feed, wire, is_pinged)).await?;
+        Box::pin(send_pending(&mut feed, lines, is_pinged)).await?;
     }
 }
 
 /// A pong follows every push that was stored before its ping.
-async fn answer(
+async fn send_pending(
     feed: &mut Feed,
-    wire: &mut Wire<impl AsyncRead + AsyncWrite + Unpin>,
+    lines: &mut LineStream<impl AsyncRead + AsyncWrite + Unpin>,
     is_pinged: bool,
-) -> Result<(), End> {
-    let goal = feed.newest();
-    while let Some(pushes) = feed.next_up_to(goal).await {
+) -> Result<(), CloseReason> {
+    let newest = feed.newest();
+    while let Some(pushes) = feed.next_up_to(newest).await {
         for line in pushes.iter().filter_map(line) {
-            wire.write(&line, feed).await?;
+            lines.write(&line, feed).await?;
         }
         feed.sent(&pushes).await?;
     }
     if is_pinged {
-        wire.write(ppns::PONG, feed).await?;
+        lines.write(ppns::PONG, feed).await?;
         if feed.is_orphaned().await {
-            return Err(End::UnknownApp);
+            return Err(CloseReason::UnknownApp);
         }
     }
     Ok(())
@@ -131,32 +131,33 @@ fn line(push: &Message) -> Option<Vec<u8>> {
     Some(ppns::push_line(&data, push.push_id?, push.position))
 }
 
-struct Wire<S> {
+struct LineStream<S> {
     stream: S,
     buffer: BytesMut,
-    patience: Duration,
+    line_timeout: Duration,
     /// Set while a line is owed: the handshake, or one that has been begun.
     line_due: Option<Instant>,
     /// Whether `line_due` has passed once, and has been moved by [`READ_GRACE`].
     is_in_grace: bool,
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
+impl<S: AsyncRead + AsyncWrite + Unpin> LineStream<S> {
     /// Cancel-safe.
-    async fn read(&mut self) -> Result<ClientLine, End> {
+    async fn read(&mut self) -> Result<ClientLine, CloseReason> {
         loop {
             if let Some(line) = ClientLine::decode(&mut self.buffer)? {
                 (self.line_due, self.is_in_grace) = (None, false);
                 return Ok(line);
             }
             if !self.buffer.is_empty() {
-                self.line_due.get_or_insert(Instant::now() + self.patience);
+                self.line_due
+                    .get_or_insert(Instant::now() + self.line_timeout);
             }
             let more = self.stream.read_buf(&mut self.buffer);
             let count = match self.line_due {
                 Some(due) => match timeout_at(due, more).await {
                     Ok(count) => count?,
-                    Err(_) if self.is_in_grace => return Err(End::Slow),
+                    Err(_) if self.is_in_grace => return Err(CloseReason::Timeout),
                     Err(_) => {
                         (self.line_due, self.is_in_grace) =
                             (Some(Instant::now() + READ_GRACE), true);
@@ -166,20 +167,22 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
                 None => more.await?,
             };
             if count == 0 {
-                return Err(End::Left(io::ErrorKind::UnexpectedEof.into()));
+                return Err(CloseReason::Disconnected(
+                    io::ErrorKind::UnexpectedEof.into(),
+                ));
             }
         }
     }
 
     /// Flushing makes each line a TLS record of its own. The Unix SDK handles one line per read.
-    async fn write(&mut self, line: &[u8], feed: &Feed) -> Result<(), End> {
+    async fn write(&mut self, line: &[u8], feed: &Feed) -> Result<(), CloseReason> {
         let write = async {
             self.stream.write_all(line).await?;
             self.stream.flush().await
         };
         tokio::select! {
             biased;
-            _ = feed.ending() => Err(End::Evicted),
+            _ = feed.ending() => Err(CloseReason::Evicted),
             written = timeout(SEND_TIMEOUT, write) => Ok(written.map_err(io::Error::from)??),
         }
     }

@@ -13,7 +13,7 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
-use crate::outbox::Outbox;
+use crate::write_buffer::WriteBuffer;
 use crate::{Context, driver};
 
 const SUBPROTOCOL: &str = "push-notification";
@@ -43,7 +43,10 @@ pub(crate) fn accept(context: Arc<Context>, dialect: Dialect, mut request: Reque
     let upgrade = hyper::upgrade::on(&mut request);
     tokio::spawn(async move {
         let Ok(stream) = upgrade.await else { return };
-        let (stream, config) = (Outbox::new(TokioIo::new(stream)), Some(config(dialect)));
+        let (stream, config) = (
+            WriteBuffer::new(TokioIo::new(stream)),
+            Some(config(dialect)),
+        );
         let socket = WebSocketStream::from_raw_socket(stream, Role::Server, config).await;
         driver::run(socket, context, dialect).await;
     });
@@ -63,7 +66,7 @@ fn offers_subprotocol(headers: &HeaderMap) -> bool {
 /// The defaults allocate 128 KiB per socket and accept messages of 64 MiB.
 fn config(dialect: Dialect) -> WebSocketConfig {
     // A SimplePush hello lists every channel of the device.
-    let largest = if dialect == Dialect::SimplePush {
+    let max_message = if dialect == Dialect::SimplePush {
         1024 * KIB
     } else {
         64 * KIB
@@ -71,7 +74,7 @@ fn config(dialect: Dialect) -> WebSocketConfig {
     WebSocketConfig::default()
         .read_buffer_size(512)
         .write_buffer_size(0)
-        .max_write_buffer_size(largest + 256 * KIB)
-        .max_frame_size(Some(largest))
-        .max_message_size(Some(largest))
+        .max_write_buffer_size(max_message + 256 * KIB)
+        .max_frame_size(Some(max_message))
+        .max_message_size(Some(max_message))
 }

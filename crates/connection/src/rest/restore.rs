@@ -18,16 +18,16 @@ use super::{Shared, uaid};
 use crate::READ_GRACE;
 
 /// Room for 10,000 channels.
-const LARGEST_BODY: usize = 4 * 1024 * 1024;
+const MAX_BODY: usize = 4 * 1024 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Deserialize)]
-struct Sync {
-    channels: Vec<Claim>,
+struct SyncRequest {
+    channels: Vec<SyncedChannel>,
 }
 
 #[derive(Deserialize)]
-struct Claim {
+struct SyncedChannel {
     #[serde(rename = "channelID")]
     channel: String,
     #[serde(rename = "pushEndpoint")]
@@ -55,18 +55,19 @@ pub(super) async fn restore(
         .recovery()
         .await?
         .ok_or(RestoreRefusal::NotRecovering)?;
-    let mut reading = pin!(to_bytes(body, LARGEST_BODY));
+    let mut reading = pin!(to_bytes(body, MAX_BODY));
     let body = match timeout(BODY_TIMEOUT, &mut reading).await {
         Ok(body) => body,
         Err(_) => timeout(READ_GRACE, reading)
             .await
             .or(Err(RestError::SlowBody))?,
     };
-    let sync: Sync = serde_json::from_slice(&body.map_err(|_| RestError::TooLarge(LARGEST_BODY))?)?;
+    let sync: SyncRequest =
+        serde_json::from_slice(&body.map_err(|_| RestError::TooLarge(MAX_BODY))?)?;
     let channels = sync
         .channels
         .into_iter()
-        .map(|claim| verify(&context.links, claim));
+        .map(|synced| verify(&context.links, synced));
     context
         .store
         .restore(device, channels.collect::<Result<_, _>>()?)
@@ -75,15 +76,15 @@ pub(super) async fn restore(
 }
 
 /// Everything but the version is taken from the sealed token, not from the device's word.
-fn verify(links: &Links, claim: Claim) -> Result<Remembered, RestError> {
-    let token = Links::token(&claim.endpoint);
+fn verify(links: &Links, synced: SyncedChannel) -> Result<Remembered, RestError> {
+    let token = Links::token(&synced.endpoint);
     let subscription = links
         .open_endpoint(token)
-        .filter(|to| to.channel.as_str() == claim.channel);
+        .filter(|to| to.channel.as_str() == synced.channel);
     let (subscription, key_id) = subscription
         .zip(links.endpoint_key_id(token))
         .ok_or(RestoreRefusal::NotYours)?;
-    let version = match claim.version {
+    let version = match synced.version {
         Some(Version::Text(text)) => Some(text).filter(|text| !text.is_empty()),
         Some(Version::Number(number)) => Some(number.to_string()),
         None => None,

@@ -5,13 +5,13 @@ use crate::Timers;
 use crate::close::Close;
 
 /// autopush's limit, a little under the minute that the protocol asks clients to keep.
-const SHORTEST_PING_GAP: Duration = Duration::from_secs(45);
+const MIN_PING_INTERVAL: Duration = Duration::from_secs(45);
 
 /// Keeps NAT mappings open, and notices a device that has vanished.
 pub(super) struct Keepalive {
     timers: Timers,
     next_ping: Instant,
-    answer_due: Option<Instant>,
+    pong_due: Option<Instant>,
     last_client_ping: Option<Instant>,
 }
 
@@ -20,39 +20,39 @@ impl Keepalive {
         Self {
             timers,
             next_ping: now + timers.ping,
-            answer_due: None,
+            pong_due: None,
             last_client_ping: None,
         }
     }
 
     pub(super) fn deadline(&self) -> Instant {
-        self.answer_due.unwrap_or(self.next_ping)
+        self.pong_due.unwrap_or(self.next_ping)
     }
 
     pub(super) fn pong_deadline(&self) -> Option<Instant> {
-        self.answer_due
+        self.pong_due
     }
 
     /// Any frame answers a Ping.
-    pub(super) fn heard(&mut self) {
-        self.answer_due = None;
+    pub(super) fn record_frame(&mut self) {
+        self.pong_due = None;
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant) -> Result<Option<Effect>, Close> {
         if now < self.deadline() {
             return Ok(None);
         }
-        if self.answer_due.is_some() {
+        if self.pong_due.is_some() {
             return Err(Close::PongTimeout);
         }
         self.next_ping = now + self.timers.ping;
-        self.answer_due = Some(now + self.timers.patience);
+        self.pong_due = Some(now + self.timers.patience);
         Ok(Some(Effect::Ping))
     }
 
     pub(super) fn limit_pings(&mut self, now: Instant) -> Result<(), Close> {
         match self.last_client_ping.replace(now) {
-            Some(last) if now < last + SHORTEST_PING_GAP => Err(Close::PingTooSoon),
+            Some(last) if now < last + MIN_PING_INTERVAL => Err(Close::PingTooSoon),
             _ => Ok(()),
         }
     }

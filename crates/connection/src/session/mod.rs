@@ -1,13 +1,13 @@
 //! One device's conversation, in either dialect. Time is an argument and effects are values.
 
-mod drowse;
+mod broadcasts;
+mod idle_timer;
 mod keepalive;
 #[cfg(test)]
 mod model;
 mod open;
 #[cfg(test)]
 mod tests;
-mod tuner;
 mod window;
 
 use std::collections::VecDeque;
@@ -24,11 +24,11 @@ use pushbell_protocol::{
 };
 use pushbell_store::{Backlog, Message, Notice, RegisterRefusal};
 
-use self::drowse::Drowse;
-pub(crate) use self::drowse::Sleep;
+use self::broadcasts::BroadcastSubscriptions;
+use self::idle_timer::IdleTimer;
+pub(crate) use self::idle_timer::SleepDecision;
 use self::keepalive::Keepalive;
 use self::open::Open;
-use self::tuner::Tuner;
 use self::window::{Read, Window};
 use crate::Timers;
 use crate::close::Close;
@@ -41,7 +41,7 @@ pub(crate) enum Input<'a> {
     /// [`Session::deadline`] may have passed.
     Timeout,
     Notice(Notice),
-    Sleep(Sleep),
+    Sleep(SleepDecision),
     /// With the least urgency that the device wants.
     Opened(Option<(DeviceId, Backlog, Urgency)>),
     Broadcasts(&'a Versions),
@@ -71,14 +71,14 @@ pub(crate) enum Effect {
     Send(ServerFrame),
     Ping,
     /// Resume the claimed mailbox, or else open a new one.
-    Open(Option<Claim>),
+    Open(Option<ResumeRequest>),
     Mailbox(Request),
     ReadBroadcasts,
     Close(Close),
 }
 
 #[derive(Debug, PartialEq)]
-pub(crate) struct Claim {
+pub(crate) struct ResumeRequest {
     pub(crate) device: DeviceId,
     pub(crate) channels: Option<Vec<ChannelId>>,
 }
@@ -149,7 +149,7 @@ impl Session {
                     .window
                     .deadline()
                     .into_iter()
-                    .chain(open.drowse.as_deref().map(Drowse::deadline));
+                    .chain(open.idle_timer.as_deref().map(IdleTimer::deadline));
                 others.fold(open.keepalive.deadline(), Instant::min)
             }
         }
@@ -162,7 +162,7 @@ impl Session {
             State::AwaitingHello { until } => *until <= now,
             State::Opening { .. } => false,
             State::Open(open) => {
-                let idle = open.drowse.as_deref().map(Drowse::deadline);
+                let idle = open.idle_timer.as_deref().map(IdleTimer::deadline);
                 [
                     open.keepalive.pong_deadline(),
                     open.window.ack_deadline(),
@@ -180,9 +180,9 @@ impl Session {
     }
 
     /// Reads a frame that arrives while the session ends. Only acks still count.
-    pub(crate) fn parting_acks(&mut self, text: &str) -> Vec<Request> {
+    pub(crate) fn final_acks(&mut self, text: &str) -> Vec<Request> {
         match (&mut self.state, ClientFrame::parse(text)) {
-            (State::Open(open), Ok(ClientFrame::Ack(acks))) => open.settle(&acks).collect(),
+            (State::Open(open), Ok(ClientFrame::Ack(acks))) => open.take_acks(&acks).collect(),
             _ => Vec::new(),
         }
     }
@@ -198,7 +198,7 @@ impl Session {
                 let ClientFrame::Hello(hello) = ClientFrame::parse(text)? else {
                     return Err(Close::HelloExpected);
                 };
-                out.push_back(Effect::Open(self.claim(&hello)?));
+                out.push_back(Effect::Open(self.resume_request(&hello)?));
                 self.state = State::Opening {
                     until,
                     hello: hello.into(),
@@ -212,11 +212,11 @@ impl Session {
                     .take()
                     .filter(|uaid| DeviceId::parse(uaid) == Some(device));
                 let uaid = as_spelt.unwrap_or_else(|| device.to_uaid());
-                let mut tuner = None::<Box<Tuner>>;
+                let mut broadcasts = None::<Box<BroadcastSubscriptions>>;
                 if self.dialect == Dialect::WebPush && !hello.broadcasts.is_empty() {
-                    let tuner = tuner.insert(Box::default());
-                    tuner.subscribe(std::mem::take(&mut hello.broadcasts));
-                    tuner.greeting = Some(uaid);
+                    let broadcasts = broadcasts.insert(Box::default());
+                    broadcasts.subscribe(std::mem::take(&mut hello.broadcasts));
+                    broadcasts.pending_hello = Some(uaid);
                     out.push_back(Effect::ReadBroadcasts);
                 } else {
                     out.push_back(Effect::Send(ServerFrame::hello(self.dialect, &uaid)));
@@ -226,18 +226,18 @@ impl Session {
                 window.filter(min_urgency);
                 out.extend(window.next_read().map(Effect::Mailbox));
                 let keepalive = Keepalive::new(self.timers, now);
-                let drowse = hello
+                let idle_timer = hello
                     .wakeup
                     .take()
-                    .map(|address| Drowse::new(address, self.timers.idle, now).into());
+                    .map(|address| IdleTimer::new(address, self.timers.idle, now).into());
                 self.state = State::Open(Box::new(Open {
                     dialect: self.dialect,
                     links: self.links.clone(),
                     device,
                     window,
                     keepalive,
-                    drowse,
-                    tuner,
+                    idle_timer,
+                    broadcasts,
                 }));
             }
             (Input::Timeout, State::AwaitingHello { until }) if now >= *until => {
@@ -248,7 +248,7 @@ impl Session {
         Ok(())
     }
 
-    fn claim(&self, hello: &Hello) -> Result<Option<Claim>, FrameError> {
+    fn resume_request(&self, hello: &Hello) -> Result<Option<ResumeRequest>, FrameError> {
         let Some(device) = hello.uaid.as_deref().and_then(DeviceId::parse) else {
             return Ok(None);
         };
@@ -260,7 +260,7 @@ impl Session {
         // Taking a malformed ID for an unknown one would wipe the device.
         let channels = listed.map(|ids| ids.iter().map(|id| ChannelId::opaque(id)).collect());
         let malformed = |_| FrameError::Field("channelIDs", "a list of valid channel IDs");
-        Ok(Some(Claim {
+        Ok(Some(ResumeRequest {
             device,
             channels: channels.transpose().map_err(malformed)?,
         }))

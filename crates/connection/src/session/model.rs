@@ -8,7 +8,7 @@ use fastrand::Rng;
 use pushbell_protocol::{Keyring, SecretKey};
 use serde_json::{Value, json};
 
-use super::window::{CAPACITY, PER_CHANNEL};
+use super::window::{MAX_UNACKED, MAX_UNACKED_PER_CHANNEL};
 use super::*;
 
 const CHANNELS: usize = 5;
@@ -290,7 +290,10 @@ impl Model {
                 .filter(|message| message.channel.as_str() == channel.to_string())
                 .count()
         };
-        assert!(held.len() <= CAPACITY && (0..CHANNELS).all(|channel| of(channel) <= PER_CHANNEL));
+        assert!(
+            held.len() <= MAX_UNACKED
+                && (0..CHANNELS).all(|channel| of(channel) <= MAX_UNACKED_PER_CHANNEL)
+        );
     }
 
     /// With the store up and a rescan done, what is unacked comes again and acks bring the rest.

@@ -9,9 +9,9 @@ use pushbell_protocol::webpush::Payload;
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, Links, MessageRef, Position};
 use pushbell_store::{Message, Notice, RegisterRefusal};
 
-use super::drowse::{Drowse, Sleep};
+use super::broadcasts::BroadcastSubscriptions;
+use super::idle_timer::{IdleTimer, SleepDecision};
 use super::keepalive::Keepalive;
-use super::tuner::Tuner;
 use super::window::Window;
 use super::{Effect, Effects, Input, Registered, Request};
 use crate::close::Close;
@@ -27,8 +27,8 @@ pub(super) struct Open {
     pub(super) window: Window,
     pub(super) keepalive: Keepalive,
     /// Boxed, since few devices can be woken.
-    pub(super) drowse: Option<Box<Drowse>>,
-    pub(super) tuner: Option<Box<Tuner>>,
+    pub(super) idle_timer: Option<Box<IdleTimer>>,
+    pub(super) broadcasts: Option<Box<BroadcastSubscriptions>>,
 }
 
 impl Open {
@@ -41,18 +41,20 @@ impl Open {
         let mut to_send = Vec::new();
         match input {
             Input::Text(text) => {
-                self.keepalive.heard();
-                self.drowse.iter_mut().for_each(|drowse| drowse.stir(now));
+                self.keepalive.record_frame();
+                self.idle_timer
+                    .iter_mut()
+                    .for_each(|idle_timer| idle_timer.reset(now));
                 self.handle_frame(text, now, out)?;
             }
-            Input::ControlFrame => self.keepalive.heard(),
+            Input::ControlFrame => self.keepalive.record_frame(),
             Input::Timeout => {
                 out.extend(self.keepalive.handle_timeout(now)?);
                 out.extend(self.window.handle_timeout(now).map(Effect::Mailbox));
                 let address = self
-                    .drowse
+                    .idle_timer
                     .as_mut()
-                    .and_then(|drowse| drowse.handle_timeout(now));
+                    .and_then(|idle_timer| idle_timer.handle_timeout(now));
                 out.extend(
                     address
                         .filter(|_| self.window.is_empty())
@@ -63,7 +65,7 @@ impl Open {
             Input::Notice(Notice::Stored { previous, message }) => {
                 to_send.extend(self.window.offer(previous, message, now));
             }
-            Input::Notice(Notice::Grown(newest)) => self.window.grow(newest),
+            Input::Notice(Notice::Grown(newest)) => self.window.raise_newest(newest),
             Input::Notice(last) => return Err(Close::for_notice(&last)),
             Input::Registered { channel, outcome } => {
                 out.push_back(Effect::Send(self.registered(&channel, outcome)))
@@ -89,7 +91,9 @@ impl Open {
             Input::Reread { wanted, found } => {
                 to_send = self.window.handle_reread(&wanted, found, now)
             }
-            Input::Broadcasts(current) => out.extend(self.tell_of(current).map(Effect::Send)),
+            Input::Broadcasts(current) => {
+                out.extend(self.broadcast_frame(current).map(Effect::Send))
+            }
             Input::Filtered(Some(min)) => {
                 self.window.filter(min);
                 out.push_back(Effect::Send(ServerFrame::urgency(200, None)));
@@ -97,9 +101,9 @@ impl Open {
             Input::Filtered(None) => {
                 out.push_back(Effect::Send(ServerFrame::urgency(500, Some(STORE_FAILED))))
             }
-            Input::Sleep(Sleep::Granted) => return Err(Close::Asleep),
-            Input::Sleep(Sleep::Never) => self.drowse = None,
-            Input::Sleep(Sleep::NotNow) | Input::Opened(_) => {}
+            Input::Sleep(SleepDecision::Granted) => return Err(Close::Asleep),
+            Input::Sleep(SleepDecision::Never) => self.idle_timer = None,
+            Input::Sleep(SleepDecision::NotNow) | Input::Opened(_) => {}
         }
         out.extend(
             to_send
@@ -135,7 +139,7 @@ impl Open {
                 })
             }
             ClientFrame::Ack(acks) => {
-                out.extend(self.settle(&acks).map(Effect::Mailbox));
+                out.extend(self.take_acks(&acks).map(Effect::Mailbox));
                 None
             }
             ClientFrame::Ping => {
@@ -146,10 +150,10 @@ impl Open {
             }
             // An ack comes beside it, so it matters only to a receipt.
             ClientFrame::Nack => ClientFrame::nacked_version(text)
-                .and_then(|id| self.position_named(&id))
+                .and_then(|id| self.position_of_id(&id))
                 .map(|position| Effect::Mailbox(Request::Report(position, State::Failed))),
             ClientFrame::BroadcastSubscribe { known, .. } if self.dialect == Dialect::WebPush => {
-                self.tuner.get_or_insert_default().subscribe(known);
+                self.broadcasts.get_or_insert_default().subscribe(known);
                 Some(Effect::ReadBroadcasts)
             }
             ClientFrame::BroadcastSubscribe { .. } => None,
@@ -163,12 +167,12 @@ impl Open {
         Ok(())
     }
 
-    fn tell_of(&mut self, current: &Versions) -> Option<ServerFrame> {
-        let tuner = self.tuner.as_mut()?;
-        let news = tuner.news(current);
-        match tuner.greeting.take() {
-            Some(uaid) => Some(ServerFrame::hello_with_news(self.dialect, &uaid, news)),
-            None => (!news.is_empty()).then(|| ServerFrame::broadcast(news)),
+    fn broadcast_frame(&mut self, current: &Versions) -> Option<ServerFrame> {
+        let broadcasts = self.broadcasts.as_mut()?;
+        let changes = broadcasts.changes(current);
+        match broadcasts.pending_hello.take() {
+            Some(uaid) => Some(ServerFrame::hello_with_news(self.dialect, &uaid, changes)),
+            None => (!changes.is_empty()).then(|| ServerFrame::broadcast(changes)),
         }
     }
 
@@ -218,24 +222,24 @@ impl Open {
     }
 
     /// Takes acked messages out of the window. Clients repeat acks, so unknown ones are harmless.
-    pub(super) fn settle(&mut self, acks: &[Ack]) -> impl Iterator<Item = Request> + use<> {
+    pub(super) fn take_acks(&mut self, acks: &[Ack]) -> impl Iterator<Item = Request> + use<> {
         let mut reports = Vec::new();
-        let settle = |ack: &Ack| {
+        let take_acks = |ack: &Ack| {
             let position = match ack.version.parse() {
                 Ok(number) => self.window.position_of(&ack.channel, number)?,
-                Err(_) => self.position_named(&ack.version)?,
+                Err(_) => self.position_of_id(&ack.version)?,
             };
             let has_receipt = self.window.remove(position)?;
             reports.extend(has_receipt.then_some(Request::Report(position, ack.outcome)));
             Some(position)
         };
-        let settled: Vec<_> = acks.iter().filter_map(settle).collect();
+        let acked: Vec<_> = acks.iter().filter_map(take_acks).collect();
         reports
             .into_iter()
-            .chain((!settled.is_empty()).then_some(Request::Ack(settled)))
+            .chain((!acked.is_empty()).then_some(Request::Ack(acked)))
     }
 
-    fn position_named(&self, message_id: &str) -> Option<Position> {
+    fn position_of_id(&self, message_id: &str) -> Option<Position> {
         match self.links.open_message(message_id) {
             Some(message) => (message.device == self.device).then_some(message.position),
             None => self.window.position_of_imported(message_id),

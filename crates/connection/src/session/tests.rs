@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use pushbell_protocol::{Keyring, SecretKey};
 
-use super::window::{CAPACITY, PER_CHANNEL, STORE_RETRY};
+use super::window::{MAX_UNACKED, MAX_UNACKED_PER_CHANNEL, STORE_RETRY};
 use super::*;
 
 const RETRY: Duration = Duration::from_secs(60);
@@ -108,7 +108,7 @@ fn page(after: i64) -> Read {
     Read {
         channel: None,
         after: Position(after),
-        limit: PER_CHANNEL,
+        limit: MAX_UNACKED_PER_CHANNEL,
     }
 }
 
@@ -248,7 +248,7 @@ fn the_whole_window_is_bounded_too() {
         message.channel = ChannelId::opaque(&n.to_string()).unwrap();
         device.arrive(message)
     });
-    assert_eq!(sent.count(), CAPACITY);
+    assert_eq!(sent.count(), MAX_UNACKED);
     assert_eq!(device.wait(TICK), []);
 }
 
@@ -359,7 +359,7 @@ fn an_ending_session_still_takes_acks() {
     assert_eq!(
         device
             .session
-            .parting_acks(r#"{"channelID":"mail","version":1}"#),
+            .final_acks(r#"{"channelID":"mail","version":1}"#),
         [Request::Ack(positions(&[1]))]
     );
     assert!(!device.session.awaits_acks());

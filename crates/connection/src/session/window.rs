@@ -10,9 +10,9 @@ use pushbell_store::{Backlog, Message};
 use super::Request;
 
 /// Firefox remembers 100 messages per subscription, so it recognises every repeat.
-pub(super) const PER_CHANNEL: usize = 100;
+pub(super) const MAX_UNACKED_PER_CHANNEL: usize = 100;
 /// Room for others beside a channel whose messages the device will not ack.
-pub(super) const CAPACITY: usize = 4 * PER_CHANNEL;
+pub(super) const MAX_UNACKED: usize = 4 * MAX_UNACKED_PER_CHANNEL;
 /// The wait after the store has failed a read.
 pub(super) const STORE_RETRY: Duration = Duration::from_secs(2);
 
@@ -77,7 +77,7 @@ impl Window {
         self.unacked.iter().map(|sent| sent.due).min()
     }
 
-    pub(super) fn grow(&mut self, newest: Position) {
+    pub(super) fn raise_newest(&mut self, newest: Position) {
         self.newest = self.newest.max(newest);
     }
 
@@ -97,9 +97,9 @@ impl Window {
         message: Message,
         now: Instant,
     ) -> Option<Message> {
-        self.grow(message.position);
+        self.raise_newest(message.position);
         let is_next = previous <= self.cursor && self.cursor < message.position;
-        (is_next && self.pass(&message, now)).then_some(message)
+        (is_next && self.advance_cursor(&message, now)).then_some(message)
     }
 
     /// The read that would fill the window, if the store may hold more.
@@ -107,9 +107,14 @@ impl Window {
         let held = self
             .held
             .iter()
-            .map(|(channel, after)| (Some(channel), *after, self.room_for(channel)));
-        let rest =
-            (self.cursor < self.newest).then(|| (None, self.cursor, self.room().min(PER_CHANNEL)));
+            .map(|(channel, after)| (Some(channel), *after, self.free_capacity_for(channel)));
+        let rest = (self.cursor < self.newest).then(|| {
+            (
+                None,
+                self.cursor,
+                self.free_capacity().min(MAX_UNACKED_PER_CHANNEL),
+            )
+        });
         let (channel, after, limit) = rest
             .into_iter()
             .chain(held)
@@ -155,10 +160,12 @@ impl Window {
             self.held
                 .extend(last.map(|last| (channel.clone(), last.position)));
             found.retain(|message| self.is_wanted(message));
-            found.iter().for_each(|message| self.admit(message, now));
+            found
+                .iter()
+                .for_each(|message| self.track_unacked(message, now));
         } else {
             let is_all = found.len() < asked.limit;
-            found.retain(|message| self.pass(message, now));
+            found.retain(|message| self.advance_cursor(message, now));
             if is_all {
                 // `newest` was committed before the read began, so whatever was not found is gone.
                 self.cursor = self.cursor.max(self.newest);
@@ -233,25 +240,25 @@ impl Window {
     }
 
     /// Moves the cursor past the next message if there is any room, and returns whether to send it.
-    fn pass(&mut self, message: &Message, now: Instant) -> bool {
+    fn advance_cursor(&mut self, message: &Message, now: Instant) -> bool {
         if !self.is_wanted(message) {
             self.cursor = message.position;
             return false;
         }
         self.forget_replaced(message);
-        if self.room() == 0 {
+        if self.free_capacity() == 0 {
             return false;
         }
         let before = std::mem::replace(&mut self.cursor, message.position);
         let is_held = self.held.iter().any(|(held, _)| *held == message.channel);
-        let fits = !is_held && self.room_for(&message.channel) > 0;
+        let fits = !is_held && self.free_capacity_for(&message.channel) > 0;
         if !fits && !is_held {
             self.held.push((message.channel.clone(), before));
         }
         // A held version takes its place unsent. If the device never acks what is ahead of it, as
         // Firefox OS does not with desktop notifications, the retry sends it all the same.
         if fits || (message.slot.is_some() && message.version.is_some()) {
-            self.admit(message, now);
+            self.track_unacked(message, now);
         }
         fits
     }
@@ -260,7 +267,7 @@ impl Window {
         message.urgency >= self.min_urgency && !self.sent_before.contains(&message.position)
     }
 
-    fn admit(&mut self, message: &Message, now: Instant) {
+    fn track_unacked(&mut self, message: &Message, now: Instant) {
         self.forget_replaced(message);
         self.unacked.push(Unacked {
             position: message.position,
@@ -273,16 +280,18 @@ impl Window {
         });
     }
 
-    fn room_for(&self, channel: &ChannelId) -> usize {
+    fn free_capacity_for(&self, channel: &ChannelId) -> usize {
         let taken = self
             .unacked
             .iter()
             .filter(|sent| sent.channel == *channel)
             .count();
-        PER_CHANNEL.saturating_sub(taken).min(self.room())
+        MAX_UNACKED_PER_CHANNEL
+            .saturating_sub(taken)
+            .min(self.free_capacity())
     }
 
-    fn room(&self) -> usize {
-        CAPACITY.saturating_sub(self.unacked.len())
+    fn free_capacity(&self) -> usize {
+        MAX_UNACKED.saturating_sub(self.unacked.len())
     }
 }

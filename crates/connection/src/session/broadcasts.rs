@@ -4,29 +4,29 @@ use pushbell_protocol::broadcast::{ERRORS, Versions};
 use serde_json::{Map, Value};
 
 /// Firefox has one. Any beyond this are ignored.
-const CAPACITY: usize = 32;
+const MAX_SUBSCRIPTIONS: usize = 32;
 
 #[derive(Default)]
-pub(super) struct Tuner {
+pub(super) struct BroadcastSubscriptions {
     subscriptions: Vec<Subscription>,
     /// The UAID, while the reply to its hello waits for the versions.
-    pub(super) greeting: Option<String>,
+    pub(super) pending_hello: Option<String>,
 }
 
 struct Subscription {
     id: String,
-    known: String,
+    known_version: String,
     is_answered: bool,
 }
 
-impl Tuner {
+impl BroadcastSubscriptions {
     pub(super) fn subscribe(&mut self, wanted: Vec<(String, String)>) {
-        for (id, known) in wanted {
+        for (id, known_version) in wanted {
             self.subscriptions.retain(|older| older.id != id);
-            if self.subscriptions.len() < CAPACITY {
+            if self.subscriptions.len() < MAX_SUBSCRIPTIONS {
                 self.subscriptions.push(Subscription {
                     id,
-                    known,
+                    known_version,
                     is_answered: false,
                 });
             }
@@ -36,18 +36,18 @@ impl Tuner {
 
     /// What the device has not been told yet. An unknown ID is reported once and stays subscribed, since a
     /// feed may be late. A server with no broadcasts at all reports none.
-    pub(super) fn news(&mut self, current: &Versions) -> Map<String, Value> {
-        let (mut news, mut errors) = (Map::new(), Map::new());
+    pub(super) fn changes(&mut self, current: &Versions) -> Map<String, Value> {
+        let (mut changes, mut errors) = (Map::new(), Map::new());
         for Subscription {
             id,
-            known,
+            known_version,
             is_answered,
         } in &mut self.subscriptions
         {
             match current.get(id) {
-                Some(version) if version != known => {
-                    known.clone_from(version);
-                    news.insert(id.clone(), version.as_str().into());
+                Some(version) if version != known_version => {
+                    known_version.clone_from(version);
+                    changes.insert(id.clone(), version.as_str().into());
                 }
                 None if !*is_answered && !current.is_empty() => {
                     errors.insert(id.clone(), "Broadcast not found".into());
@@ -57,8 +57,8 @@ impl Tuner {
             *is_answered = true;
         }
         if !errors.is_empty() {
-            news.insert(ERRORS.to_owned(), errors.into());
+            changes.insert(ERRORS.to_owned(), errors.into());
         }
-        news
+        changes
     }
 }

@@ -10,16 +10,16 @@ use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 
 /// Enough for one system call. A frame may take the buffer beyond this, but none starts there.
-const FULL: usize = 16 * 1024;
+const FLUSH_THRESHOLD: usize = 16 * 1024;
 
 /// Sits between tungstenite and the stream. It takes each write whole or not at all, so frames from
 /// the two sources never interleave.
-pub(crate) struct Outbox<S> {
+pub(crate) struct WriteBuffer<S> {
     stream: S,
     unsent: Vec<u8>,
 }
 
-impl<S> Outbox<S> {
+impl<S> WriteBuffer<S> {
     pub(crate) fn new(stream: S) -> Self {
         Self {
             stream,
@@ -50,11 +50,11 @@ impl<S> Outbox<S> {
     }
 
     pub(crate) fn is_full(&self) -> bool {
-        self.unsent.len() >= FULL
+        self.unsent.len() >= FLUSH_THRESHOLD
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Outbox<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for WriteBuffer<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -64,7 +64,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Outbox<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Outbox<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for WriteBuffer<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -109,12 +109,12 @@ mod tests {
 
     /// The pipe between them holds a hundred bytes.
     async fn sockets() -> (
-        WebSocketStream<Outbox<DuplexStream>>,
+        WebSocketStream<WriteBuffer<DuplexStream>>,
         WebSocketStream<DuplexStream>,
     ) {
         let (near, far) = duplex(100);
         tokio::join!(
-            WebSocketStream::from_raw_socket(Outbox::new(near), Role::Server, None),
+            WebSocketStream::from_raw_socket(WriteBuffer::new(near), Role::Server, None),
             WebSocketStream::from_raw_socket(far, Role::Client, None)
         )
     }
@@ -134,7 +134,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_close_waits_behind_a_frame_that_was_cut_short() {
-        for length in [1_000, 2 * FULL] {
+        for length in [1_000, 2 * FLUSH_THRESHOLD] {
             let (mut server, mut device) = sockets().await;
             let text = "x".repeat(length);
             server.get_mut().queue_text(&text);
@@ -158,6 +158,6 @@ mod tests {
             );
             sent.unwrap();
         }
-        assert!(server.get_ref().unsent.len() < 2 * FULL);
+        assert!(server.get_ref().unsent.len() < 2 * FLUSH_THRESHOLD);
     }
 }

@@ -3,34 +3,34 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-/// So many of the last [`REMEMBERED`] cuts have to agree, which chance hardly ever brings about.
-const ALIKE: usize = 5;
-const REMEMBERED: usize = 8;
+/// So many of the last [`MAX_RECENT`] cuts have to agree, which chance hardly ever brings about.
+const MIN_MATCHES: usize = 5;
+const MAX_RECENT: usize = 8;
 const TOLERANCE: Duration = Duration::from_millis(500);
 /// No proxy's timeout is shorter, while many clients leave just after their last frame.
-const SHORTEST: Duration = Duration::from_millis(1_500);
+const MIN_IDLE: Duration = Duration::from_millis(1_500);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60 * 60);
 
 #[derive(Default)]
-pub(crate) struct IdleCuts {
+pub(crate) struct ProxyTimeoutDetector {
     recent: VecDeque<Duration>,
     warned_at: Option<Instant>,
 }
 
-impl IdleCuts {
+impl ProxyTimeoutDetector {
     /// Notes a socket that ended without a Close frame after being `idle`. Returns whether to warn.
-    pub(crate) fn note(&mut self, idle: Duration, now: Instant) -> bool {
-        if idle < SHORTEST {
+    pub(crate) fn record(&mut self, idle: Duration, now: Instant) -> bool {
+        if idle < MIN_IDLE {
             return false;
         }
-        self.recent.truncate(REMEMBERED - 1);
+        self.recent.truncate(MAX_RECENT - 1);
         self.recent.push_front(idle);
-        let alike = self
+        let matches = self
             .recent
             .iter()
             .filter(|other| other.abs_diff(idle) <= TOLERANCE);
         let is_due = self.warned_at.is_none_or(|at| now >= at + WARNING_INTERVAL);
-        let warns = is_due && alike.count() >= ALIKE;
+        let warns = is_due && matches.count() >= MIN_MATCHES;
         if warns {
             self.warned_at = Some(now);
         }
@@ -44,10 +44,10 @@ mod tests {
 
     #[test]
     fn only_cuts_at_one_age_bring_a_warning_and_only_one_an_hour() {
-        let (mut cuts, start) = (IdleCuts::default(), Instant::now());
+        let (mut detector, start) = (ProxyTimeoutDetector::default(), Instant::now());
         let mut warnings = |millis: &[u64], now| {
             let idle = millis.iter().copied().map(Duration::from_millis);
-            idle.filter(|&idle| cuts.note(idle, now)).count()
+            idle.filter(|&idle| detector.record(idle, now)).count()
         };
         assert_eq!(warnings(&[10; 20], start), 0);
         assert_eq!(

@@ -3,14 +3,14 @@ use std::time::{Duration, Instant};
 use pushbell_protocol::wakeup::Address;
 
 /// Times how long a device that can be woken has been idle.
-pub(super) struct Drowse {
+pub(super) struct IdleTimer {
     address: Address,
     idle: Duration,
     due: Instant,
 }
 
 /// The answer to a device's request for sleep.
-pub(crate) enum Sleep {
+pub(crate) enum SleepDecision {
     Granted,
     /// A message is waiting, or the store or the relay is down.
     NotNow,
@@ -18,7 +18,7 @@ pub(crate) enum Sleep {
     Never,
 }
 
-impl Drowse {
+impl IdleTimer {
     pub(super) fn new(address: Address, idle: Duration, now: Instant) -> Self {
         Self {
             address,
@@ -31,14 +31,14 @@ impl Drowse {
         self.due
     }
 
-    pub(super) fn stir(&mut self, now: Instant) {
+    pub(super) fn reset(&mut self, now: Instant) {
         self.due = now + self.idle;
     }
 
     /// Returns the address to sleep at, once per idle period.
     pub(super) fn handle_timeout(&mut self, now: Instant) -> Option<Address> {
         (now >= self.due).then(|| {
-            self.stir(now);
+            self.reset(now);
             self.address.clone()
         })
     }
