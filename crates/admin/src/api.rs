@@ -10,22 +10,22 @@ use axum::{Json, Router};
 use pushbell_store::App;
 use serde_json::{Value, json};
 
-use crate::{Console, Error, VERSION, lookup, set_blocked, timestamp};
+use crate::{AdminState, Error, VERSION, lookup, set_blocked, timestamp};
 
-type Shared = State<Arc<Console>>;
+type Shared = State<Arc<AdminState>>;
 type Body = Result<Bytes, BytesRejection>;
-type Answer = Result<Json<Value>, Error>;
+type JsonResult = Result<Json<Value>, Error>;
 
-pub(crate) fn routes() -> Router<Arc<Console>> {
+pub(crate) fn routes() -> Router<Arc<AdminState>> {
     Router::new()
         .route("/api/status", get(status))
         .route(
             "/api/history",
-            get(async |console: Shared| Json(console.history.samples())),
+            get(async |state: Shared| Json(state.history.samples())),
         )
         .route(
             "/api/refusals",
-            get(async |console: Shared| Json(console.refusals.summary())),
+            get(async |state: Shared| Json(state.refusals.summary())),
         )
         .route("/api/nodes", get(nodes))
         .route("/api/apps", get(apps))
@@ -33,17 +33,17 @@ pub(crate) fn routes() -> Router<Arc<Console>> {
         .route("/api/lookup", post(look_up))
         .route(
             "/api/block",
-            post(async |console, body| block(console, body, true).await),
+            post(async |state, body| block(state, body, true).await),
         )
         .route(
             "/api/unblock",
-            post(async |console, body| block(console, body, false).await),
+            post(async |state, body| block(state, body, false).await),
         )
 }
 
 /// It answers through an outage too, which is when it is wanted most.
-async fn status(State(console): Shared) -> Json<Value> {
-    let backlog = console.backlog().await.map(|(census, at)| {
+async fn status(State(state): Shared) -> Json<Value> {
+    let backlog = state.backlog().await.map(|(census, at)| {
         json!({
             "devices": census.devices,
             "channels": census.channels,
@@ -52,25 +52,25 @@ async fn status(State(console): Shared) -> Json<Value> {
             "counted_at": timestamp(at),
         })
     });
-    let activity = console.store.activity();
+    let activity = state.store.activity();
     Json(json!({
         "version": VERSION,
-        "public_url": console.links.base().to_string(),
-        "uptime_seconds": console.started.elapsed().as_secs(),
+        "public_url": state.links.base().to_string(),
+        "uptime_seconds": state.started.elapsed().as_secs(),
         "connections": activity.connections,
         "totals": {
             "stored": activity.stored,
             "acked": activity.acked,
             "expired": activity.expired,
-            "refused": console.refusals.total(),
+            "refused": state.refusals.total(),
         },
-        "per_second": console.history.lately(),
+        "per_second": state.history.latest_rates(),
         "backlog": backlog,
     }))
 }
 
-async fn nodes(State(console): Shared) -> Answer {
-    let nodes = console.store.nodes().await?.into_iter().map(|node| {
+async fn nodes(State(state): Shared) -> JsonResult {
+    let nodes = state.store.nodes().await?.into_iter().map(|node| {
         json!({
             "name": node.name,
             "is_this": node.is_this,
@@ -82,9 +82,9 @@ async fn nodes(State(console): Shared) -> Answer {
     Ok(Json(nodes.collect()))
 }
 
-async fn apps(State(console): Shared) -> Answer {
+async fn apps(State(state): Shared) -> JsonResult {
     Ok(Json(
-        console
+        state
             .store
             .apps()
             .await?
@@ -107,20 +107,20 @@ pub fn describe_app(app: &App) -> Value {
     })
 }
 
-async fn blocked_keys(State(console): Shared) -> Answer {
-    let keys = console.store.blocked_keys().await?.into_iter();
+async fn blocked_keys(State(state): Shared) -> JsonResult {
+    let keys = state.store.blocked_keys().await?.into_iter();
     let keys = keys.map(
         |(key, since)| json!({ "key_hash": hex::encode(key.0), "blocked_at": timestamp(since) }),
     );
     Ok(Json(keys.collect()))
 }
 
-async fn look_up(State(console): Shared, body: Body) -> Answer {
-    lookup::find(&console, &target(body)?).await.map(Json)
+async fn look_up(State(state): Shared, body: Body) -> JsonResult {
+    lookup::find(&state, &target(body)?).await.map(Json)
 }
 
-async fn block(State(console): Shared, body: Body, blocked: bool) -> Answer {
-    set_blocked(&console.store, &console.links, &target(body)?, blocked).await?;
+async fn block(State(state): Shared, body: Body, blocked: bool) -> JsonResult {
+    set_blocked(&state.store, &state.links, &target(body)?, blocked).await?;
     Ok(Json(json!({ "blocked": blocked })))
 }
 

@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::sleep;
 
-use crate::{Console, timestamp};
+use crate::{AdminState, timestamp};
 
 const INTERVAL: Duration = Duration::from_secs(2);
-const SAMPLES: usize = 300;
+const MAX_SAMPLES: usize = 300;
 
 #[derive(Default)]
 pub(crate) struct History(Mutex<VecDeque<Sample>>);
@@ -36,7 +36,7 @@ impl History {
         self.0.lock().clone()
     }
 
-    pub(crate) fn lately(&self) -> Rates {
+    pub(crate) fn latest_rates(&self) -> Rates {
         self.0
             .lock()
             .back()
@@ -45,23 +45,23 @@ impl History {
     }
 }
 
-pub(crate) async fn record(console: Weak<Console>) {
+pub(crate) async fn record(state: Weak<AdminState>) {
     let (mut before, mut since) = ([0; 3], Instant::now());
     loop {
         sleep(INTERVAL).await;
-        let Some(console) = console.upgrade() else {
+        let Some(state) = state.upgrade() else {
             return;
         };
-        let activity = console.store.activity();
-        let totals = [activity.stored, activity.acked, console.refusals.total()];
+        let activity = state.store.activity();
+        let totals = [activity.stored, activity.acked, state.refusals.total()];
         let seconds = since.elapsed().as_secs_f64();
-        let tenths =
+        let rate =
             |index: usize| ((totals[index] - before[index]) as f64 / seconds * 10.0).round() / 10.0;
-        let [stored, acked, refused] = std::array::from_fn(tenths);
+        let [stored, acked, refused] = std::array::from_fn(rate);
         (before, since) = (totals, Instant::now());
 
-        let mut samples = console.history.0.lock();
-        if samples.len() == SAMPLES {
+        let mut samples = state.history.0.lock();
+        if samples.len() == MAX_SAMPLES {
             samples.pop_front();
         }
         samples.push_back(Sample {

@@ -2,11 +2,11 @@
 //! own port a dashboard, its JSON API and metrics.
 
 mod api;
-mod backlog;
+mod auth;
 mod block;
+mod census;
 mod error;
 mod gauges;
-mod guard;
 mod history;
 mod lookup;
 mod metrics;
@@ -27,8 +27,8 @@ use pushbell_protocol::Links;
 use pushbell_store::Store;
 
 pub use crate::api::describe_app;
-use crate::backlog::Backlog;
 pub use crate::block::set_blocked;
+use crate::census::CensusCache;
 pub use crate::error::Error;
 pub use crate::gauges::Gauges;
 use crate::history::History;
@@ -38,16 +38,16 @@ pub use crate::try_it::with_try_it_page;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const OPENAPI: &str = include_str!("../assets/openapi.yaml");
-const LARGEST_BODY: usize = 4_096;
+const MAX_BODY: usize = 4_096;
 
 /// What all requests share.
-struct Console {
+struct AdminState {
     store: Store,
     links: Arc<Links>,
     token: String,
     refusals: Refusals,
     history: History,
-    backlog: Backlog,
+    census: CensusCache,
     started: Instant,
 }
 
@@ -69,26 +69,26 @@ pub fn router_and_sampler(
     token: String,
     refusals: Refusals,
 ) -> (Router, impl Future<Output = ()> + Send) {
-    let console = Arc::new(Console {
+    let state = Arc::new(AdminState {
         store,
         links,
         token,
         refusals,
         history: History::default(),
-        backlog: Backlog::default(),
+        census: CensusCache::default(),
         started: Instant::now(),
     });
-    let sampler = history::record(Arc::downgrade(&console));
+    let sampler = history::record(Arc::downgrade(&state));
     let dashboard = Page::new(
         include_str!("../assets/dashboard.html"),
         include_str!("../assets/dashboard.js"),
     );
     let metrics = get(metrics::show).route_layer(from_fn_with_state(
-        console.clone(),
-        guard::token_or_loopback,
+        state.clone(),
+        auth::require_token_or_loopback,
     ));
     let router = api::routes()
-        .route_layer(from_fn_with_state(console.clone(), guard::token))
+        .route_layer(from_fn_with_state(state.clone(), auth::require_token))
         .route("/metrics", metrics)
         .route("/", get(async move || dashboard))
         .route(
@@ -97,7 +97,7 @@ pub fn router_and_sampler(
         )
         .fallback(async || Error::NoSuchRoute)
         .method_not_allowed_fallback(async || Error::Method)
-        .layer(DefaultBodyLimit::max(LARGEST_BODY))
+        .layer(DefaultBodyLimit::max(MAX_BODY))
         .layer(map_response(async |response: Response| {
             (
                 [
@@ -107,7 +107,7 @@ pub fn router_and_sampler(
                 response,
             )
         }))
-        .with_state(console);
+        .with_state(state);
     (router, sampler)
 }
 

@@ -5,12 +5,12 @@ use pushbell_protocol::{DeviceId, Links};
 use pushbell_store::{ChannelReport, DeviceReport};
 use serde_json::{Value, json};
 
-use crate::{Console, Error, timestamp};
+use crate::{AdminState, Error, timestamp};
 
-const CHANNELS: u16 = 100;
+const MAX_CHANNELS: u16 = 100;
 
 pub(crate) async fn find(
-    Console { store, links, .. }: &Console,
+    AdminState { store, links, .. }: &AdminState,
     target: &str,
 ) -> Result<Value, Error> {
     let token = Links::token(target.trim_end_matches("/receipt"));
@@ -18,7 +18,7 @@ pub(crate) async fn find(
         (
             "device",
             id,
-            store.inspect_channels(id, CHANNELS).await?,
+            store.inspect_channels(id, MAX_CHANNELS).await?,
             None,
         )
     } else if let Some(endpoint) = links.open_endpoint(token) {

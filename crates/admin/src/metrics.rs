@@ -19,20 +19,20 @@ use prometheus_client::metrics::{MetricType, TypedMetric};
 use prometheus_client::registry::Registry;
 use pushbell_store::{Activity, Census};
 
-use crate::{Console, Gauges, VERSION};
+use crate::{AdminState, Gauges, VERSION};
 
 pub(crate) type Labels = Vec<(&'static str, String)>;
 
 pub(crate) async fn show(
-    State(console): State<Arc<Console>>,
+    State(state): State<Arc<AdminState>>,
     gauges: Option<Extension<Gauges>>,
 ) -> Result<impl IntoResponse, StatusCode> {
-    let (backlog, health) = tokio::join!(console.backlog(), console.store.check());
+    let (backlog, health) = tokio::join!(state.backlog(), state.store.check());
     // The registry adds `_total` to each counter's name, and a full stop to each help text.
     let mut registry = Registry::with_prefix("pushbell");
-    register_node(&mut registry, &console, health.is_ok());
-    register_activity(&mut registry, &console.store.activity());
-    register_refusals(&mut registry, &console);
+    register_node(&mut registry, &state, health.is_ok());
+    register_activity(&mut registry, &state.store.activity());
+    register_refusals(&mut registry, &state);
     if let Some((census, _)) = backlog {
         register_census(&mut registry, &census);
     }
@@ -44,7 +44,7 @@ pub(crate) async fn show(
     Ok(([(CONTENT_TYPE, prometheus_text::CONTENT_TYPE)], text))
 }
 
-fn register_node(registry: &mut Registry, console: &Console, is_database_up: bool) {
+fn register_node(registry: &mut Registry, state: &AdminState, is_database_up: bool) {
     let version = vec![("version", VERSION.to_owned())];
     registry.register(
         "build_info",
@@ -54,7 +54,7 @@ fn register_node(registry: &mut Registry, console: &Console, is_database_up: boo
     registry.register(
         "uptime_seconds",
         "Time since this node started",
-        ConstGauge::new(console.started.elapsed().as_secs()),
+        ConstGauge::new(state.started.elapsed().as_secs()),
     );
     registry.register(
         "database_up",
@@ -101,8 +101,8 @@ fn register_activity(registry: &mut Registry, activity: &Activity) {
     );
 }
 
-fn register_refusals(registry: &mut Registry, console: &Console) {
-    let counts = console.refusals.counts().into_iter();
+fn register_refusals(registry: &mut Registry, state: &AdminState) {
+    let counts = state.refusals.counts().into_iter();
     let series = counts.map(|((protocol, reason), count)| {
         let labels = vec![("protocol", protocol), ("reason", reason)];
         (labels, ConstCounter::new(count))

@@ -18,18 +18,18 @@ use tracing_subscriber::registry::LookupSpan;
 
 use crate::timestamp;
 
-const RECENT: usize = 100;
+const MAX_RECENT: usize = 100;
 /// Reasons are the program's own words, of which there are far fewer.
-const REASONS: usize = 512;
+const MAX_REASONS: usize = 512;
 
 /// The refusals since the start. Clones share them.
 #[derive(Clone, Default)]
-pub struct Refusals(Arc<Mutex<Record>>);
+pub struct Refusals(Arc<Mutex<RefusalLog>>);
 
 #[derive(Default)]
-struct Record {
+struct RefusalLog {
     /// By protocol and reason: the count, and the last one.
-    tallies: BTreeMap<(String, String), (u64, Arc<Refusal>)>,
+    by_reason: BTreeMap<(String, String), (u64, Arc<Refusal>)>,
     recent: VecDeque<Arc<Refusal>>,
 }
 
@@ -45,18 +45,23 @@ impl Refusals {
     /// Hears events that have a `refusal` field, whatever level is being logged.
     pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>(&self) -> impl Layer<S> + use<S> {
         let is_refusal = filter_fn(|event| event.fields().field("refusal").is_some());
-        Listener(self.clone()).with_filter(is_refusal.with_max_level_hint(LevelFilter::DEBUG))
+        RefusalLayer(self.clone()).with_filter(is_refusal.with_max_level_hint(LevelFilter::DEBUG))
     }
 
     pub(crate) fn total(&self) -> u64 {
-        self.0.lock().tallies.values().map(|(count, _)| count).sum()
+        self.0
+            .lock()
+            .by_reason
+            .values()
+            .map(|(count, _)| count)
+            .sum()
     }
 
     /// By protocol and reason.
     pub(crate) fn counts(&self) -> Vec<((String, String), u64)> {
         let record = self.0.lock();
         record
-            .tallies
+            .by_reason
             .iter()
             .map(|(key, (count, _))| (key.clone(), *count))
             .collect()
@@ -65,23 +70,23 @@ impl Refusals {
     /// The latest first, in both lists.
     pub(crate) fn summary(&self) -> Value {
         let record = self.0.lock();
-        let mut tallies = Vec::from_iter(record.tallies.values());
-        tallies.sort_by_key(|(_, last)| std::cmp::Reverse(last.at));
+        let mut by_reason = Vec::from_iter(record.by_reason.values());
+        by_reason.sort_by_key(|(_, last)| std::cmp::Reverse(last.at));
         let counted = |(count, last): &(u64, Arc<Refusal>)| {
             let mut json = last.to_json();
             json["count"] = json!(count);
             json
         };
         json!({
-            "by_reason": Value::from_iter(tallies.into_iter().map(counted)),
+            "by_reason": Value::from_iter(by_reason.into_iter().map(counted)),
             "recent": Value::from_iter(record.recent.iter().map(|refusal| refusal.to_json())),
         })
     }
 }
 
-struct Listener(Refusals);
+struct RefusalLayer(Refusals);
 
-impl<S: Subscriber> Layer<S> for Listener {
+impl<S: Subscriber> Layer<S> for RefusalLayer {
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
         let mut refusal = Refusal {
             at: SystemTime::now(),
@@ -99,11 +104,11 @@ impl<S: Subscriber> Layer<S> for Listener {
             Arc::new(refusal),
         );
         let mut record = self.0.0.lock();
-        let count = record.tallies.get(&key).map_or(0, |&(count, _)| count);
-        if count > 0 || record.tallies.len() < REASONS {
-            record.tallies.insert(key, (count + 1, refusal.clone()));
+        let count = record.by_reason.get(&key).map_or(0, |&(count, _)| count);
+        if count > 0 || record.by_reason.len() < MAX_REASONS {
+            record.by_reason.insert(key, (count + 1, refusal.clone()));
         }
-        record.recent.truncate(RECENT - 1);
+        record.recent.truncate(MAX_RECENT - 1);
         record.recent.push_front(refusal);
     }
 }

@@ -9,13 +9,13 @@ use axum::http::header::AUTHORIZATION;
 use axum::middleware::Next;
 use axum::response::Response;
 
-use crate::{Console, Error};
+use crate::{AdminState, Error};
 
 /// With one of these, the peer on loopback is a proxy.
-const FORWARDING: [&str; 3] = ["forwarded", "x-forwarded-for", "x-real-ip"];
+const FORWARDING_HEADERS: [&str; 3] = ["forwarded", "x-forwarded-for", "x-real-ip"];
 
-pub(crate) async fn token(
-    State(console): State<Arc<Console>>,
+pub(crate) async fn require_token(
+    State(state): State<Arc<AdminState>>,
     request: Request,
     next: Next,
 ) -> Result<Response, Error> {
@@ -27,26 +27,26 @@ pub(crate) async fn token(
         .and_then(|header| header.split_once(' '))
         .unwrap_or_default();
     let matches =
-        verify_slices_are_equal(offered.trim().as_bytes(), console.token.as_bytes()).is_ok();
+        verify_slices_are_equal(offered.trim().as_bytes(), state.token.as_bytes()).is_ok();
     if !matches || !scheme.eq_ignore_ascii_case("bearer") {
         return Err(Error::Unauthorized);
     }
     Ok(next.run(request).await)
 }
 
-pub(crate) async fn token_or_loopback(
-    console: State<Arc<Console>>,
+pub(crate) async fn require_token_or_loopback(
+    state: State<Arc<AdminState>>,
     request: Request,
     next: Next,
 ) -> Result<Response, Error> {
     let peer = request.extensions().get::<ConnectInfo<SocketAddr>>();
     let is_local = peer.is_some_and(|peer| peer.ip().to_canonical().is_loopback());
     if is_local
-        && !FORWARDING
+        && !FORWARDING_HEADERS
             .iter()
             .any(|name| request.headers().contains_key(*name))
     {
         return Ok(next.run(request).await);
     }
-    token(console, request, next).await
+    require_token(state, request, next).await
 }

@@ -7,64 +7,64 @@ use parking_lot::Mutex;
 use pushbell_store::Census;
 use tokio::time::timeout;
 
-use crate::Console;
+use crate::AdminState;
 
-const SHORTEST_REST: Duration = Duration::from_secs(1);
+const MIN_PAUSE: Duration = Duration::from_secs(1);
 /// So that counting takes at most a fiftieth of one connection's time.
-const REST_PER_WORK: u32 = 50;
+const PAUSE_FACTOR: u32 = 50;
 /// A large store's count goes on in the background, and the asker gets the one before.
-const PATIENCE: Duration = Duration::from_millis(500);
+const COUNT_WAIT: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub(crate) struct Backlog(Mutex<State>);
+pub(crate) struct CensusCache(Mutex<CacheState>);
 
 #[derive(Default)]
-struct State {
+struct CacheState {
     last: Option<(Census, SystemTime)>,
     is_counting: bool,
-    rests_until: Option<Instant>,
+    paused_until: Option<Instant>,
 }
 
-impl Console {
+impl AdminState {
     pub(crate) async fn backlog(self: &Arc<Self>) -> Option<(Census, SystemTime)> {
-        if self.backlog.begin() {
-            let console = self.clone();
+        if self.census.begin() {
+            let state = self.clone();
             let count = tokio::spawn(async move {
                 let start = Instant::now();
                 // In a task of its own, so that a panic counts as a failure and a later request tries again.
-                let store = console.store.clone();
+                let store = state.store.clone();
                 let census = tokio::spawn(async move { store.census().await.ok() }).await;
-                console.backlog.end(census.ok().flatten(), start.elapsed());
+                state.census.end(census.ok().flatten(), start.elapsed());
             });
-            let _ = timeout(PATIENCE, count).await;
+            let _ = timeout(COUNT_WAIT, count).await;
         }
-        self.backlog.0.lock().last
+        self.census.0.lock().last
     }
 }
 
-impl Backlog {
+impl CensusCache {
     /// Returns whether it is the caller's turn to count.
     fn begin(&self) -> bool {
-        let mut state = self.0.lock();
-        let is_due = !state.is_counting
-            && state
-                .rests_until
+        let mut cache = self.0.lock();
+        let is_due = !cache.is_counting
+            && cache
+                .paused_until
                 .is_none_or(|until| until <= Instant::now());
-        state.is_counting |= is_due;
+        cache.is_counting |= is_due;
         is_due
     }
 
     fn end(&self, census: Option<Census>, took: Duration) {
-        let mut state = self.0.lock();
-        let rest = if census.is_some() {
-            took * REST_PER_WORK
+        let mut cache = self.0.lock();
+        let pause = if census.is_some() {
+            took * PAUSE_FACTOR
         } else {
             took
         };
-        state.rests_until = Some(Instant::now() + rest.max(SHORTEST_REST));
-        state.last = census
+        cache.paused_until = Some(Instant::now() + pause.max(MIN_PAUSE));
+        cache.last = census
             .map(|census| (census, SystemTime::now()))
-            .or(state.last);
-        state.is_counting = false;
+            .or(cache.last);
+        cache.is_counting = false;
     }
 }
