@@ -108,7 +108,7 @@ pub(crate) async fn move_to_postgres(MoveArgs { target, data_dir }: MoveArgs) ->
         );
     }
     // What a running server accepted from now on would be left behind.
-    let _claim = folder.claim_database()?;
+    let _lock = folder.lock_database()?;
     let copied = copy(
         &Location::Sqlite(folder.database()),
         &Location::Postgres(target),

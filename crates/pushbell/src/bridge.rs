@@ -10,7 +10,7 @@ use pushbell_protocol::{Form, PublicUrl};
 
 use crate::net::is_local;
 use crate::settings::fields;
-use crate::{files, web};
+use crate::{files, http_client};
 
 const COMMON: &[&str] = &["service", "app", "url", "ca"];
 const OF_FCM: &[&str] = &["credentials", "project"];
@@ -50,7 +50,7 @@ pub(crate) fn open_all(settings: &[BridgeSetting]) -> Result<Vec<Bridge>> {
 
 impl BridgeSetting {
     fn open(&self, app: &str) -> Result<Bridge> {
-        let http = web::client(self.0.get("ca").map(Path::new))?;
+        let http = http_client::builder(self.0.get("ca").map(Path::new))?;
         if self.0.get("service") == Some("fcm") {
             let account = self.file("credentials", "service account")?;
             return Ok(Bridge::to_fcm(

@@ -37,7 +37,7 @@ impl DataDir {
 
     /// Claims the SQLite file until the lock is dropped or the process ends. Two servers would not
     /// see each other's devices.
-    pub(crate) fn claim_database(&self) -> Result<File> {
+    pub(crate) fn lock_database(&self) -> Result<File> {
         let cannot_write = || self.cannot_write();
         let lock = open_private(&self.path.join("pushbell.lock")).with_context(cannot_write)?;
         match lock.try_lock() {

@@ -9,7 +9,7 @@ use pushbell_client::Trust;
 use serde::de::DeserializeOwned;
 use tempfile::NamedTempFile;
 
-const LARGEST_FILE: u64 = 1024 * 1024;
+const MAX_FILE: u64 = 1024 * 1024;
 
 /// Reads a small file, or standard input for `-`.
 pub(crate) fn read(path: &Path) -> Result<Vec<u8>> {
@@ -18,11 +18,8 @@ pub(crate) fn read(path: &Path) -> Result<Vec<u8>> {
         false => Box::new(File::open(path)?),
     };
     let mut bytes = Vec::new();
-    source.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
-    ensure!(
-        bytes.len() as u64 <= LARGEST_FILE,
-        "it is larger than 1 MiB"
-    );
+    source.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_FILE, "it is larger than 1 MiB");
     Ok(bytes)
 }
 

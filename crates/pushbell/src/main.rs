@@ -9,8 +9,10 @@ mod broadcast;
 mod data_dir;
 mod doctor;
 mod files;
+mod http_client;
 mod import;
 mod key;
+mod lifecycle;
 mod listen;
 mod manual;
 mod net;
@@ -19,14 +21,12 @@ mod recovery;
 mod relay;
 mod send;
 mod serve;
-mod service;
 mod settings;
 mod status;
 mod storage;
 mod supervisor;
 mod terminal;
 mod variables;
-mod web;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -108,7 +108,7 @@ async fn main() -> ExitCode {
 async fn run() -> anyhow::Result<()> {
     let (Cli { command, .. }, warnings) = settings::parse()?;
     if !matches!(command, Command::Serve(_) | Command::WakeupRelay(_)) {
-        service::prepare_command(&warnings)?;
+        lifecycle::prepare_command(&warnings)?;
     }
     match command {
         Command::Serve(args) => serve::run(*args, &warnings).await,

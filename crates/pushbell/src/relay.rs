@@ -6,9 +6,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-use crate::net::{self, Identity, Listeners, Peers};
+use crate::lifecycle::{self, Logging};
+use crate::net::{self, ClientKind, Listeners, ServerCertificate};
 use crate::network::Network;
-use crate::service::{self, Logging};
 use crate::settings::address;
 use crate::supervisor::Supervisor;
 
@@ -42,7 +42,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args, warnings: &[String]) -> Result<()> {
-    let stop = service::stop_signal()?;
+    let stop = lifecycle::stop_signal()?;
     args.logging.start(None, warnings)?;
     // Not required through clap, which would not count a value from the settings file.
     let files = args.tls_cert.zip(args.tls_key).zip(args.client_ca);
@@ -57,12 +57,12 @@ pub(crate) async fn run(args: Args, warnings: &[String]) -> Result<()> {
         .first()
         .context("a relay needs a --network with mcc, mnc and range")?;
     let mut supervisor = Supervisor::default();
-    let tls = Identity::from_files(&chain, &key, &mut supervisor)?
-        .acceptor(Peers::SignedBy(&client_ca))?;
+    let tls = ServerCertificate::from_files(&chain, &key, &mut supervisor)?
+        .acceptor(ClientKind::SignedBy(&client_ca))?;
 
     let (socket, address) = net::bind(args.listen, "--listen")?;
     let listeners = Listeners::new(
-        net::Limits {
+        net::ConnectionLimits {
             connections: MAX_CONNECTIONS,
             ..Default::default()
         },

@@ -9,9 +9,9 @@ use serde_json::{Value, json};
 
 use crate::data_dir::DataDir;
 use crate::terminal::{print, print_json};
-use crate::{files, web};
+use crate::{files, http_client};
 
-const WIDEST_COLUMN: usize = 100;
+const MAX_COLUMN: usize = 100;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -62,7 +62,7 @@ impl Api {
         };
         let url = read(&args.admin_url, "admin URL", folder.admin_url())?;
         Ok(Self {
-            http: web::client(None)?.no_proxy().build()?,
+            http: http_client::builder(None)?.no_proxy().build()?,
             url: if url.contains("://") {
                 url
             } else {
@@ -85,11 +85,12 @@ impl Api {
             .bearer_auth(&self.token)
             .send()
             .await
-            .map_err(web::cause);
+            .map_err(http_client::root_cause);
         let response =
             response.with_context(|| format!("cannot reach the server at {}", self.url))?;
         let status = response.status();
-        let answer: Value = serde_json::from_slice(&web::body(response).await?).unwrap_or_default();
+        let answer: Value =
+            serde_json::from_slice(&http_client::read_body(response).await?).unwrap_or_default();
         ensure!(status != 401, "that is not this server's admin token");
         ensure!(
             !answer.is_null() && answer.get("errno").is_none(),
@@ -248,7 +249,7 @@ fn table(rows: &Value, columns: &[(&str, &str)]) -> String {
             .map(|cell| cell.chars().count())
             .max()
             .unwrap_or(0)
-            .min(WIDEST_COLUMN);
+            .min(MAX_COLUMN);
         for (line, cell) in lines.iter_mut().zip(cells) {
             *line += &format!("  {cell:width$}");
         }

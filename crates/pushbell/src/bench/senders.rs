@@ -23,7 +23,7 @@ use super::Run;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_ANSWER: usize = 64 * 1024;
+const MAX_ANSWER: usize = 64 * 1024;
 const SUBJECT: &str = "mailto:bench@example.com";
 /// A token lasts for twelve hours.
 const TOKEN_USE: Duration = Duration::from_secs(60 * 60);
@@ -147,7 +147,7 @@ impl Load {
             .body(body.into())?;
         let (head, body) = connection.send_request(request).await?.into_parts();
         // Read only so that the connection can be used again.
-        let _ = Limited::new(body, LONGEST_ANSWER).collect().await;
+        let _ = Limited::new(body, MAX_ANSWER).collect().await;
         Ok(head.status)
     }
 }

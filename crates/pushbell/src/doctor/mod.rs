@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::terminal::{print, print_json};
-use crate::{files, web};
+use crate::{files, http_client};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -79,7 +79,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         .context("that is not a server's address")?;
     let trust = files::trust(args.ca.as_deref())?;
     // A device's WebSocket would take no proxy from the environment either.
-    let http = web::client(args.ca.as_deref())?
+    let http = http_client::builder(args.ca.as_deref())?
         .no_proxy()
         .tls_info(true)
         .build()?;

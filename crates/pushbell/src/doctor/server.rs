@@ -9,8 +9,8 @@ use reqwest::{Client, Response};
 use serde_json::Value;
 
 use super::{Findings, Verdict};
+use crate::http_client;
 use crate::net::{is_local, validity};
-use crate::web;
 
 /// VAPID allows for this much.
 const WORST_SKEW_SECS: u64 = 5 * 60;
@@ -21,14 +21,16 @@ const NOTABLE_SKEW_SECS: u64 = 15;
 pub(super) async fn examine(url: &PublicUrl, http: &Client, findings: &mut Findings) -> Option<()> {
     let response = match http.get(format!("{url}/health")).send().await {
         Ok(response) => response,
-        Err(error) => return unreachable(url, &web::cause(error).to_string(), findings),
+        Err(error) => {
+            return unreachable(url, &http_client::root_cause(error).to_string(), findings);
+        }
     };
     findings.note("connection", Verdict::Ok, format_args!("{url} answers"));
     certificate(url, &response, findings);
     clock(&response, findings);
 
     let (status, moved_to) = (response.status(), response.headers().get(LOCATION).cloned());
-    let body = web::body(response).await.unwrap_or_default();
+    let body = http_client::read_body(response).await.unwrap_or_default();
     let health: Value = serde_json::from_slice(&body).unwrap_or_default();
     let fault = match (
         health["status"].as_str(),

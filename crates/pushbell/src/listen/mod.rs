@@ -16,7 +16,7 @@ use crate::files;
 use crate::terminal::{self, note};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(500);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(60);
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -116,7 +116,7 @@ async fn keep_listening(mut device: impl Device, trust: &Trust) -> Result<()> {
             }
             None => return Err(error),
         }
-        if started.elapsed() > LONGEST_BACKOFF {
+        if started.elapsed() > MAX_BACKOFF {
             backoff = FIRST_BACKOFF;
         }
         // Jitter, so that devices which lost a server together do not all return together.
@@ -126,7 +126,7 @@ async fn keep_listening(mut device: impl Device, trust: &Trust) -> Result<()> {
             wait.as_secs_f64()
         ));
         tokio::time::sleep(wait).await;
-        backoff = LONGEST_BACKOFF.min(backoff * 2);
+        backoff = MAX_BACKOFF.min(backoff * 2);
     }
 }
 

@@ -19,16 +19,16 @@ use rustls::pki_types::PrivatePkcs8KeyDer;
 use rustls::sign::CertifiedKey;
 use tokio::time::{sleep, timeout};
 
-use super::{Identity, new_key, pem};
+use super::{ServerCertificate, new_key, pem};
 use crate::data_dir::DataDir;
-use crate::{files, web};
+use crate::{files, http_client};
 
 const ORDER_TIMEOUT: Duration = Duration::from_secs(300);
 const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(120));
 /// Quadrupling from this keeps within Let's Encrypt's five failed checks an hour.
 const FIRST_RETRY: Duration = Duration::from_secs(15);
 /// Also between looks at the clock, which may jump.
-const LONGEST_PAUSE: Duration = Duration::from_secs(3_600);
+const MAX_PAUSE: Duration = Duration::from_secs(3_600);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Certificates by ACME")]
@@ -77,7 +77,7 @@ pub(crate) struct Acme {
     http: reqwest::Client,
     account_file: PathBuf,
     certificate_file: PathBuf,
-    pub(crate) identity: Arc<Identity>,
+    pub(crate) server_cert: Arc<ServerCertificate>,
 }
 
 impl Acme {
@@ -97,16 +97,16 @@ impl Acme {
                 .acme_email
                 .as_ref()
                 .map(|address| format!("mailto:{}", address.trim())),
-            http: web::client(args.acme_ca.as_deref())?
+            http: http_client::builder(args.acme_ca.as_deref())?
                 .user_agent(concat!("pushbell/", env!("CARGO_PKG_VERSION")))
                 .build()?,
             account_file: data_dir.acme(&format!("account-{}.json", name(&directory))),
             certificate_file: data_dir.acme(&format!("certificate-{}.pem", name(&order))),
             directory,
-            identity: Arc::default(),
+            server_cert: Arc::default(),
         };
         if acme.certificate_file.exists() {
-            acme.identity.replace(files::load(
+            acme.server_cert.replace(files::load(
                 "certificate",
                 &acme.certificate_file,
                 pem::parse,
@@ -119,13 +119,13 @@ impl Acme {
         let (domains, mut retry) = (self.domains.join(", "), FIRST_RETRY);
         loop {
             while let Some(wait) = self.time_to_renewal() {
-                sleep(wait.min(LONGEST_PAUSE)).await;
+                sleep(wait.min(MAX_PAUSE)).await;
             }
             let outcome = timeout(ORDER_TIMEOUT, self.renew())
                 .await
                 .context("it took too long")
                 .flatten();
-            self.identity.challenges.write().clear();
+            self.server_cert.challenges.write().clear();
             match outcome {
                 Ok(()) => tracing::info!("obtained a certificate for {domains}"),
                 Err(error) => tracing::warn!(
@@ -137,15 +137,15 @@ impl Acme {
                 retry = FIRST_RETRY;
             } else {
                 sleep(retry).await;
-                retry = LONGEST_PAUSE.min(retry * 4);
+                retry = MAX_PAUSE.min(retry * 4);
             }
         }
     }
 
     /// It is due with a third of its life left.
     fn time_to_renewal(&self) -> Option<Duration> {
-        let life = pem::validity(self.identity.current()?.cert.first()?)?;
-        let due = life.end - life.end.duration_since(life.start).ok()? / 3;
+        let lifetime = pem::validity(self.server_cert.current()?.cert.first()?)?;
+        let due = lifetime.end - lifetime.end.duration_since(lifetime.start).ok()? / 3;
         due.duration_since(SystemTime::now()).ok()
     }
 
@@ -164,7 +164,7 @@ impl Acme {
             .finalize_csr(request.serialize_request(&key)?.der())
             .await?;
         let both = key.serialize_pem() + &order.poll_certificate(&POLLING).await?;
-        self.identity.replace(pem::parse(&both)?);
+        self.server_cert.replace(pem::parse(&both)?);
         if let Err(error) = files::write_private(&self.certificate_file, &both) {
             tracing::warn!("the next start will have to obtain another certificate: {error:#}");
         }
@@ -196,11 +196,14 @@ impl Acme {
                 let mut challenge =
                     challenge.context("the authority offers no tls-alpn-01 challenge")?;
                 let domain = challenge.identifier().to_string();
-                let proof = proof(&domain, challenge.key_authorization().digest().as_ref())?;
-                self.identity
+                let challenge_certificate = challenge_certificate(
+                    &domain,
+                    challenge.key_authorization().digest().as_ref(),
+                )?;
+                self.server_cert
                     .challenges
                     .write()
-                    .insert(domain, proof.into());
+                    .insert(domain, challenge_certificate.into());
                 challenge.set_ready().await?;
             }
         }
@@ -225,7 +228,7 @@ impl Acme {
     }
 }
 
-fn proof(domain: &str, digest: &[u8]) -> Result<CertifiedKey> {
+fn challenge_certificate(domain: &str, digest: &[u8]) -> Result<CertifiedKey> {
     let (key, mut params) = (new_key()?, CertificateParams::new([domain.to_owned()])?);
     params.custom_extensions = vec![CustomExtension::new_acme_identifier(digest)];
     // Unchecked, since rustls refuses to read a certificate with that critical extension.
@@ -251,10 +254,11 @@ impl HttpClient for Transport {
             let response = http
                 .execute(request.try_into()?)
                 .await
-                .map_err(web::cause)?;
+                .map_err(http_client::root_cause)?;
             let (status, headers) = (response.status(), response.headers().clone());
-            let mut answer =
-                hyper::Response::new(Full::new(Bytes::from(web::body(response).await?)));
+            let mut answer = hyper::Response::new(Full::new(Bytes::from(
+                http_client::read_body(response).await?,
+            )));
             (*answer.status_mut(), *answer.headers_mut()) = (status, headers);
             anyhow::Ok(answer.into())
         };

@@ -16,7 +16,7 @@ const SPARE_DESCRIPTORS: u64 = 64;
 
 /// For the limits per address, 0 means none.
 #[derive(Default)]
-pub(crate) struct Limits {
+pub(crate) struct ConnectionLimits {
     pub(crate) connections: u32,
     pub(crate) connections_per_address: u32,
     pub(crate) rate_per_address: u32,
@@ -32,7 +32,7 @@ pub(crate) struct Limits {
 pub(super) struct Client(IpAddr);
 
 pub(super) struct Admission {
-    limits: Limits,
+    limits: ConnectionLimits,
     permits: Arc<Semaphore>,
     permits_set_by: &'static str,
     connections: Mutex<HashMap<Client, u32>>,
@@ -40,15 +40,15 @@ pub(super) struct Admission {
 }
 
 /// One of a client's connections, until it is dropped.
-pub(super) struct Seat(Arc<Admission>, Client);
+pub(super) struct AddressPermit(Arc<Admission>, Client);
 
 /// A connection that has been let in. It counts until this is dropped, even as a WebSocket.
-pub(super) struct Ticket {
+pub(super) struct ConnectionPermit {
     admission: Arc<Admission>,
     peer: Peer,
     /// Behind a proxy, it is taken when the connection becomes one client's own.
-    seat: Mutex<Option<Seat>>,
-    _permit: OwnedSemaphorePermit,
+    address_permit: Mutex<Option<AddressPermit>>,
+    _total_permit: OwnedSemaphorePermit,
 }
 
 #[derive(Clone, Copy)]
@@ -60,9 +60,9 @@ enum Peer {
 }
 
 impl Admission {
-    pub(super) fn new(limits: Limits) -> Self {
+    pub(super) fn new(limits: ConnectionLimits) -> Self {
         let rate = NonZeroU32::new(limits.rate_per_address);
-        let (permits, permits_set_by) = affordable(limits.connections);
+        let (permits, permits_set_by) = connection_capacity(limits.connections);
         Self {
             permits: Semaphore::new(permits).into(),
             permits_set_by,
@@ -74,22 +74,25 @@ impl Admission {
 
     /// The error names the limit that stands in the way. A peer with no address is on a Unix socket,
     /// which only a proxy would use.
-    pub(super) fn admit(self: &Arc<Self>, address: Option<IpAddr>) -> Result<Ticket, &'static str> {
-        let permit = self.permits.clone().try_acquire_owned();
-        let mut ticket = Ticket {
+    pub(super) fn admit(
+        self: &Arc<Self>,
+        address: Option<IpAddr>,
+    ) -> Result<ConnectionPermit, &'static str> {
+        let total_permit = self.permits.clone().try_acquire_owned();
+        let mut permit = ConnectionPermit {
             admission: self.clone(),
             peer: Peer::Proxy,
-            seat: Mutex::default(),
-            _permit: permit.map_err(|_| self.permits_set_by)?,
+            address_permit: Mutex::default(),
+            _total_permit: total_permit.map_err(|_| self.permits_set_by)?,
         };
         match address.as_ref().map(IpAddr::to_canonical) {
             Some(address) if address.is_loopback() && !self.trusts(address) => {
-                ticket.peer = Peer::Exempt
+                permit.peer = Peer::Exempt
             }
-            Some(address) => ticket.assign(address)?,
+            Some(address) => permit.assign(address)?,
             None => {}
         }
-        Ok(ticket)
+        Ok(permit)
     }
 
     pub(super) fn forget_idle(&self) {
@@ -137,18 +140,18 @@ impl Admission {
             .is_none_or(|rates| rates.check_key(&client).is_ok())
     }
 
-    fn seat(self: &Arc<Self>, client: Client) -> Option<Seat> {
+    fn acquire_address_permit(self: &Arc<Self>, client: Client) -> Option<AddressPermit> {
         let (mut connections, limit) =
             (self.connections.lock(), self.limits.connections_per_address);
         let count = connections.entry(client).or_default();
         (limit == 0 || *count < limit).then(|| {
             *count += 1;
-            Seat(self.clone(), client)
+            AddressPermit(self.clone(), client)
         })
     }
 }
 
-impl Ticket {
+impl ConnectionPermit {
     pub(super) fn expects_proxy_header(&self) -> bool {
         self.admission.limits.proxy_protocol && matches!(self.peer, Peer::Proxy)
     }
@@ -161,8 +164,11 @@ impl Ticket {
             None => Peer::Exempt,
             Some(client) if !admission.is_within_rate(client) => return Err("--max-address-rate"),
             Some(client) => {
-                *self.seat.get_mut() =
-                    Some(admission.seat(client).ok_or("--max-address-connections")?);
+                *self.address_permit.get_mut() = Some(
+                    admission
+                        .acquire_address_permit(client)
+                        .ok_or("--max-address-connections")?,
+                );
                 Peer::Limited(client)
             }
         };
@@ -180,18 +186,18 @@ impl Ticket {
         let Some(client) = admission.forwarded_client(headers) else {
             return true;
         };
-        let take_seat = || {
-            let mut seat = self.seat.lock();
-            *seat = None;
-            *seat = admission.seat(client);
-            seat.is_some()
+        let take_address_permit = || {
+            let mut address_permit = self.address_permit.lock();
+            *address_permit = None;
+            *address_permit = admission.acquire_address_permit(client);
+            address_permit.is_some()
         };
         admission.is_within_rate(client)
-            && (!headers.contains_key("sec-websocket-key") || take_seat())
+            && (!headers.contains_key("sec-websocket-key") || take_address_permit())
     }
 }
 
-impl Drop for Seat {
+impl Drop for AddressPermit {
     fn drop(&mut self) {
         let mut connections = self.0.connections.lock();
         match connections.get_mut(&self.1) {
@@ -221,11 +227,11 @@ fn address(hop: &[u8]) -> Option<IpAddr> {
 
 /// Shells start programs with room for about a thousand sockets, so this asks for all there is. Returns
 /// how many connections there may be, and what says so.
-fn affordable(connections: u32) -> (usize, &'static str) {
+fn connection_capacity(connections: u32) -> (usize, &'static str) {
     let descriptors = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(u64::MAX);
-    let room = descriptors.saturating_sub(SPARE_DESCRIPTORS).max(1);
-    match room < connections.into() {
-        true => (room as usize, "the hard limit on open files"),
+    let available = descriptors.saturating_sub(SPARE_DESCRIPTORS).max(1);
+    match available < connections.into() {
+        true => (available as usize, "the hard limit on open files"),
         false => (connections as usize, "--max-connections"),
     }
 }
@@ -237,7 +243,7 @@ mod tests {
 
     fn admission(connections_per_address: u32, rate_per_address: u32) -> Arc<Admission> {
         let trusted_proxies = vec!["10.0.0.0/8".parse().unwrap()];
-        Admission::new(Limits {
+        Admission::new(ConnectionLimits {
             connections: 100,
             connections_per_address,
             rate_per_address,
@@ -271,13 +277,13 @@ mod tests {
 
     #[test]
     fn an_untrusted_peer_cannot_name_another_client() {
-        let ticket = admission(0, 1).admit(Some([192, 0, 2, 1].into())).unwrap();
+        let permit = admission(0, 1).admit(Some([192, 0, 2, 1].into())).unwrap();
         let as_another = |n| {
             HeaderMap::from_iter([(
                 "x-forwarded-for".parse().unwrap(),
                 format!("203.0.113.{n}").parse().unwrap(),
             )])
         };
-        assert!(!(0..100).all(|n| ticket.allows(&as_another(n))));
+        assert!(!(0..100).all(|n| permit.allows(&as_another(n))));
     }
 }

@@ -17,21 +17,21 @@ use tokio::time::timeout;
 
 use super::listener::{Listeners, STOP_TIMEOUT};
 use super::timeouts::sleep_with_grace;
-use super::{Accepted, slashes};
+use super::{AcceptedStream, slashes};
 
 /// For a request that begins just as the idle timeout ends.
 const IDLE_GRACE: Duration = Duration::from_secs(5);
 
 impl Listeners {
-    pub(crate) async fn serve_http(self, stream: impl Accepted, routes: Router) {
+    pub(crate) async fn serve_http(self, stream: impl AcceptedStream, routes: Router) {
         let (requested, routes) = (AtomicBool::new(false), TowerToHyperService::new(routes));
-        let ticket = stream.socket().ticket.clone();
+        let permit = stream.socket().permit.clone();
         let routes = service_fn(|mut request: Request<Incoming>| {
-            if let Some(uri) = slashes::tidied(request.method(), request.uri()) {
+            if let Some(uri) = slashes::normalize(request.method(), request.uri()) {
                 *request.uri_mut() = uri;
             }
             requested.store(true, Ordering::Relaxed);
-            match ticket.allows(request.headers()) {
+            match permit.allows(request.headers()) {
                 true => Either::Left(routes.call(request)),
                 false => Either::Right(ready(Ok(too_many_requests(
                     request.uri(),

@@ -15,7 +15,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::admission::{Admission, Limits, Ticket};
+use super::admission::{Admission, ConnectionLimits, ConnectionPermit};
 use super::proxy_protocol;
 use super::socket::{Socket, Transport};
 use super::stream::{Stream, TlsStream, reset_on_close};
@@ -25,7 +25,7 @@ use crate::supervisor::Supervisor;
 /// As long as a request may take for its body and its commit.
 pub(super) const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Serves any number of sockets, under one limit on connections. Each `serve_*` method for a [`Socket`]
@@ -37,18 +37,22 @@ struct Shared {
     admission: Arc<Admission>,
     timeouts: Timeouts,
     http: Http,
-    complaints: Complaints,
+    warnings: RefusalWarnings,
     stopping: CancellationToken,
     tasks: TaskTracker,
 }
 
 impl Listeners {
-    pub(crate) fn new(limits: Limits, timeouts: Timeouts, supervisor: &mut Supervisor) -> Self {
+    pub(crate) fn new(
+        limits: ConnectionLimits,
+        timeouts: Timeouts,
+        supervisor: &mut Supervisor,
+    ) -> Self {
         let listeners = Self(Arc::new(Shared {
             admission: Admission::new(limits).into(),
             timeouts,
             http: timeouts.http(),
-            complaints: Complaints::default(),
+            warnings: RefusalWarnings::default(),
             stopping: CancellationToken::new(),
             tasks: TaskTracker::new(),
         }));
@@ -88,17 +92,17 @@ impl Listeners {
         &self,
         socket: Socket,
         tls: TlsAcceptor,
-        converse: impl FnOnce(Self, TlsStream) -> F + Clone + Send + Sync + 'static,
+        handler: impl FnOnce(Self, TlsStream) -> F + Clone + Send + Sync + 'static,
     ) -> BoxFuture<'static, ()> {
         self.serve(socket, move |listeners, stream| {
-            let (handshake, converse) = (tls.accept(stream), converse.clone());
+            let (handshake, handler) = (tls.accept(stream), handler.clone());
             async move {
                 let stream = match read_within(listeners.timeouts().peer, handshake).await {
                     Some(Ok(stream)) => stream,
                     Some(Err(error)) => return tracing::debug!(%error, "a TLS handshake failed"),
                     None => return tracing::debug!("a TLS handshake took too long"),
                 };
-                converse(listeners, stream).await;
+                handler(listeners, stream).await;
             }
         })
     }
@@ -126,9 +130,9 @@ impl Listeners {
     fn serve<F: Future<Output = ()> + Send + 'static>(
         &self,
         socket: Socket,
-        converse: impl Fn(Self, Stream) -> F + Send + Sync + 'static,
+        handler: impl Fn(Self, Stream) -> F + Send + Sync + 'static,
     ) -> BoxFuture<'static, ()> {
-        self.until_stopped(self.clone().accept(socket, Arc::new(converse)))
+        self.until_stopped(self.clone().accept(socket, Arc::new(handler)))
     }
 
     /// Wraps `work` so that [`Listeners::stop`] cancels it, and waits until it has been dropped.
@@ -143,32 +147,32 @@ impl Listeners {
     async fn accept<F: Future<Output = ()> + Send + 'static>(
         self,
         socket: Socket,
-        converse: Arc<impl Fn(Self, Stream) -> F + Send + Sync + 'static>,
+        handler: Arc<impl Fn(Self, Stream) -> F + Send + Sync + 'static>,
     ) {
         loop {
             let (transport, peer) = match socket.accept().await {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     // Usually a lack of file descriptors, which passes as connections end.
-                    self.0.complaints.note(error);
+                    self.0.warnings.warn(error);
                     sleep(ACCEPT_RETRY).await;
                     continue;
                 }
             };
             match self.0.admission.admit(peer) {
-                Ok(ticket) if ticket.expects_proxy_header() => {
-                    let (listeners, converse) = (self.clone(), converse.clone());
+                Ok(permit) if permit.expects_proxy_header() => {
+                    let (listeners, handler) = (self.clone(), handler.clone());
                     self.0.tasks.spawn(async move {
-                        if let Some(stream) = listeners.read_proxy_header(transport, ticket).await {
-                            converse(listeners, stream).await;
+                        if let Some(stream) = listeners.read_proxy_header(transport, permit).await {
+                            handler(listeners, stream).await;
                         }
                     });
                 }
-                Ok(ticket) => {
+                Ok(permit) => {
                     _ = self
                         .0
                         .tasks
-                        .spawn(converse(self.clone(), Stream::new(transport, ticket)))
+                        .spawn(handler(self.clone(), Stream::new(transport, permit)))
                 }
                 Err(limit) => self.refuse(&transport, limit),
             }
@@ -179,7 +183,7 @@ impl Listeners {
     async fn read_proxy_header(
         &self,
         mut transport: Transport,
-        mut ticket: Ticket,
+        mut permit: ConnectionPermit,
     ) -> Option<Stream> {
         let header = read_within(
             self.timeouts().peer,
@@ -188,16 +192,16 @@ impl Listeners {
         let client = self.0.stopping.run_until_cancelled(header).await??;
         let client = client.inspect_err(|error| {
             if error.kind() == ErrorKind::InvalidData {
-                self.0.complaints.note(
+                self.0.warnings.warn(
                     "a --trusted-proxy sent no valid PROXY header, which --proxy-protocol requires",
                 );
             }
         });
-        if let Some(Err(limit)) = client.ok()?.map(|client| ticket.assign(client)) {
+        if let Some(Err(limit)) = client.ok()?.map(|client| permit.assign(client)) {
             self.refuse(&transport, limit);
             return None;
         }
-        Some(Stream::new(transport, ticket))
+        Some(Stream::new(transport, permit))
     }
 
     fn refuse(&self, transport: &Transport, limit: &str) {
@@ -209,21 +213,21 @@ impl Listeners {
             "reset a connection"
         );
         self.0
-            .complaints
-            .note(format_args!("{limit} has been reached"));
+            .warnings
+            .warn(format_args!("{limit} has been reached"));
     }
 }
 
 /// Logs why connections are refused, but not so often that the log becomes the next problem.
 #[derive(Default)]
-struct Complaints {
+struct RefusalWarnings {
     last: Mutex<Option<Instant>>,
 }
 
-impl Complaints {
-    fn note(&self, reason: impl Display) {
+impl RefusalWarnings {
+    fn warn(&self, reason: impl Display) {
         let mut last = self.last.lock();
-        if last.is_none_or(|last| last.elapsed() > COMPLAINT_INTERVAL) {
+        if last.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
             *last = Some(Instant::now());
             tracing::warn!("refusing connections: {reason}");
         }

@@ -8,7 +8,7 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 
 /// Both versions' headers are longer than this, and differ within it.
 const PREFIX: usize = 6;
-const LONGEST_VERSION_1: usize = 107;
+const MAX_VERSION_1_HEADER: usize = 107;
 
 /// Returns no address if the proxy speaks for itself, as in a health check. It reads no byte beyond
 /// the header, so that connections need no buffer.
@@ -20,7 +20,7 @@ pub(super) async fn read_client(
     read_more(stream, &mut header, PREFIX).await?;
     match &header[..] {
         b"PROXY " => {
-            while !header.ends_with(b"\n") && header.len() < LONGEST_VERSION_1 {
+            while !header.ends_with(b"\n") && header.len() < MAX_VERSION_1_HEADER {
                 header.push(stream.read_u8().await?);
             }
         }

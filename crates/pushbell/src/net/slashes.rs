@@ -4,15 +4,15 @@
 use axum::http::{Method, Uri};
 
 /// Every token is longer than this, and every fixed part of a route shorter.
-const SHORTEST_TOKEN: usize = 20;
+const MIN_TOKEN: usize = 20;
 
 /// Returns the URI without its stray slashes, if it has any.
-pub(super) fn tidied(method: &Method, uri: &Uri) -> Option<Uri> {
+pub(super) fn normalize(method: &Method, uri: &Uri) -> Option<Uri> {
     let path = uri.path();
     let trimmed = path.trim_end_matches('/');
     let has_slash_after_token = trimmed.len() < path.len()
         && matches!(*method, Method::POST | Method::PUT)
-        && trimmed.rsplit('/').next()?.len() >= SHORTEST_TOKEN;
+        && trimmed.rsplit('/').next()?.len() >= MIN_TOKEN;
     if !has_slash_after_token && !path.contains("//") {
         return None;
     }

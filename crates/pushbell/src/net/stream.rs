@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
 use tokio_util::either::Either;
 
-use super::admission::Ticket;
+use super::admission::ConnectionPermit;
 use super::socket::Transport;
 
 const LINGER: Duration = Duration::from_secs(1);
@@ -22,15 +22,15 @@ pub(crate) type TlsStream = tokio_rustls::server::TlsStream<Stream>;
 pub(crate) struct Stream {
     transport: Transport,
     lingering: Option<Pin<Box<Sleep>>>,
-    pub(super) ticket: Arc<Ticket>,
+    pub(super) permit: Arc<ConnectionPermit>,
 }
 
 impl Stream {
-    pub(super) fn new(transport: Transport, ticket: Ticket) -> Self {
+    pub(super) fn new(transport: Transport, permit: ConnectionPermit) -> Self {
         Self {
             transport,
             lingering: None,
-            ticket: ticket.into(),
+            permit: permit.into(),
         }
     }
 
@@ -43,7 +43,7 @@ impl Stream {
     }
 
     /// Has the kernel notice a dead peer, for protocols in which the server cannot ping.
-    pub(crate) fn probe_when_idle(&self, idle: Duration) {
+    pub(crate) fn enable_tcp_keepalive(&self, idle: Duration) {
         // Linux takes whole seconds, up to about nine hours.
         let idle = idle.clamp(Duration::from_secs(1), Duration::from_secs(32_767));
         if let Some(tcp) = tcp(&self.transport) {
@@ -72,17 +72,17 @@ fn tcp(transport: &Transport) -> Option<&TcpStream> {
 }
 
 /// A [`Stream`], with TLS or without.
-pub(crate) trait Accepted: AsyncRead + AsyncWrite + Unpin + Send + 'static {
+pub(crate) trait AcceptedStream: AsyncRead + AsyncWrite + Unpin + Send + 'static {
     fn socket(&self) -> &Stream;
 }
 
-impl Accepted for Stream {
+impl AcceptedStream for Stream {
     fn socket(&self) -> &Stream {
         self
     }
 }
 
-impl Accepted for TlsStream {
+impl AcceptedStream for TlsStream {
     fn socket(&self) -> &Stream {
         self.get_ref().0
     }
@@ -135,9 +135,9 @@ impl AsyncWrite for Stream {
             ready!(Pin::new(&mut *transport).poll_shutdown(cx))?;
         }
         let deadline = lingering.get_or_insert_with(|| Box::pin(sleep(LINGER)));
-        let mut scrap = [0; 16 * 1024];
+        let mut discarded = [0; 16 * 1024];
         while deadline.as_mut().poll(cx).is_pending() {
-            let mut unread = ReadBuf::new(&mut scrap);
+            let mut unread = ReadBuf::new(&mut discarded);
             if ready!(Pin::new(&mut *transport).poll_read(cx, &mut unread)).is_err()
                 || unread.filled().is_empty()
             {

@@ -6,7 +6,7 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use tokio::time::sleep;
 
-const LARGEST_HEAD: u32 = 16 * 1024;
+const MAX_HEAD: u32 = 16 * 1024;
 /// How long a socket is still read once its peer's deadline has passed. After a stall of the process,
 /// tokio can fire timers before it learns which sockets are readable.
 const READ_GRACE: Duration = Duration::from_millis(50);
@@ -39,9 +39,9 @@ impl Timeouts {
         http.http1()
             .timer(TokioTimer::new())
             .header_read_timeout(self.http_idle)
-            .max_buf_size(LARGEST_HEAD as usize);
+            .max_buf_size(MAX_HEAD as usize);
         http.http2()
-            .max_header_list_size(LARGEST_HEAD)
+            .max_header_list_size(MAX_HEAD)
             .max_concurrent_streams(256);
         http
     }

@@ -16,7 +16,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 
-use super::any_client::AnyClient;
+use super::client_cert::OptionalClientCert;
 use super::pem::{self, load_certificates};
 use crate::files;
 use crate::supervisor::Supervisor;
@@ -28,7 +28,7 @@ const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Who connects to a listener.
 #[derive(Clone, Copy)]
-pub(crate) enum Peers<'a> {
+pub(crate) enum ClientKind<'a> {
     Web,
     /// Only those with a certificate that the CA in this file has signed.
     SignedBy(&'a Path),
@@ -38,17 +38,17 @@ pub(crate) enum Peers<'a> {
 
 /// Until it has a certificate, handshakes fail.
 #[derive(Debug, Default)]
-pub(crate) struct Identity {
+pub(crate) struct ServerCertificate {
     current: RwLock<Option<Arc<CertifiedKey>>>,
     /// What a certificate authority that is checking a domain has to be shown.
     pub(super) challenges: RwLock<HashMap<String, Arc<CertifiedKey>>>,
 }
 
-impl Identity {
+impl ServerCertificate {
     pub(crate) fn of(certificate: CertifiedKey) -> Arc<Self> {
-        let identity = Arc::<Self>::default();
-        identity.replace(certificate);
-        identity
+        let server_cert = Arc::<Self>::default();
+        server_cert.replace(certificate);
+        server_cert
     }
 
     /// Reads two files now, and again whenever they change.
@@ -57,16 +57,16 @@ impl Identity {
         key: &Path,
         supervisor: &mut Supervisor,
     ) -> Result<Arc<Self>> {
-        let identity = Self::of(pem::load(chain, key)?);
+        let server_cert = Self::of(pem::load(chain, key)?);
         // Standard input and pipes can be read only once.
         if chain.is_file() && key.is_file() {
             let paths = [chain, key].map(PathBuf::from);
             supervisor.spawn(
                 "certificate reload",
-                keep_reloading(identity.clone(), paths),
+                keep_reloading(server_cert.clone(), paths),
             );
         }
-        Ok(identity)
+        Ok(server_cert)
     }
 
     pub(super) fn current(&self) -> Option<Arc<CertifiedKey>> {
@@ -82,12 +82,14 @@ impl Identity {
         *self.current.write() = Some(certificate.into());
     }
 
-    pub(crate) fn acceptor(self: &Arc<Self>, peers: Peers<'_>) -> Result<TlsAcceptor> {
+    pub(crate) fn acceptor(self: &Arc<Self>, client_kind: ClientKind<'_>) -> Result<TlsAcceptor> {
         let provider = Arc::new(default_provider());
-        let clients = match peers {
-            Peers::Web | Peers::Ppns => WebPkiClientVerifier::no_client_auth(),
-            Peers::Providers => Arc::new(AnyClient(provider.signature_verification_algorithms)),
-            Peers::SignedBy(path) => {
+        let clients = match client_kind {
+            ClientKind::Web | ClientKind::Ppns => WebPkiClientVerifier::no_client_auth(),
+            ClientKind::Providers => Arc::new(OptionalClientCert(
+                provider.signature_verification_algorithms,
+            )),
+            ClientKind::SignedBy(path) => {
                 let mut roots = RootCertStore::empty();
                 roots.add_parsable_certificates(load_certificates("client CA", path)?);
                 WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone())
@@ -99,21 +101,21 @@ impl Identity {
             .with_client_cert_verifier(clients)
             .with_cert_resolver(self.clone());
         // Parse's Unix SDK offers h2, and would then speak it.
-        if !matches!(peers, Peers::Ppns) {
+        if !matches!(client_kind, ClientKind::Ppns) {
             config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         }
-        if matches!(peers, Peers::Web) {
+        if matches!(client_kind, ClientKind::Web) {
             config.alpn_protocols.push(ACME_PROTOCOL.to_vec());
         }
         // A ticket makes the socket readable. pushjack takes that for an error, and loses a message.
-        if matches!(peers, Peers::Providers) {
+        if matches!(client_kind, ClientKind::Providers) {
             config.send_tls13_tickets = 0;
         }
         Ok(Arc::new(config).into())
     }
 }
 
-impl ResolvesServerCert for Identity {
+impl ResolvesServerCert for ServerCertificate {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         match hello
             .alpn()
@@ -126,18 +128,21 @@ impl ResolvesServerCert for Identity {
 }
 
 /// The two files change one after the other, so a pair that does not fit only leaves the old one in use.
-async fn keep_reloading(identity: Arc<Identity>, paths: [PathBuf; 2]) {
+async fn keep_reloading(server_cert: Arc<ServerCertificate>, paths: [PathBuf; 2]) {
     let mut seen = None;
     loop {
         sleep(RELOAD_INTERVAL).await;
-        let (identity, paths, before) = (identity.clone(), paths.clone(), seen.take());
+        let (server_cert, paths, before) = (server_cert.clone(), paths.clone(), seen.take());
         let reload = spawn_blocking(move || {
             let contents = paths.each_ref().map(|path| files::read(path).ok());
             if before.as_ref() != Some(&contents) {
                 match pem::load(&paths[0], &paths[1]) {
-                    Ok(new) if identity.current().is_some_and(|old| old.cert == new.cert) => {}
+                    Ok(new)
+                        if server_cert
+                            .current()
+                            .is_some_and(|old| old.cert == new.cert) => {}
                     Ok(new) => {
-                        identity.replace(new);
+                        server_cert.replace(new);
                         tracing::info!("reloaded the certificate");
                     }
                     Err(error) => tracing::warn!("keeping the old certificate: {error:#}"),

@@ -18,8 +18,8 @@ use crate::settings::address;
 use crate::supervisor::Supervisor;
 
 /// These come out of the descriptors that the public ports leave spare.
-const CONNECTIONS: u32 = 32;
-const SHORTEST_TOKEN: usize = 16;
+const MAX_CONNECTIONS: u32 = 32;
+const MIN_TOKEN: usize = 16;
 
 #[derive(clap::Args)]
 pub(super) struct AdminArgs {
@@ -81,8 +81,8 @@ impl AdminPort {
         supervisor: &mut Supervisor,
     ) -> impl Future<Output = ()> + use<> {
         let listeners = Listeners::new(
-            net::Limits {
-                connections: CONNECTIONS,
+            net::ConnectionLimits {
+                connections: MAX_CONNECTIONS,
                 ..Default::default()
             },
             net::Timeouts::default(),
@@ -115,8 +115,8 @@ fn saved_token(data_dir: &DataDir) -> Result<String> {
 fn checked(token: &str) -> Result<String> {
     let token = token.trim();
     ensure!(
-        token.len() >= SHORTEST_TOKEN && token.bytes().all(|byte| byte.is_ascii_graphic()),
-        "an admin token needs at least {SHORTEST_TOKEN} ASCII letters, digits or signs, and no spaces"
+        token.len() >= MIN_TOKEN && token.bytes().all(|byte| byte.is_ascii_graphic()),
+        "an admin token needs at least {MIN_TOKEN} ASCII letters, digits or signs, and no spaces"
     );
     Ok(token.to_owned())
 }

@@ -13,8 +13,8 @@ use super::admin::AdminArgs;
 use super::feed::FeedArgs;
 use super::role::Role;
 use crate::bridge::BridgeSetting;
+use crate::lifecycle::Logging;
 use crate::network::Network;
-use crate::service::Logging;
 use crate::settings::{address, duration, interval, range};
 use crate::storage::StorageArgs;
 use crate::{net, recovery};
@@ -102,7 +102,7 @@ pub(crate) struct Args {
 
     /// The longest that a message may wait
     #[arg(long, help_heading = "Limits", value_name = "TIME", value_parser = interval,
-          default_value = shown(pushbell_endpoint::Limits::default().ttl))]
+          default_value = format_default(pushbell_endpoint::Limits::default().ttl))]
     max_ttl: Duration,
 
     /// Waiting messages per channel
@@ -185,32 +185,32 @@ pub(crate) struct Args {
 
     /// How long a device may stay away before it is forgotten
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
-          default_value = shown(pushbell_store::Limits::default().device_expiry))]
+          default_value = format_default(pushbell_store::Limits::default().device_expiry))]
     device_expiry: Duration,
 
     /// How long a receipt is kept after its outcome
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
-          default_value = shown(pushbell_store::Limits::default().receipt_expiry))]
+          default_value = format_default(pushbell_store::Limits::default().receipt_expiry))]
     receipt_expiry: Duration,
 
     /// How long a message may go unacked before it is sent again, or unnoticed by the node that holds its device
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
-          default_value = shown(Timers::default().retry))]
+          default_value = format_default(Timers::default().retry))]
     retry_interval: Duration,
 
     /// The time between Ping frames, and before an idle PPNS or APNs connection is probed
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
-          default_value = shown(Timers::default().ping))]
+          default_value = format_default(Timers::default().ping))]
     ping_interval: Duration,
 
     /// How long a peer may take to start its first request, say hello, answer a Ping frame or finish a line or frame
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
-          default_value = shown(Timers::default().patience))]
+          default_value = format_default(Timers::default().patience))]
     peer_timeout: Duration,
 
     /// How long an HTTP connection may be idle between requests; keep it above a load balancer's own
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
-          default_value = shown(net::Timeouts::default().http_idle))]
+          default_value = format_default(net::Timeouts::default().http_idle))]
     http_idle_timeout: Duration,
 
     /// Over how long a stopping server spreads the closing of its devices' sockets
@@ -219,7 +219,7 @@ pub(crate) struct Args {
 
     /// How long a device that can be woken may be idle before it is sent to sleep
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
-          default_value = shown(Timers::default().idle))]
+          default_value = format_default(Timers::default().idle))]
     wakeup_idle: Duration,
 
     /// How long a phone's messages wait after FCM or APNs has failed; it doubles each time, up to 15 minutes
@@ -248,12 +248,12 @@ impl Args {
         limits
     }
 
-    pub(super) fn connection_limits(&self) -> Result<net::Limits> {
+    pub(super) fn connection_limits(&self) -> Result<net::ConnectionLimits> {
         ensure!(
             !self.proxy_protocol || !self.trusted_proxy.is_empty() || self.listen.tcp().is_none(),
             "--proxy-protocol needs the proxy's address in --trusted-proxy, since a header from anyone else is not believed"
         );
-        Ok(net::Limits {
+        Ok(net::ConnectionLimits {
             connections: self.max_connections,
             connections_per_address: self.max_address_connections,
             rate_per_address: self.max_address_rate,
@@ -323,7 +323,7 @@ fn exempt(text: &str) -> Result<Exempt> {
 }
 
 /// A default as a person would type it.
-fn shown(duration: Duration) -> String {
+fn format_default(duration: Duration) -> String {
     const DAY: u64 = 24 * 60 * 60;
     match duration.as_secs() {
         seconds if seconds % DAY == 0 => format!("{}d", seconds / DAY),

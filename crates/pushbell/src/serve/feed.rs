@@ -12,12 +12,12 @@ use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval};
 use url::Url;
 
-use crate::{settings, web};
+use crate::{http_client, settings};
 
-const REDIRECTS: usize = 10;
+const MAX_REDIRECTS: usize = 10;
 /// A poll that hangs holds up no later one, until there are this many.
-const POLLS_AT_ONCE: usize = 256;
-const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
+const MAX_CONCURRENT_POLLS: usize = 256;
+const MIN_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub(super) struct FeedArgs {
@@ -30,7 +30,7 @@ pub(super) struct FeedArgs {
     broadcast_interval: Duration,
 }
 
-pub(super) struct Feed {
+pub(super) struct BroadcastFeed {
     url: Url,
     interval: Duration,
     http: Client,
@@ -40,7 +40,7 @@ pub(super) struct Feed {
     is_failing: bool,
 }
 
-impl Feed {
+impl BroadcastFeed {
     pub(super) fn new(args: &FeedArgs) -> Result<Option<Self>> {
         let Some(url) = args.broadcast_url.clone() else {
             return Ok(None);
@@ -51,9 +51,9 @@ impl Feed {
         );
         Ok(Some(Self {
             url,
-            interval: args.broadcast_interval.max(SHORTEST_INTERVAL),
-            http: web::client(None)?
-                .redirect(Policy::limited(REDIRECTS))
+            interval: args.broadcast_interval.max(MIN_INTERVAL),
+            http: http_client::builder(None)?
+                .redirect(Policy::limited(MAX_REDIRECTS))
                 .build()?,
             saved: Versions::new(),
             is_failing: false,
@@ -65,15 +65,15 @@ impl Feed {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
-                began = ticks.tick(), if polls.len() < POLLS_AT_ONCE => {
-                    let reading = read(self.http.clone(), self.url.clone());
-                    polls.spawn(async move { (Some(began), reading.await) });
+                began = ticks.tick(), if polls.len() < MAX_CONCURRENT_POLLS => {
+                    let document = read(self.http.clone(), self.url.clone());
+                    polls.spawn(async move { (Some(began), document.await) });
                 }
-                Some(Ok((began, reading))) = polls.join_next() => {
+                Some(Ok((began, document))) = polls.join_next() => {
                     // A slow answer may be older than one that has overtaken it.
                     if began > newest {
-                        newest = if reading.is_ok() { began } else { newest };
-                        let outcome = self.save(reading, &store).await;
+                        newest = if document.is_ok() { began } else { newest };
+                        let outcome = self.save(document, &store).await;
                         self.log(outcome);
                     }
                 }
@@ -82,9 +82,9 @@ impl Feed {
     }
 
     /// One bad entry keeps no other from being saved.
-    async fn save(&mut self, reading: Result<Value>, store: &Store) -> Result<()> {
-        let (reading, mut outcome) = (reading?, Ok(()));
-        for (id, version) in reading["broadcasts"].as_object().into_iter().flatten() {
+    async fn save(&mut self, document: Result<Value>, store: &Store) -> Result<()> {
+        let (document, mut outcome) = (document?, Ok(()));
+        for (id, version) in document["broadcasts"].as_object().into_iter().flatten() {
             let version = version.as_str().unwrap_or_default();
             if let Err(fault) = broadcast::check(id, version) {
                 outcome = Err(fault.into());
@@ -114,14 +114,19 @@ impl Feed {
 }
 
 async fn read(http: Client, url: Url) -> Result<Value> {
-    let response = http.get(url).send().await.map_err(web::cause)?;
+    let response = http
+        .get(url)
+        .send()
+        .await
+        .map_err(http_client::root_cause)?;
     ensure!(
         response.status().is_success(),
         "it answers {}",
         response.status()
     );
-    let reading: Option<Value> = serde_json::from_slice(&web::body(response).await?).ok();
-    reading
-        .filter(|reading| reading["broadcasts"].is_object())
+    let document: Option<Value> =
+        serde_json::from_slice(&http_client::read_body(response).await?).ok();
+    document
+        .filter(|document| document["broadcasts"].is_object())
         .context(r#"it is not JSON like {"broadcasts": {…}}"#)
 }

@@ -6,12 +6,12 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use pushbell_admin::Gauges;
 use pushbell_bridge::Bridge;
 
-use crate::net::Identity;
+use crate::net::ServerCertificate;
 
-pub(super) fn of(identity: Option<Arc<Identity>>, bridges: &[Bridge]) -> Gauges {
+pub(super) fn collect(server_cert: Option<Arc<ServerCertificate>>, bridges: &[Bridge]) -> Gauges {
     let mut gauges = Gauges::default();
-    if let Some(identity) = identity {
-        let same = identity.clone();
+    if let Some(server_cert) = server_cert {
+        let same = server_cert.clone();
         gauges.add(
             "certificate_start_timestamp_seconds",
             "When the certificate became valid, or 0 while there is none.",
@@ -22,7 +22,7 @@ pub(super) fn of(identity: Option<Arc<Identity>>, bridges: &[Bridge]) -> Gauges 
             "certificate_expiry_timestamp_seconds",
             "When the certificate expires, or 0 while there is none.",
             &[],
-            move || unix_time(identity.validity().map(|valid| valid.end)),
+            move || unix_time(server_cert.validity().map(|valid| valid.end)),
         );
     }
     for bridge in bridges {

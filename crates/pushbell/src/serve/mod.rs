@@ -25,14 +25,14 @@ use pushbell_store::{Keys, Location, Store};
 
 use self::admin::AdminPort;
 pub(crate) use self::args::Args;
-use self::feed::Feed;
+use self::feed::BroadcastFeed;
 use self::services::Services;
 use crate::net::Listeners;
 use crate::supervisor::Supervisor;
-use crate::{bridge, recovery, service};
+use crate::{bridge, lifecycle, recovery};
 
 pub(crate) async fn run(args: Args, warnings: &[String]) -> Result<()> {
-    let mut stop = pin!(service::stop_signal()?);
+    let mut stop = pin!(lifecycle::stop_signal()?);
     let mut supervisor = Supervisor::default();
     // Each step of starting is as safe to abandon as it is to crash in.
     let shut_down = tokio::select! {
@@ -53,7 +53,10 @@ async fn start(
     let refusals = args.admin.admin_listen.map(|_| Refusals::default());
     args.logging.start(refusals.as_ref(), warnings)?;
     let (device_settings, connection_limits) = (args.device_settings()?, args.connection_limits()?);
-    let (bridges, feed) = (bridge::open_all(&args.bridge)?, Feed::new(&args.feed)?);
+    let (bridges, feed) = (
+        bridge::open_all(&args.bridge)?,
+        BroadcastFeed::new(&args.feed)?,
+    );
     let (location, storage) = args.storage.location()?;
     args.role.check(&args, &location)?;
     let data_dir = args.storage.data_dir();
@@ -64,7 +67,7 @@ async fn start(
     data_dir
         .create()
         .or_else(|error| if is_embedded { Err(error) } else { Ok(()) })?;
-    let claim = is_embedded.then(|| data_dir.claim_database()).transpose()?;
+    let database_lock = is_embedded.then(|| data_dir.lock_database()).transpose()?;
     let store = Store::open(&location, args.store_limits()).await;
     let store = store.with_context(|| args.storage.cannot_open())?;
     let (ports, sockets) = ports::open(&args, &data_dir, supervisor)?;
@@ -117,7 +120,7 @@ async fn start(
     if let Some(feed) = feed {
         supervisor.spawn("broadcast feed", feed.keep_polling(store.clone()));
     }
-    let gauges = gauges::of(sockets.identity(), &bridges);
+    let gauges = gauges::collect(sockets.server_cert(), &bridges);
     for bridge in bridges {
         let (service, app) = bridge.name();
         supervisor.spawn(
@@ -137,7 +140,7 @@ async fn start(
         supervisor,
     );
     let pages = banner::pages(&args, &ports, admin.as_ref());
-    let end_admin = admin
+    let stop_admin = admin
         .zip(refusals)
         .map(|(admin, refusals)| admin.serve(store.clone(), links, refusals, gauges, supervisor));
     banner::print(&ports, &pages, &storage);
@@ -146,8 +149,8 @@ async fn start(
         tracing::info!("stopping");
         tokio::join!(listeners.stop(), store.drain(args.drain));
         drop(supervisor);
-        tokio::join!(OptionFuture::from(end_admin), store.close());
-        drop(claim);
+        tokio::join!(OptionFuture::from(stop_admin), store.close());
+        drop(database_lock);
     })
 }
 

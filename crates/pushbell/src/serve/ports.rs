@@ -11,7 +11,9 @@ use tokio_rustls::TlsAcceptor;
 use super::Args;
 use super::services::{Service, Services};
 use crate::data_dir::DataDir;
-use crate::net::{Acme, Address, Identity, Listeners, Socket, bind, is_local, issue_locally};
+use crate::net::{
+    Acme, Address, Listeners, ServerCertificate, Socket, bind, is_local, issue_locally,
+};
 use crate::supervisor::Supervisor;
 
 pub(super) struct Ports {
@@ -26,7 +28,7 @@ pub(super) struct Ports {
 pub(super) struct Sockets {
     plain: Socket,
     secure: Vec<(Service, Socket, TlsAcceptor)>,
-    identity: Option<Arc<Identity>>,
+    server_cert: Option<Arc<ServerCertificate>>,
     acme: Option<Acme>,
 }
 
@@ -50,7 +52,7 @@ pub(super) fn open(
     let given = match (&args.tls_cert, &args.tls_key) {
         (None, None) => None,
         (Some(chain), Some(key)) if !wanted.is_empty() => {
-            Some(Identity::from_files(chain, key, supervisor)?)
+            Some(ServerCertificate::from_files(chain, key, supervisor)?)
         }
         _ => bail!(
             "--tls-cert and --tls-key go together, and need --tls-listen or another listener with TLS"
@@ -63,7 +65,7 @@ pub(super) fn open(
     let acme = domain
         .map(|_| Acme::new(&args.acme, data_dir))
         .transpose()?;
-    let given = given.or(acme.as_ref().map(|acme| acme.identity.clone()));
+    let given = given.or(acme.as_ref().map(|acme| acme.server_cert.clone()));
     let (plain_socket, plain) = args.listen.bind("--listen")?;
     let (mut secure, mut sockets) = (Vec::new(), Vec::new());
     for (service, address) in wanted {
@@ -89,12 +91,16 @@ pub(super) fn open(
     let bound = secure.iter().map(|(_, address)| address.ip());
     let local = ca
         .is_some()
-        .then(|| issue_locally(data_dir, public_url.host(), bound).map(Identity::of));
+        .then(|| issue_locally(data_dir, public_url.host(), bound).map(ServerCertificate::of));
     let mut secured = Vec::new();
-    let identity = given.or(local.transpose()?);
-    if let Some(certificate) = &identity {
+    let server_cert = given.or(local.transpose()?);
+    if let Some(certificate) = &server_cert {
         for (service, socket) in sockets {
-            secured.push((service, socket, certificate.acceptor(service.peers())?));
+            secured.push((
+                service,
+                socket,
+                certificate.acceptor(service.client_kind())?,
+            ));
         }
     }
     Ok((
@@ -107,7 +113,7 @@ pub(super) fn open(
         Sockets {
             plain: plain_socket,
             secure: secured,
-            identity,
+            server_cert,
             acme,
         },
     ))
@@ -115,8 +121,8 @@ pub(super) fn open(
 
 impl Sockets {
     /// The certificate of the listeners with TLS, if there are any.
-    pub(super) fn identity(&self) -> Option<Arc<Identity>> {
-        self.identity.clone()
+    pub(super) fn server_cert(&self) -> Option<Arc<ServerCertificate>> {
+        self.server_cert.clone()
     }
 
     pub(super) fn serve(

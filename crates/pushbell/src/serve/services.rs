@@ -9,7 +9,7 @@ use pushbell_store::Store;
 use tokio::io::AsyncBufReadExt;
 use tokio::time::sleep;
 
-use crate::net::{Accepted, Listeners, Peers, TlsStream, read_within};
+use crate::net::{AcceptedStream, ClientKind, Listeners, TlsStream, read_within};
 
 /// PPNS has no acks, so a push that the kernel has taken counts as sent. This keeps what a dead
 /// link can swallow well inside the replay log.
@@ -45,11 +45,11 @@ impl Service {
         }
     }
 
-    pub(super) fn peers(self) -> Peers<'static> {
+    pub(super) fn client_kind(self) -> ClientKind<'static> {
         match self {
-            Self::Web => Peers::Web,
-            Self::Ppns => Peers::Ppns,
-            Self::Apns | Self::Feedback => Peers::Providers,
+            Self::Web => ClientKind::Web,
+            Self::Ppns => ClientKind::Ppns,
+            Self::Apns | Self::Feedback => ClientKind::Providers,
         }
     }
 }
@@ -70,7 +70,7 @@ impl Services {
         let socket = stream.socket();
         // From the start, so that a crash resets it too.
         socket.reset_on_close();
-        socket.probe_when_idle(self.timers.ping);
+        socket.enable_tcp_keepalive(self.timers.ping);
         socket.limit_send_buffer(PPNS_SEND_BUFFER);
         pushbell_connection::serve_ppns(&self.store, &mut stream, self.timers).await;
     }
@@ -79,7 +79,7 @@ impl Services {
     /// starts with a capital.
     async fn apns(self, listeners: Listeners, mut stream: TlsStream) {
         let provider = self.provider(&stream);
-        stream.socket().probe_when_idle(self.timers.ping);
+        stream.socket().enable_tcp_keepalive(self.timers.ping);
         let stopped = async {
             listeners.stopping().await;
             sleep(FIRST_FRAME_GRACE).await;

@@ -11,7 +11,7 @@ use axum::middleware::map_request;
 use crate::network::RESERVED;
 
 pub(super) fn mount(routes: Router, prefix: &str, networks: &BTreeSet<String>) -> Router {
-    let own = RESERVED
+    let route_segments = RESERVED
         .into_iter()
         .chain(["1", "3", "_matrix"])
         .map(String::from);
@@ -22,7 +22,7 @@ pub(super) fn mount(routes: Router, prefix: &str, networks: &BTreeSet<String>) -
             .filter(|part| !part.is_empty())
             .flat_map(|part| ["/", part])
             .collect(),
-        own: own.chain(networks.iter().cloned()).collect(),
+        route_segments: route_segments.chain(networks.iter().cloned()).collect(),
     };
     if prefix.is_empty() || mount.is_ambiguous() {
         return routes;
@@ -41,7 +41,7 @@ pub(super) fn mount(routes: Router, prefix: &str, networks: &BTreeSet<String>) -
 struct Mount {
     prefix: String,
     /// The first segments of the routes.
-    own: BTreeSet<String>,
+    route_segments: BTreeSet<String>,
 }
 
 impl Mount {
@@ -49,7 +49,7 @@ impl Mount {
     /// and `/m` comes a token, which does.
     fn is_ambiguous(&self) -> bool {
         let first = first_segment(&self.prefix);
-        self.own.contains(first) && !["push", "m"].contains(&first)
+        self.route_segments.contains(first) && !["push", "m"].contains(&first)
     }
 
     fn strip(&self, uri: &Uri) -> Option<Uri> {
@@ -57,7 +57,7 @@ impl Mount {
         let first = first_segment(rest);
         let is_health = first.starts_with("__") && first.ends_with("__");
         if !matches!(rest, "" | "/")
-            && !(rest.starts_with('/') && (self.own.contains(first) || is_health))
+            && !(rest.starts_with('/') && (self.route_segments.contains(first) || is_health))
         {
             return None;
         }

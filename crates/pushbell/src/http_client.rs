@@ -11,10 +11,10 @@ use reqwest::{Certificate, Client, ClientBuilder, Response};
 use crate::net::load_certificates;
 
 const TIMEOUT: Duration = Duration::from_secs(20);
-const LARGEST_BODY: usize = 4 * 1024 * 1024;
+const MAX_BODY: usize = 4 * 1024 * 1024;
 
 /// It trusts the authorities in `ca`, or else the system's.
-pub(crate) fn client(ca: Option<&Path>) -> Result<ClientBuilder> {
+pub(crate) fn builder(ca: Option<&Path>) -> Result<ClientBuilder> {
     let trusted = match ca {
         Some(path) => load_certificates("CA file", path)?,
         None => rustls_native_certs::load_native_certs().certs,
@@ -29,16 +29,16 @@ pub(crate) fn client(ca: Option<&Path>) -> Result<ClientBuilder> {
         .timeout(TIMEOUT))
 }
 
-pub(crate) async fn body(mut response: Response) -> Result<Vec<u8>> {
+pub(crate) async fn read_body(mut response: Response) -> Result<Vec<u8>> {
     let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(cause)? {
+    while let Some(chunk) = response.chunk().await.map_err(root_cause)? {
         body.extend(chunk);
-        ensure!(body.len() <= LARGEST_BODY, "the answer is over 4 MiB");
+        ensure!(body.len() <= MAX_BODY, "the answer is over 4 MiB");
     }
     Ok(body)
 }
 
 /// The layers around it say little, and quote the URL.
-pub(crate) fn cause(error: reqwest::Error) -> anyhow::Error {
+pub(crate) fn root_cause(error: reqwest::Error) -> anyhow::Error {
     anyhow!("{}", anyhow::Error::from(error.without_url()).root_cause())
 }

@@ -7,9 +7,9 @@ use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 /// Lets in a peer with no certificate, or with any whose key it holds. Apps know theirs by
 /// fingerprint, so neither issuer nor expiry matters: Apple will not renew one for this server.
 #[derive(Debug)]
-pub(super) struct AnyClient(pub(super) WebPkiSupportedAlgorithms);
+pub(super) struct OptionalClientCert(pub(super) WebPkiSupportedAlgorithms);
 
-impl ClientCertVerifier for AnyClient {
+impl ClientCertVerifier for OptionalClientCert {
     fn client_auth_mandatory(&self) -> bool {
         false
     }
