@@ -9,7 +9,7 @@ use pushbell_store::{Keys, LocalKeys, Location, OpenError, transfer};
 use crate::data_dir::DataDir;
 use crate::files;
 use crate::storage::{StorageArgs, is_postgres};
-use crate::terminal::{Meter, note, own_command, print, quoted};
+use crate::terminal::{ProgressMeter, note, own_command, print, quoted};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -54,7 +54,7 @@ pub(crate) async fn run(Args { target, storage }: Args) -> Result<()> {
 
     let folder = DataDir::at(&target);
     folder.create()?;
-    let copied = fill(&target, &storage, keys.as_ref()).await;
+    let copied = write_backup(&target, &storage, keys.as_ref()).await;
     let rows = copied
         .inspect_err(|_| discard(&target))
         .context("no backup was made")?;
@@ -71,7 +71,7 @@ pub(crate) async fn run(Args { target, storage }: Args) -> Result<()> {
 }
 
 /// The database gets its name last, so a backup that was cut short never looks whole.
-async fn fill(target: &Path, storage: &StorageArgs, keys: Option<&Keys>) -> Result<u64> {
+async fn write_backup(target: &Path, storage: &StorageArgs, keys: Option<&Keys>) -> Result<u64> {
     let (folder, partial) = (DataDir::at(target), DataDir::at(&target.join("partial")));
     partial.create()?;
     partial.create_database()?;
@@ -123,6 +123,6 @@ pub(crate) async fn move_to_postgres(MoveArgs { target, data_dir }: MoveArgs) ->
 }
 
 async fn copy(from: &Location, to: &Location) -> Result<u64> {
-    let mut meter = Meter::new("Copying", "rows");
+    let mut meter = ProgressMeter::new("Copying", "rows");
     Ok(transfer(from, to, move |done, total| meter.show(done, total)).await?)
 }

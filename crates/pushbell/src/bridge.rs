@@ -12,9 +12,9 @@ use crate::net::is_local;
 use crate::settings::fields;
 use crate::{files, http_client};
 
-const COMMON: &[&str] = &["service", "app", "url", "ca"];
-const OF_FCM: &[&str] = &["credentials", "project"];
-const OF_APNS: &[&str] = &["topic", "key", "key-id", "team-id", "cert", "sandbox"];
+const COMMON_KEYS: &[&str] = &["service", "app", "url", "ca"];
+const FCM_KEYS: &[&str] = &["credentials", "project"];
+const APNS_KEYS: &[&str] = &["topic", "key", "key-id", "team-id", "cert", "sandbox"];
 
 #[derive(Clone)]
 pub(crate) struct BridgeSetting(Form);
@@ -23,12 +23,14 @@ impl FromStr for BridgeSetting {
     type Err = anyhow::Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let own = match fields(text, &[COMMON, OF_FCM, OF_APNS].concat(), None)?.get("service") {
-            Some("fcm") => OF_FCM,
-            Some("apns") => OF_APNS,
+        let own = match fields(text, &[COMMON_KEYS, FCM_KEYS, APNS_KEYS].concat(), None)?
+            .get("service")
+        {
+            Some("fcm") => FCM_KEYS,
+            Some("apns") => APNS_KEYS,
             _ => bail!("it needs service=fcm or service=apns"),
         };
-        fields(text, &[COMMON, own].concat(), None).map(Self)
+        fields(text, &[COMMON_KEYS, own].concat(), None).map(Self)
     }
 }
 

@@ -10,12 +10,12 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 
 use crate::storage::StorageArgs;
-use crate::terminal::{Meter, print, print_json};
+use crate::terminal::{ProgressMeter, print, print_json};
 
 /// Standard error names them all.
-const ROWS_IN_JSON: usize = 1_000;
+const MAX_JSON_ROWS: usize = 1_000;
 /// By then, running servers have the keys. Until then they would answer 404.
-const KEYS_SPREAD: Duration = Duration::from_secs(1);
+const KEY_PROPAGATION: Duration = Duration::from_secs(1);
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -88,58 +88,58 @@ pub(crate) async fn run(Command::Autopush(args): Command) -> Result<()> {
         [&args.router_table, &args.meta_table, &args.message_table].map(String::clone);
     let source = Source::connect(url.trim(), &tables).await?;
 
-    let mut witness = Witness {
-        meter: Meter::new("Importing", "devices"),
+    let mut progress = ImportProgress {
+        meter: ProgressMeter::new("Importing", "devices"),
         unreadable: Vec::new(),
     };
     let report = if args.dry_run {
-        pushbell_import::run(source, None, &keys, &mut witness).await?
+        pushbell_import::run(source, None, &keys, &mut progress).await?
     } else {
         args.storage.prepare()?;
         let store = args.storage.administer().await?;
-        let report = import(source, &store, &mut keys, &mut witness).await;
+        let report = import(source, &store, &mut keys, &mut progress).await;
         store.close().await;
         report.context("the import stopped; run it again to finish")?
     };
-    drop(witness.meter);
+    drop(progress.meter);
     if args.json {
         let mut json = json!(report);
         (json["dry_run"], json["unreadable_rows"]) =
-            (args.dry_run.into(), witness.unreadable.into());
+            (args.dry_run.into(), progress.unreadable.into());
         print_json(json)?;
     } else {
         print(summary(&report, args.dry_run))?;
     }
-    judge(&report, &keys)
+    check_report(&report, &keys)
 }
 
 async fn import(
     source: Source,
     store: &Store,
     keys: &mut Keys,
-    witness: &mut Witness,
+    progress: &mut ImportProgress,
 ) -> Result<Report> {
     *keys = store.add_autopush_keys(keys).await?;
     let (report, ()) = tokio::join!(
-        pushbell_import::run(source, Some(store), keys, witness),
-        sleep(KEYS_SPREAD)
+        pushbell_import::run(source, Some(store), keys, progress),
+        sleep(KEY_PROPAGATION)
     );
     Ok(report?)
 }
 
-struct Witness {
-    meter: Meter,
+struct ImportProgress {
+    meter: ProgressMeter,
     unreadable: Vec<Value>,
 }
 
-impl Progress for Witness {
+impl Progress for ImportProgress {
     fn advance(&mut self, done: u64, total: u64) {
         self.meter.show(done, total);
     }
 
     fn unreadable(&mut self, row: String, reason: &str) {
         self.meter.note(format_args!("Cannot read {row}: {reason}"));
-        if self.unreadable.len() < ROWS_IN_JSON {
+        if self.unreadable.len() < MAX_JSON_ROWS {
             self.unreadable
                 .push(json!({ "row": row, "reason": reason }));
         }
@@ -187,7 +187,7 @@ fn summary(report: &Report, is_dry_run: bool) -> String {
 }
 
 /// Fails where switching over now would end subscriptions.
-fn judge(report: &Report, keys: &Keys) -> Result<()> {
+fn check_report(report: &Report, keys: &Keys) -> Result<()> {
     ensure!(
         report.devices.found > 0,
         "no device was found; check the database in --from"

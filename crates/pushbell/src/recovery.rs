@@ -17,7 +17,7 @@ pub(crate) struct Args {
     storage: StorageArgs,
 
     #[command(flatten)]
-    window: Window,
+    window: WindowArgs,
 
     /// Print the state as JSON
     #[arg(long)]
@@ -35,7 +35,7 @@ enum Action {
 }
 
 #[derive(clap::Args)]
-pub(crate) struct Window {
+pub(crate) struct WindowArgs {
     /// How long recovery mode lasts
     #[arg(long, value_name = "TIME", default_value = "48h", value_parser = interval)]
     pub(crate) recovery_window: Duration,

@@ -127,7 +127,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let url = sent
         .receipt
         .context("the message was accepted, but this push service gives no receipts")?;
-    let receipt = outcome(&sender, &url, args.timeout).await;
+    let receipt = wait_for_receipt(&sender, &url, args.timeout).await;
     let receipt = receipt.with_context(|| {
         format!("the message was accepted, but its receipt at {url} cannot be read")
     })?;
@@ -172,12 +172,12 @@ async fn dry_run(
 }
 
 /// Outlasts a restart of the server, as the receipt does.
-async fn outcome(sender: &Sender, url: &str, patience: Duration) -> Result<Receipt, Error> {
-    let deadline = Instant::now() + patience;
+async fn wait_for_receipt(sender: &Sender, url: &str, timeout: Duration) -> Result<Receipt, Error> {
+    let deadline = Instant::now() + timeout;
     loop {
         let asked = Instant::now();
         let answer = sender.receipt(url, deadline - asked).await;
-        let is_last_word = match &answer {
+        let is_final = match &answer {
             Ok(receipt) => receipt.state.is_outcome(),
             Err(error) => !matches!(
                 error,
@@ -188,7 +188,7 @@ async fn outcome(sender: &Sender, url: &str, patience: Duration) -> Result<Recei
                     }
             ),
         };
-        if is_last_word || Instant::now() >= deadline {
+        if is_final || Instant::now() >= deadline {
             return answer;
         }
         sleep_until(deadline.min(asked + RETRY)).await;

@@ -16,7 +16,7 @@ use toml::{Table, Value};
 use crate::{files, variables};
 
 /// The heading of the flags that give an app an existing credential.
-pub(crate) const ADOPTION: &str = "Adopting";
+pub(crate) const ADOPTION_HEADING: &str = "Adopting";
 
 /// Settings that have no effect, to be logged once there is a log.
 pub(crate) type Warnings = Vec<String>;
@@ -49,7 +49,7 @@ pub(crate) fn parse<Cli: Parser>() -> Result<(Cli, Warnings)> {
     let matches = command.get_matches_mut();
     let (chosen, given) = chosen_command(&command, &matches);
     if flag_names(chosen).contains("database") && !given.contains_id("database") {
-        warnings.extend(variables::missed_database());
+        warnings.extend(variables::ignored_database_warning());
     }
     Ok((Cli::from_arg_matches(&matches)?, warnings))
 }
@@ -176,7 +176,7 @@ fn map_flags(command: Command, change: &impl Fn(Arg, &str) -> Arg) -> Command {
     // The old key is just what a variable is likely to hold, and rotating must not adopt that.
     let is_rotation = command.get_name() == "rotate";
     let command = command.mut_args(|arg| match arg.get_long().map(str::to_owned) {
-        Some(_) if is_rotation && arg.get_help_heading() == Some(ADOPTION) => arg,
+        Some(_) if is_rotation && arg.get_help_heading() == Some(ADOPTION_HEADING) => arg,
         Some(name) => change(arg, &name),
         None => arg,
     });

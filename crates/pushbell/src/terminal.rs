@@ -32,21 +32,21 @@ pub(crate) fn progress_bar(phase: &'static str, length: u64) -> ProgressBar {
 }
 
 /// A progress bar, or for a log, a line per tenth.
-pub(crate) struct Meter {
+pub(crate) struct ProgressMeter {
     bar: ProgressBar,
     unit: &'static str,
-    tenths_told: u64,
+    tenths_logged: u64,
 }
 
-impl Meter {
+impl ProgressMeter {
     /// Fewer are done before anyone wonders.
-    const QUIET: u64 = 1_000;
+    const MIN_LOGGED_TOTAL: u64 = 1_000;
 
     pub(crate) fn new(phase: &'static str, unit: &'static str) -> Self {
         Self {
             bar: progress_bar(phase, 1),
             unit,
-            tenths_told: 0,
+            tenths_logged: 0,
         }
     }
 
@@ -57,8 +57,8 @@ impl Meter {
             .set_message(format!("{done} of {total} {}", self.unit));
         let tenths = done * 10 / total.max(1);
         if self.bar.is_hidden()
-            && total >= Self::QUIET
-            && tenths > std::mem::replace(&mut self.tenths_told, tenths)
+            && total >= Self::MIN_LOGGED_TOTAL
+            && tenths > std::mem::replace(&mut self.tenths_logged, tenths)
         {
             note(self.bar.message());
         }

@@ -24,7 +24,7 @@ const SECRETS: [&str; 11] = [
     "secret-key",
 ];
 /// Where other programs look for their database.
-const DATABASE_HABITS: [&str; 2] = ["DATABASE_URL", "PUSHBELL_DATABASE_URL"];
+const COMMON_DATABASE_VARIABLES: [&str; 2] = ["DATABASE_URL", "PUSHBELL_DATABASE_URL"];
 
 pub(crate) fn name(flag: &str) -> String {
     format!("{PREFIX}{}", flag.to_uppercase().replace('-', "_"))
@@ -70,15 +70,15 @@ pub(crate) fn check(flags: &BTreeSet<&str>) -> Result<Vec<String>> {
         if known.contains(&variable) || is_secret_file || is_from_platform(&variable, &value) {
             continue;
         }
-        let slips = if own.len() < 8 { 1 } else { 2 };
+        let max_typos = if own.len() < 8 { 1 } else { 2 };
         let distance =
             |known: &&String| strsim::damerau_levenshtein(known, &variable.to_uppercase());
         match known.iter().min_by_key(distance) {
-            Some(meant) if distance(&meant) <= slips => {
+            Some(meant) if distance(&meant) <= max_typos => {
                 bail!("{variable} is not a setting; the nearest is {meant}")
             }
             _ if value.is_empty() => {}
-            _ if DATABASE_HABITS.contains(&variable.as_str()) => {
+            _ if COMMON_DATABASE_VARIABLES.contains(&variable.as_str()) => {
                 warnings.push(database_hint(&variable))
             }
             _ => warnings.push(format!("{variable} is not a setting, and has no effect")),
@@ -88,8 +88,8 @@ pub(crate) fn check(flags: &BTreeSet<&str>) -> Result<Vec<String>> {
 }
 
 /// For a command that has `--database` and was not given it.
-pub(crate) fn missed_database() -> Option<String> {
-    let [unprefixed, _] = DATABASE_HABITS;
+pub(crate) fn ignored_database_warning() -> Option<String> {
+    let [unprefixed, _] = COMMON_DATABASE_VARIABLES;
     is_set(unprefixed).then(|| database_hint(unprefixed))
 }
 

@@ -6,47 +6,47 @@ use anyhow::{Context, Result, bail};
 use pushbell_protocol::ShortId;
 use pushbell_store::{Credentials, TokenSigner};
 
-use super::{provider, word};
+use super::{printable_word, provider};
 use crate::files;
-use crate::settings::ADOPTION;
+use crate::settings::ADOPTION_HEADING;
 
 #[derive(clap::Args)]
-pub(crate) struct Adoption {
+pub(crate) struct ExistingCredentials {
     /// Adopt this Parse client key
-    #[arg(long, help_heading = ADOPTION, value_name = "KEY", allow_hyphen_values = true)]
+    #[arg(long, help_heading = ADOPTION_HEADING, value_name = "KEY", allow_hyphen_values = true)]
     client_key: Option<String>,
 
     /// Adopt this Parse JavaScript key, which allows what the client key does
-    #[arg(long, help_heading = ADOPTION, value_name = "KEY", allow_hyphen_values = true)]
+    #[arg(long, help_heading = ADOPTION_HEADING, value_name = "KEY", allow_hyphen_values = true)]
     javascript_key: Option<String>,
 
     /// Adopt this Parse REST API key
-    #[arg(long, help_heading = ADOPTION, value_name = "KEY", allow_hyphen_values = true)]
+    #[arg(long, help_heading = ADOPTION_HEADING, value_name = "KEY", allow_hyphen_values = true)]
     rest_key: Option<String>,
 
     /// Adopt this Parse master key
-    #[arg(long, help_heading = ADOPTION, value_name = "KEY", allow_hyphen_values = true)]
+    #[arg(long, help_heading = ADOPTION_HEADING, value_name = "KEY", allow_hyphen_values = true)]
     master_key: Option<String>,
 
     /// Adopt this APNs provider certificate, in PEM or DER; its private key is not needed
-    #[arg(long, help_heading = ADOPTION, value_name = "FILE")]
+    #[arg(long, help_heading = ADOPTION_HEADING, value_name = "FILE")]
     certificate: Option<PathBuf>,
 
     /// Adopt this key for APNs provider tokens: Apple's .p8 file, or its public half in PEM
-    #[arg(long, help_heading = ADOPTION, value_name = "FILE")]
+    #[arg(long, help_heading = ADOPTION_HEADING, value_name = "FILE")]
     token_key: Option<PathBuf>,
 
     /// The ID of --token-key
-    #[arg(long, help_heading = ADOPTION, value_name = "ID", value_parser = word)]
+    #[arg(long, help_heading = ADOPTION_HEADING, value_name = "ID", value_parser = printable_word)]
     key_id: Option<String>,
 
     /// The team that --token-key belongs to
-    #[arg(long, help_heading = ADOPTION, value_name = "ID", value_parser = word)]
+    #[arg(long, help_heading = ADOPTION_HEADING, value_name = "ID", value_parser = printable_word)]
     team_id: Option<String>,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-pub(crate) enum Kind {
+pub(crate) enum CredentialKind {
     ClientKey,
     JavascriptKey,
     RestKey,
@@ -55,8 +55,8 @@ pub(crate) enum Kind {
     TokenKey,
 }
 
-impl Kind {
-    pub(super) const OF_SENDERS: [Self; 4] = [
+impl CredentialKind {
+    pub(super) const FOR_SENDERS: [Self; 4] = [
         Self::RestKey,
         Self::MasterKey,
         Self::Certificate,
@@ -74,7 +74,7 @@ impl Kind {
 
 /// Credentials for the store, and the private keys behind them, which only the operator gets.
 #[derive(Default)]
-pub(super) struct Issued {
+pub(super) struct IssuedCredentials {
     pub(super) credentials: Credentials,
     /// Of an adopted certificate, so that the operator sees which one it was.
     certificate_subject: Option<String>,
@@ -82,17 +82,17 @@ pub(super) struct Issued {
     token_key_pem: Option<String>,
 }
 
-impl Adoption {
-    pub(super) fn read(&self) -> Result<Issued> {
+impl ExistingCredentials {
+    pub(super) fn read(&self) -> Result<IssuedCredentials> {
         // Checked here, since clap's errors would print the key.
         let key = |given: &Option<String>, flag| {
             given
                 .as_deref()
-                .map(word)
+                .map(printable_word)
                 .transpose()
                 .with_context(|| format!("{flag} is not valid"))
         };
-        let mut issued = Issued::default();
+        let mut issued = IssuedCredentials::default();
         let credentials = &mut issued.credentials;
         credentials.client_key = key(&self.client_key, "--client-key")?;
         credentials.javascript_key = key(&self.javascript_key, "--javascript-key")?;
@@ -121,24 +121,31 @@ impl Adoption {
     }
 }
 
-impl Issued {
+impl IssuedCredentials {
     pub(super) fn is_empty(&self) -> bool {
         self.fields().next().is_none()
     }
 
     /// Makes a credential, unless one of its kind has been adopted.
-    pub(super) fn generate(&mut self, kind: Kind, name: &str, app_id: &str) -> Result<()> {
+    pub(super) fn generate(
+        &mut self,
+        kind: CredentialKind,
+        name: &str,
+        app_id: &str,
+    ) -> Result<()> {
         let credentials = &mut self.credentials;
         match kind {
-            Kind::ClientKey => _ = credentials.client_key.get_or_insert_with(api_key),
-            Kind::JavascriptKey => _ = credentials.javascript_key.get_or_insert_with(api_key),
-            Kind::RestKey => _ = credentials.rest_key.get_or_insert_with(api_key),
-            Kind::MasterKey => _ = credentials.master_key.get_or_insert_with(api_key),
-            Kind::Certificate if credentials.certificate.is_none() => {
+            CredentialKind::ClientKey => _ = credentials.client_key.get_or_insert_with(api_key),
+            CredentialKind::JavascriptKey => {
+                _ = credentials.javascript_key.get_or_insert_with(api_key)
+            }
+            CredentialKind::RestKey => _ = credentials.rest_key.get_or_insert_with(api_key),
+            CredentialKind::MasterKey => _ = credentials.master_key.get_or_insert_with(api_key),
+            CredentialKind::Certificate if credentials.certificate.is_none() => {
                 let (der, pem) = provider::new_certificate(name, app_id)?;
                 (credentials.certificate, self.certificate_pem) = (Some(der), Some(pem));
             }
-            Kind::TokenKey if credentials.token_signer.is_none() => {
+            CredentialKind::TokenKey if credentials.token_signer.is_none() => {
                 let (public_key, pem) = provider::new_token_key()?;
                 let apple_id = || ShortId::random().as_str().to_uppercase();
                 credentials.token_signer = Some(TokenSigner {
@@ -148,7 +155,7 @@ impl Issued {
                 });
                 self.token_key_pem = Some(pem);
             }
-            Kind::Certificate | Kind::TokenKey => {}
+            CredentialKind::Certificate | CredentialKind::TokenKey => {}
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use pushbell_store::{App, Store};
 use serde_json::{Value, json};
 
-use self::credentials::{Adoption, Issued, Kind};
+use self::credentials::{CredentialKind, ExistingCredentials, IssuedCredentials};
 use crate::storage::StorageArgs;
 use crate::terminal;
 
@@ -19,15 +19,15 @@ pub(crate) enum Command {
     /// Create an app, and print its credentials once; any that you give are adopted instead
     Create {
         /// Your name for it
-        #[arg(value_parser = word)]
+        #[arg(value_parser = printable_word)]
         name: String,
 
         /// Adopt this Parse application ID
-        #[arg(long, value_name = "ID", value_parser = word)]
+        #[arg(long, value_name = "ID", value_parser = printable_word)]
         app_id: Option<String>,
 
         #[command(flatten)]
-        adoption: Adoption,
+        existing: ExistingCredentials,
 
         #[command(flatten)]
         common: Common,
@@ -41,10 +41,10 @@ pub(crate) enum Command {
 
         /// Generate these; devices in the field hold the client key
         #[arg(long, value_name = "KIND,...", value_delimiter = ',')]
-        only: Vec<Kind>,
+        only: Vec<CredentialKind>,
 
         #[command(flatten)]
-        adoption: Adoption,
+        existing: ExistingCredentials,
 
         #[command(flatten)]
         common: Common,
@@ -88,16 +88,16 @@ pub(crate) async fn run(command: Command) -> Result<()> {
         Command::Create {
             name,
             app_id,
-            adoption,
+            existing,
             ..
-        } => create(&store, name, app_id.clone(), adoption).await?,
+        } => create(&store, name, app_id.clone(), existing).await?,
         Command::List(_) => list(&store.apps().await?),
         Command::Rotate {
             name,
             only,
-            adoption,
+            existing,
             ..
-        } => rotate(&store, find(&store, name).await?, only, adoption).await?,
+        } => rotate(&store, find(&store, name).await?, only, existing).await?,
         Command::Remove { name, .. } => remove(&store, find(&store, name).await?).await?,
     };
     let printed = match common.json {
@@ -116,11 +116,11 @@ async fn create(
     store: &Store,
     name: &str,
     id: Option<String>,
-    adoption: &Adoption,
+    existing: &ExistingCredentials,
 ) -> Result<Report> {
     let id = id.unwrap_or_else(credentials::api_key);
-    let mut issued = adoption.read()?;
-    for kind in Kind::ALL {
+    let mut issued = existing.read()?;
+    for kind in CredentialKind::ALL {
         issued.generate(kind, name, &id)?;
     }
     store
@@ -133,13 +133,13 @@ async fn create(
 async fn rotate(
     store: &Store,
     app: Arc<App>,
-    only: &[Kind],
-    adoption: &Adoption,
+    only: &[CredentialKind],
+    existing: &ExistingCredentials,
 ) -> Result<Report> {
-    let mut issued = adoption.read()?;
+    let mut issued = existing.read()?;
     let is_unspecified = only.is_empty() && issued.is_empty();
     for &kind in if is_unspecified {
-        &Kind::OF_SENDERS
+        &CredentialKind::FOR_SENDERS
     } else {
         only
     } {
@@ -177,7 +177,7 @@ fn list(apps: &[Arc<App>]) -> Report {
     }
 }
 
-fn show(name: &str, id: &str, issued: &Issued, verb: &str) -> Report {
+fn show(name: &str, id: &str, issued: &IssuedCredentials, verb: &str) -> Report {
     let fields = [("name", name), ("app_id", id)]
         .into_iter()
         .chain(issued.fields());
@@ -209,7 +209,7 @@ async fn find(store: &Store, name: &str) -> Result<Arc<App>> {
 }
 
 /// What fits in a header, a JSON string and a table as it is.
-fn word(text: &str) -> Result<String> {
+fn printable_word(text: &str) -> Result<String> {
     let text = text.trim();
     let is_plain =
         (1..=200).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());

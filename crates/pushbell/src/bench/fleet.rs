@@ -13,7 +13,7 @@ use super::Run;
 use crate::terminal::progress_bar;
 
 /// How many devices subscribe or leave at a time.
-const AT_ONCE: usize = 64;
+const CONCURRENCY: usize = 64;
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 
 pub(super) struct Fleet {
@@ -27,7 +27,7 @@ struct Device {
     channel: Channel,
     agent: Option<UserAgent>,
     /// When its hello was last answered, if it has been away.
-    returned_at: Option<Instant>,
+    reconnected_at: Option<Instant>,
 }
 
 impl Fleet {
@@ -35,7 +35,7 @@ impl Fleet {
         let bar = progress_bar("Subscribing", run.args.devices.into());
         let devices = stream::iter(0..run.args.devices as usize)
             .map(|index| Device::subscribe(run, index))
-            .buffered(AT_ONCE)
+            .buffered(CONCURRENCY)
             .inspect(|_| bar.inc(1));
         Ok(Self {
             run: run.clone(),
@@ -47,8 +47,10 @@ impl Fleet {
         self.devices.iter().map(|device| &*device.channel.endpoint)
     }
 
-    pub(super) fn returns(&self) -> impl Iterator<Item = Instant> {
-        self.devices.iter().filter_map(|device| device.returned_at)
+    pub(super) fn reconnect_times(&self) -> impl Iterator<Item = Instant> {
+        self.devices
+            .iter()
+            .filter_map(|device| device.reconnected_at)
     }
 
     /// Has every device listen for as long as `work` takes. Those that are away connect, all at once.
@@ -69,13 +71,13 @@ impl Fleet {
     }
 
     /// Connects those that are away, a few at a time.
-    pub(super) async fn rejoin(&mut self) {
+    pub(super) async fn reconnect(&mut self) {
         self.each(async |device, run| _ = device.connect(run).await)
             .await;
     }
 
-    pub(super) async fn hang_up(&mut self) {
-        self.each(async |device, _| device.hang_up().await).await;
+    pub(super) async fn disconnect(&mut self) {
+        self.each(async |device, _| device.disconnect().await).await;
     }
 
     /// Leaves the server with as little as it can. The devices' own rows expire.
@@ -91,7 +93,7 @@ impl Fleet {
     /// Gives up with the run's patience, since each device could wait out a server that has hung.
     async fn each(&mut self, step: impl AsyncFn(&mut Device, &Run)) {
         let all = stream::iter(&mut self.devices)
-            .for_each_concurrent(AT_ONCE, |device| step(device, &self.run));
+            .for_each_concurrent(CONCURRENCY, |device| step(device, &self.run));
         let _ = timeout(self.run.args.patience, all).await;
     }
 }
@@ -104,7 +106,7 @@ impl Device {
             uaid: agent.uaid().to_owned(),
             channel: agent.subscribe(Some(&run.key.public_key())).await?,
             agent: Some(agent),
-            returned_at: None,
+            reconnected_at: None,
         })
     }
 
@@ -114,7 +116,7 @@ impl Device {
             None => {
                 let connecting = UserAgent::connect(&run.args.server, Some(&self.uaid), &run.trust);
                 let agent = Box::pin(connecting).await?;
-                self.returned_at = Some(Instant::now());
+                self.reconnected_at = Some(Instant::now());
                 agent
             }
         };
@@ -124,7 +126,7 @@ impl Device {
     async fn listen(&mut self, run: &Run, stop: &CancellationToken) {
         while self.receive(run, stop).await.is_err() {
             self.agent = None;
-            run.tally.note_disconnection();
+            run.tracker.note_disconnection();
             stop.run_until_cancelled(sleep(RECONNECT_PAUSE)).await;
         }
     }
@@ -138,14 +140,14 @@ impl Device {
         };
         while let Some(notification) = stop.run_until_cancelled(agent.next()).await.transpose()? {
             let body = notification.payload.as_ref().map(|payload| &*payload.data);
-            run.tally
+            run.tracker
                 .receive(index, body.unwrap_or_default(), Instant::now());
             agent.ack(&notification).await?;
         }
         Ok(())
     }
 
-    async fn hang_up(&mut self) {
+    async fn disconnect(&mut self) {
         if let Some(agent) = self.agent.take() {
             let _ = agent.close().await;
         }

@@ -1,11 +1,11 @@
 //! `pushbell bench`: a load generator for any server that speaks Firefox's protocol.
 
 mod fleet;
-mod meter;
 mod progress;
 mod report;
+mod resources;
 mod senders;
-mod tally;
+mod tracker;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -18,14 +18,14 @@ use pushbell_client::{Trust, VapidKey};
 use tokio::time::{sleep, timeout};
 
 use self::fleet::Fleet;
-use self::meter::Meter;
-use self::report::{Memory, Pace, Reconnection, Report, Setup};
+use self::report::{Memory, Reconnection, Report, Setup, Throughput};
+use self::resources::ResourceMonitor;
 use self::senders::Senders;
-use self::tally::Tally;
+use self::tracker::MessageTracker;
 use crate::{files, settings, terminal};
 
 /// How long devices listen for repeats once everything has arrived.
-const AFTERMATH: Duration = Duration::from_secs(1);
+const REPEAT_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -54,7 +54,7 @@ pub(crate) struct Args {
     rate: Option<u32>,
 
     /// Bytes in each body
-    #[arg(long, value_name = "BYTES", default_value_t = 256, value_parser = value_parser!(u32).range(tally::STAMP as i64..=65_536))]
+    #[arg(long, value_name = "BYTES", default_value_t = 256, value_parser = value_parser!(u32).range(tracker::HEADER_BYTES as i64..=65_536))]
     size: u32,
 
     /// How long each message may wait for its device
@@ -91,7 +91,7 @@ struct Run {
     args: Args,
     trust: Trust,
     key: VapidKey,
-    tally: Tally,
+    tracker: MessageTracker,
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
@@ -104,7 +104,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let run = Arc::new(Run {
         trust: files::trust(args.ca.as_deref())?,
         key: VapidKey::generate(),
-        tally: Tally::new(args.devices, args.size),
+        tracker: MessageTracker::new(args.devices, args.size),
         args,
     });
     let report = measure(&run).await.map_err(terminal::with_advice)?;
@@ -112,62 +112,67 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         true => writeln!(io::stdout(), "{}", serde_json::to_string(&report)?)?,
         false => write!(io::stdout(), "{}", terminal::printable(&report.to_string()))?,
     }
-    report.verdict()
+    report.check()
 }
 
 async fn measure(run: &Arc<Run>) -> Result<Report> {
-    let Run { args, tally, .. } = &**run;
-    let meter = Meter::new(&args.pid)?;
-    let (memory_at_start, start) = (meter.memory(), Instant::now());
+    let Run { args, tracker, .. } = &**run;
+    let monitor = ResourceMonitor::new(&args.pid)?;
+    let (memory_at_start, start) = (monitor.memory(), Instant::now());
     let mut fleet = Fleet::subscribe(run)
         .await
         .with_context(|| format!("cannot subscribe at {}", args.server))?;
     let setup = Setup::new(args, start.elapsed());
-    let memory_when_idle = meter.memory();
+    let memory_when_idle = monitor.memory();
     if args.backlog {
-        fleet.hang_up().await;
+        fleet.disconnect().await;
     }
     let senders = Senders::connect(run, fleet.endpoints()).await?;
 
-    let cpu_before = meter.cpu();
-    let (pace, reconnection) = match args.backlog {
+    let cpu_before = monitor.cpu();
+    let (throughput, reconnection) = match args.backlog {
         true => {
             let sending = send(run, senders).await;
             let back = Instant::now();
-            fleet.listen_during(arrivals(run)).await;
-            let last = tally.look(|counts| counts.last_delivery).unwrap_or(back);
-            let pace = Pace::new(tally, sending, last - back);
-            (pace, Some(Reconnection::new(fleet.returns(), back)))
+            fleet.listen_during(wait_for_arrivals(run)).await;
+            let last = tracker
+                .with_counts(|counts| counts.last_delivery)
+                .unwrap_or(back);
+            let throughput = Throughput::new(tracker, sending, last - back);
+            (
+                throughput,
+                Some(Reconnection::new(fleet.reconnect_times(), back)),
+            )
         }
         false => {
             let live = async {
                 // Taken as the sending ends, so that one straggler cannot set the rate.
                 let sending = send(run, senders).await;
-                let pace = Pace::new(tally, sending, sending);
-                arrivals(run).await;
-                pace
+                let throughput = Throughput::new(tracker, sending, sending);
+                wait_for_arrivals(run).await;
+                throughput
             };
             (fleet.listen_during(live).await, None)
         }
     };
     // Acks are saved after they are sent, and that work counts too.
-    fleet.listen_during(sleep(AFTERMATH)).await;
-    let cpu = meter.cpu().zip(cpu_before);
+    fleet.listen_during(sleep(REPEAT_WAIT)).await;
+    let cpu = monitor.cpu().zip(cpu_before);
     let cpu = cpu.map(|(after, before)| after.saturating_sub(before));
     let memory = Memory::new(
-        [memory_at_start, memory_when_idle, meter.memory()],
+        [memory_at_start, memory_when_idle, monitor.memory()],
         args.devices,
     );
 
     // A server that lost an ack sends its message again now.
-    fleet.hang_up().await;
-    fleet.rejoin().await;
-    fleet.listen_during(sleep(AFTERMATH)).await;
+    fleet.disconnect().await;
+    fleet.reconnect().await;
+    fleet.listen_during(sleep(REPEAT_WAIT)).await;
     fleet.unsubscribe().await;
     Ok(Report {
         memory,
         reconnection,
-        ..Report::new(setup, tally.look(Clone::clone), pace, cpu)
+        ..Report::new(setup, tracker.with_counts(Clone::clone), throughput, cpu)
     })
 }
 
@@ -179,7 +184,7 @@ async fn send(run: &Run, senders: Senders) -> Duration {
 }
 
 /// Returns once all that was accepted has arrived, or patience has run out.
-async fn arrivals(run: &Run) {
-    let all = timeout(run.args.patience, run.tally.all_arrived());
+async fn wait_for_arrivals(run: &Run) {
+    let all = timeout(run.args.patience, run.tracker.all_arrived());
     let _ = progress::of_arrivals(run, all).await;
 }

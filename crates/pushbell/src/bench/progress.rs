@@ -13,7 +13,9 @@ const REFRESH: Duration = Duration::from_millis(200);
 pub(super) async fn of_sending<T>(run: &Run, work: impl Future<Output = T>) -> T {
     let (bar, start) = (progress_bar("Sending", 1000), Instant::now());
     showing(work, || {
-        let (sent, delivered) = run.tally.look(|counts| (counts.sent, counts.delivered));
+        let (sent, delivered) = run
+            .tracker
+            .with_counts(|counts| (counts.sent, counts.delivered));
         let by_time = start.elapsed().div_duration_f64(run.args.duration);
         let by_count = sent as f64 / f64::from(run.args.messages);
         bar.set_position((by_time.max(by_count) * 1000.0) as u64);
@@ -23,7 +25,7 @@ pub(super) async fn of_sending<T>(run: &Run, work: impl Future<Output = T>) -> T
 }
 
 pub(super) async fn of_arrivals<T>(run: &Run, work: impl Future<Output = T>) -> T {
-    let awaited = || run.tally.look(|counts| counts.awaited);
+    let awaited = || run.tracker.with_counts(|counts| counts.awaited);
     let at_first = awaited();
     let bar = progress_bar("Receiving", at_first);
     showing(work, || {

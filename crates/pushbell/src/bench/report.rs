@@ -9,7 +9,7 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use super::Args;
-use super::tally::{Counts, Tally};
+use super::tracker::{Counts, MessageTracker};
 
 #[derive(Serialize)]
 pub(super) struct Report {
@@ -24,7 +24,7 @@ pub(super) struct Report {
     pub(super) failures: BTreeMap<String, u64>,
     pub(super) disconnections: u64,
     #[serde(flatten)]
-    pub(super) pace: Pace,
+    pub(super) throughput: Throughput,
     pub(super) answer_ms: Option<Percentiles>,
     pub(super) delivery_ms: Option<Percentiles>,
     pub(super) cpu_us_per_message: Option<f64>,
@@ -41,7 +41,7 @@ pub(super) struct Setup {
 }
 
 #[derive(Serialize)]
-pub(super) struct Pace {
+pub(super) struct Throughput {
     accepted_per_second: f64,
     delivered_per_second: f64,
 }
@@ -70,7 +70,12 @@ pub(super) struct Reconnection {
 }
 
 impl Report {
-    pub(super) fn new(setup: Setup, counts: Counts, pace: Pace, cpu: Option<Duration>) -> Self {
+    pub(super) fn new(
+        setup: Setup,
+        counts: Counts,
+        throughput: Throughput,
+        cpu: Option<Duration>,
+    ) -> Self {
         let per_message = |cpu: Duration| rounded(cpu.as_micros() as f64 / counts.delivered as f64);
         Self {
             setup,
@@ -81,9 +86,9 @@ impl Report {
             repeated: counts.repeated,
             garbled: counts.garbled,
             disconnections: counts.disconnections,
-            pace,
-            answer_ms: Percentiles::of(&counts.to_answer),
-            delivery_ms: Percentiles::of(&counts.to_device),
+            throughput,
+            answer_ms: Percentiles::of(&counts.response_latency),
+            delivery_ms: Percentiles::of(&counts.delivery_latency),
             cpu_us_per_message: cpu.filter(|_| counts.delivered > 0).map(per_message),
             failures: counts.failures,
             memory: None,
@@ -92,7 +97,7 @@ impl Report {
     }
 
     /// Refusals and repeats are within a server's rights, so they are only reported.
-    pub(super) fn verdict(&self) -> Result<()> {
+    pub(super) fn check(&self) -> Result<()> {
         let Self { lost, garbled, .. } = *self;
         ensure!(self.accepted > 0, "the server accepted no message");
         ensure!(
@@ -115,14 +120,14 @@ impl Setup {
     }
 }
 
-impl Pace {
+impl Throughput {
     /// Of all that has been counted so far.
-    pub(super) fn new(tally: &Tally, sending: Duration, delivering: Duration) -> Self {
+    pub(super) fn new(tracker: &MessageTracker, sending: Duration, delivering: Duration) -> Self {
         let rate = |count: u64, time: Duration| match count {
             0 => 0.0,
             _ => rounded(count as f64 / time.as_secs_f64()),
         };
-        tally.look(|counts| Self {
+        tracker.with_counts(|counts| Self {
             accepted_per_second: rate(counts.accepted, sending),
             delivered_per_second: rate(counts.delivered, delivering),
         })
@@ -156,8 +161,8 @@ impl Memory {
 }
 
 impl Reconnection {
-    pub(super) fn new(returns: impl Iterator<Item = Instant>, start: Instant) -> Self {
-        let waits: Vec<_> = returns.map(|at| at - start).collect();
+    pub(super) fn new(reconnect_times: impl Iterator<Item = Instant>, start: Instant) -> Self {
+        let waits: Vec<_> = reconnect_times.map(|at| at - start).collect();
         Self {
             served: waits.len(),
             seconds: rounded(waits.into_iter().max().unwrap_or_default().as_secs_f64()),
@@ -193,7 +198,7 @@ impl fmt::Display for Report {
         count(
             "accepted",
             self.accepted,
-            &rate(self.pace.accepted_per_second),
+            &rate(self.throughput.accepted_per_second),
         )?;
         for (reason, &times) in &self.failures {
             count("failed", times, reason)?;
@@ -201,7 +206,7 @@ impl fmt::Display for Report {
         count(
             "delivered",
             self.delivered,
-            &rate(self.pace.delivered_per_second),
+            &rate(self.throughput.delivered_per_second),
         )?;
         count("lost", self.lost, "")?;
         count("repeated", self.repeated, "")?;

@@ -23,10 +23,10 @@ use super::Run;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
-const MAX_ANSWER: usize = 64 * 1024;
+const MAX_RESPONSE: usize = 64 * 1024;
 const SUBJECT: &str = "mailto:bench@example.com";
 /// A token lasts for twelve hours.
-const TOKEN_USE: Duration = Duration::from_secs(60 * 60);
+const TOKEN_REUSE: Duration = Duration::from_secs(60 * 60);
 
 type Connection = SendRequest<Full<Bytes>>;
 
@@ -91,20 +91,20 @@ impl Senders {
 
 impl Load {
     async fn keep_sending(self: Arc<Self>, mut connection: Connection) {
-        let tally = &self.run.tally;
+        let tracker = &self.run.tracker;
         let (mut token, mut signed_at) = (self.token.clone(), self.start);
-        while let Some((number, start)) = self.take_turn().await {
-            if self.run.args.new_tokens || signed_at + TOKEN_USE < start {
+        while let Some((number, start)) = self.next_message().await {
+            if self.run.args.new_tokens || signed_at + TOKEN_REUSE < start {
                 (token, signed_at) = (sign(&self.run, &self.endpoints), start);
             }
-            let (path, body) = (tally.addressee(number), tally.send(number, start));
+            let (path, body) = (tracker.recipient(number), tracker.send(number, start));
             let posting = self.post(&mut connection, path, &token, body);
             let answer = timeout(REQUEST_TIMEOUT, posting).await;
             match answer.context("no answer in time").flatten() {
-                Ok(status) if status.is_success() => tally.accept(number, start.elapsed()),
-                Ok(status) => tally.fail(status.to_string()),
+                Ok(status) if status.is_success() => tracker.accept(number, start.elapsed()),
+                Ok(status) => tracker.fail(status.to_string()),
                 Err(error) => {
-                    tally.fail(error.root_cause().to_string());
+                    tracker.fail(error.root_cause().to_string());
                     sleep(RECONNECT_PAUSE).await;
                 }
             }
@@ -112,7 +112,7 @@ impl Load {
     }
 
     /// The next message's number, and the time from which its latency counts.
-    async fn take_turn(&self) -> Option<(usize, Instant)> {
+    async fn next_message(&self) -> Option<(usize, Instant)> {
         let args = &self.run.args;
         let (number, now) = (self.next.fetch_add(1, Ordering::Relaxed), Instant::now());
         let due = args.rate.map_or(now, |rate| {
@@ -147,7 +147,7 @@ impl Load {
             .body(body.into())?;
         let (head, body) = connection.send_request(request).await?.into_parts();
         // Read only so that the connection can be used again.
-        let _ = Limited::new(body, MAX_ANSWER).collect().await;
+        let _ = Limited::new(body, MAX_RESPONSE).collect().await;
         Ok(head.status)
     }
 }
@@ -180,12 +180,12 @@ async fn connect(run: &Run, url: &Url) -> Result<Connection> {
     let tcp = TcpStream::connect((host, url.port_or_known_default().unwrap_or_default())).await?;
     tcp.set_nodelay(true)?;
     match url.scheme() {
-        "https" => speak_http(run.trust.secure(host, tcp).await?).await,
-        _ => speak_http(tcp).await,
+        "https" => http_handshake(run.trust.secure(host, tcp).await?).await,
+        _ => http_handshake(tcp).await,
     }
 }
 
-async fn speak_http(
+async fn http_handshake(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
 ) -> Result<Connection> {
     let (connection, driver) = http1::handshake(TokioIo::new(stream)).await?;

@@ -67,7 +67,7 @@ impl Findings {
     }
 
     /// Notes a failure that leaves nothing more to check.
-    fn stop<T>(&mut self, check: &'static str, detail: impl ToString) -> Option<T> {
+    fn fail<T>(&mut self, check: &'static str, detail: impl ToString) -> Option<T> {
         self.note(check, Verdict::Failed, detail);
         None
     }
@@ -87,8 +87,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         all: Vec::new(),
         is_shown: !args.json,
     };
-    if server::examine(&url, &http, &mut findings).await.is_some() {
-        round_trip::make(&url, &trust, &mut findings).await;
+    if server::check(&url, &http, &mut findings).await.is_some() {
+        round_trip::check(&url, &trust, &mut findings).await;
     }
     let failed = findings
         .all

@@ -11,9 +11,9 @@ use super::{Findings, Verdict};
 use crate::net::is_local;
 
 const TEXT: &str = "pushbell doctor";
-const PATIENCE: Duration = Duration::from_secs(10);
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) async fn make(url: &PublicUrl, trust: &Trust, findings: &mut Findings) -> Option<()> {
+pub(super) async fn check(url: &PublicUrl, trust: &Trust, findings: &mut Findings) -> Option<()> {
     let (key, socket_url) = (
         VapidKey::generate(),
         format!("{url}/").replacen("http", "ws", 1),
@@ -24,7 +24,7 @@ pub(super) async fn make(url: &PublicUrl, trust: &Trust, findings: &mut Findings
     };
     let (channel, mut device) = match subscribed.await {
         Ok(subscribed) => subscribed,
-        Err(error) => return findings.stop("websocket", socket_fault(&error)),
+        Err(error) => return findings.fail("websocket", socket_fault(&error)),
     };
     findings.note(
         "websocket",
@@ -80,11 +80,11 @@ fn public_url(url: &PublicUrl, channel: &Channel, findings: &mut Findings) -> Op
         .rsplit_once("/push/")
         .and_then(|(base, _)| base.parse::<PublicUrl>().ok());
     let Some(issued) = base else {
-        return findings.stop("public URL", "its endpoint URLs are not Pushbell's");
+        return findings.fail("public URL", "its endpoint URLs are not Pushbell's");
     };
     let starts = format!("endpoints start with {issued}");
     if is_local(&issued) && !is_local(url) {
-        return findings.stop(
+        return findings.fail(
             "public URL",
             format_args!("{starts}, which other machines cannot reach; set --public-url to {url}"),
         );
@@ -113,7 +113,7 @@ async fn deliver(
         .send(&keys.subscription(channel.endpoint.clone()), &message)
         .await?;
     let silent = "it was accepted and did not arrive; a proxy may be holding frames back, or nodes may not hear each other";
-    let notification = timeout(PATIENCE, device.next())
+    let notification = timeout(DELIVERY_TIMEOUT, device.next())
         .await
         .ok()
         .context(silent)??;

@@ -13,12 +13,12 @@ use crate::http_client;
 use crate::net::{is_local, validity};
 
 /// VAPID allows for this much.
-const WORST_SKEW_SECS: u64 = 5 * 60;
+const FAILING_SKEW_SECS: u64 = 5 * 60;
 /// `Date` has whole seconds, and a request takes time.
-const NOTABLE_SKEW_SECS: u64 = 15;
+const WARNING_SKEW_SECS: u64 = 15;
 
 /// `None` if there is no point in going on.
-pub(super) async fn examine(url: &PublicUrl, http: &Client, findings: &mut Findings) -> Option<()> {
+pub(super) async fn check(url: &PublicUrl, http: &Client, findings: &mut Findings) -> Option<()> {
     let response = match http.get(format!("{url}/health")).send().await {
         Ok(response) => response,
         Err(error) => {
@@ -58,7 +58,7 @@ pub(super) async fn examine(url: &PublicUrl, http: &Client, findings: &mut Findi
             "/health gets {status}, and not Pushbell's answer; check the URL's port and path"
         ),
     };
-    findings.stop("health", fault)
+    findings.fail("health", fault)
 }
 
 /// rustls's error is boxed twice over by then, so this goes by its text.
@@ -74,7 +74,7 @@ fn unreachable(url: &PublicUrl, cause: &str, findings: &mut Findings) -> Option<
             }
             _ => "check DNS, the firewall, and that the server listens there",
         };
-        return findings.stop(
+        return findings.fail(
             "connection",
             format_args!("cannot reach {url} ({cause}): {advice}"),
         );
@@ -90,19 +90,24 @@ fn unreachable(url: &PublicUrl, cause: &str, findings: &mut Findings) -> Option<
         }
         _ => "devices will refuse it too",
     };
-    findings.stop("certificate", format_args!("{fault}: {advice}"))
+    findings.fail("certificate", format_args!("{fault}: {advice}"))
 }
 
 fn certificate(url: &PublicUrl, response: &Response, findings: &mut Findings) {
     let tls = response.extensions().get::<TlsInfo>();
     let (verdict, detail) = match tls.and_then(|tls| validity(tls.peer_certificate()?)) {
-        Some(life) => {
-            let until = humantime::format_rfc3339_seconds(life.end);
-            let left = life
+        Some(lifetime) => {
+            let until = humantime::format_rfc3339_seconds(lifetime.end);
+            let left = lifetime
                 .end
                 .duration_since(SystemTime::now())
                 .unwrap_or_default();
-            match left * 6 < life.end.duration_since(life.start).unwrap_or_default() {
+            match left * 6
+                < lifetime
+                    .end
+                    .duration_since(lifetime.start)
+                    .unwrap_or_default()
+            {
                 true => (
                     Verdict::Warning,
                     format!("it ends at {until}, and should have been renewed by now"),
@@ -125,7 +130,7 @@ fn clock(response: &Response, findings: &mut Findings) {
         .headers()
         .get(DATE)
         .and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok());
-    let (skew, way) = match date.map(|date| date.duration_since(SystemTime::now())) {
+    let (skew, direction) = match date.map(|date| date.duration_since(SystemTime::now())) {
         Some(Ok(ahead)) => (ahead.as_secs(), "ahead of"),
         Some(Err(behind)) => (behind.duration().as_secs(), "behind"),
         None => {
@@ -136,14 +141,14 @@ fn clock(response: &Response, findings: &mut Findings) {
             );
         }
     };
-    let apart = format!("the server's is {skew} seconds {way} this machine's");
+    let apart = format!("the server's is {skew} seconds {direction} this machine's");
     match skew {
-        WORST_SKEW_SECS.. => findings.note(
+        FAILING_SKEW_SECS.. => findings.note(
             "clock",
             Verdict::Failed,
             apart + ", so good VAPID tokens can be refused; run NTP on both",
         ),
-        NOTABLE_SKEW_SECS.. => {
+        WARNING_SKEW_SECS.. => {
             findings.note("clock", Verdict::Warning, apart + "; run NTP on both")
         }
         _ => findings.note("clock", Verdict::Ok, "it agrees with this machine's"),

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use pushbell_client::{Error, Trust};
 use serde::Serialize;
 
-use self::ppns::Thing;
+use self::ppns::PpnsDevice;
 use self::websocket::Browser;
 use crate::files;
 use crate::terminal::{self, note};
@@ -93,7 +93,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         "--channel needs --ppns"
     );
     match args.ppns.clone() {
-        Some(address) => keep_listening(Thing::new(args, address)?, &trust).await,
+        Some(address) => keep_listening(PpnsDevice::new(args, address)?, &trust).await,
         None => keep_listening(Browser::new(args)?, &trust).await,
     }
 }

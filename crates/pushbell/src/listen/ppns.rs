@@ -13,7 +13,7 @@ use crate::terminal::{self, note};
 
 const DEFAULT_SERVER: &str = "http://127.0.0.1:8080";
 
-pub(super) struct Thing {
+pub(super) struct PpnsDevice {
     args: Args,
     address: String,
     state_file: PathBuf,
@@ -22,7 +22,7 @@ pub(super) struct Thing {
     printed: u64,
 }
 
-impl Thing {
+impl PpnsDevice {
     pub(super) fn new(args: Args, address: String) -> Result<Self> {
         let state_file = args
             .state
@@ -98,7 +98,7 @@ impl Thing {
     }
 }
 
-impl Device for Thing {
+impl Device for PpnsDevice {
     fn server(&self) -> &str {
         &self.address
     }

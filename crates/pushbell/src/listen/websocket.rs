@@ -17,7 +17,7 @@ use crate::terminal::{self, note};
 
 const DEFAULT_SERVER: &str = "ws://127.0.0.1:8080/";
 /// Delivery is at least once; this many recent messages are recognised when they come again.
-const REMEMBERED: usize = 100;
+const MAX_RECENT: usize = 100;
 
 /// What makes the next run the same device.
 #[derive(Serialize, Deserialize)]
@@ -116,7 +116,7 @@ impl Browser {
         })
     }
 
-    async fn converse(&mut self, trust: &Trust) -> Result<()> {
+    async fn receive_messages(&mut self, trust: &Trust) -> Result<()> {
         let uaid = self.state.as_ref().map(|state| state.uaid.as_str());
         let mut agent = UserAgent::connect(&self.server, uaid, trust).await?;
         if uaid != Some(agent.uaid()) {
@@ -220,7 +220,7 @@ impl Browser {
             (false, None) => format!("(binary message) {}", base64url::encode(text)),
         };
         writeln!(io::stdout(), "{line}")?;
-        self.recent.truncate(REMEMBERED - 1);
+        self.recent.truncate(MAX_RECENT - 1);
         self.recent.push_front(id);
         self.printed += 1;
         Ok(())
@@ -233,7 +233,7 @@ impl Device for Browser {
     }
 
     async fn listen(&mut self, trust: &Trust) -> Result<()> {
-        self.converse(trust)
+        self.receive_messages(trust)
             .await
             .map_err(|error| match error.downcast_ref() {
                 Some(Error::Closed {

@@ -90,7 +90,7 @@ pub(crate) struct Args {
     pub(super) feed: FeedArgs,
 
     #[command(flatten)]
-    pub(super) recovery: recovery::Window,
+    pub(super) recovery: recovery::WindowArgs,
 
     #[command(flatten)]
     pub(super) logging: Logging,

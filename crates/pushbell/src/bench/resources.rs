@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 const TICK: Duration = Duration::from_millis(10);
 
 /// Watches some processes and their descendants. With none to watch, it has no readings.
-pub(super) struct Meter<'a>(&'a [u32]);
+pub(super) struct ResourceMonitor<'a>(&'a [u32]);
 
 struct Process {
     id: u32,
@@ -18,7 +18,7 @@ struct Process {
     ticks: u32,
 }
 
-impl<'a> Meter<'a> {
+impl<'a> ResourceMonitor<'a> {
     pub(super) fn new(roots: &'a [u32]) -> Result<Self> {
         for &id in roots {
             ensure!(
@@ -30,28 +30,34 @@ impl<'a> Meter<'a> {
     }
 
     pub(super) fn cpu(&self) -> Option<Duration> {
-        Some(self.family()?.map(|process| TICK * process.ticks).sum())
+        Some(
+            self.process_tree()?
+                .map(|process| TICK * process.ticks)
+                .sum(),
+        )
     }
 
     /// In bytes.
     pub(super) fn memory(&self) -> Option<u64> {
-        let sizes = self.family()?.filter_map(|one| proportional_size(one.id));
+        let sizes = self
+            .process_tree()?
+            .filter_map(|one| proportional_size(one.id));
         Some(sizes.sum())
     }
 
-    fn family(&self) -> Option<impl Iterator<Item = Process>> {
+    fn process_tree(&self) -> Option<impl Iterator<Item = Process>> {
         self.0.first()?;
         let entries = fs::read_dir("/proc").ok()?.flatten();
         let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-        let (mut family, mut others): (Vec<_>, Vec<_>) = ids
+        let (mut process_tree, mut others): (Vec<_>, Vec<_>) = ids
             .filter_map(Process::read)
             .partition(|process| self.0.contains(&process.id));
         let mut next = 0;
-        while let Some(&Process { id, .. }) = family.get(next) {
-            family.extend(others.extract_if(.., |other| other.parent == id));
+        while let Some(&Process { id, .. }) = process_tree.get(next) {
+            process_tree.extend(others.extract_if(.., |other| other.parent == id));
             next += 1;
         }
-        Some(family.into_iter())
+        Some(process_tree.into_iter())
     }
 }
 

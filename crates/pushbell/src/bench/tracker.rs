@@ -8,11 +8,11 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 /// The bytes at the start of a body: its number, then microseconds since the run began.
-pub(super) const STAMP: usize = 16;
+pub(super) const HEADER_BYTES: usize = 16;
 /// Reasons for failure that are kept apart, since a peer words some of them.
-const REASONS: usize = 16;
+const MAX_REASONS: usize = 16;
 
-pub(super) struct Tally {
+pub(super) struct MessageTracker {
     start: Instant,
     devices: u32,
     /// What follows the stamp in every body. Random, as ciphertext would be.
@@ -22,14 +22,14 @@ pub(super) struct Tally {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Fate {
+struct MessageState {
     is_accepted: bool,
     has_arrived: bool,
 }
 
 #[derive(Clone)]
 pub(super) struct Counts {
-    fates: Vec<Fate>,
+    states: Vec<MessageState>,
     pub(super) sent: u64,
     pub(super) accepted: u64,
     pub(super) delivered: u64,
@@ -44,13 +44,13 @@ pub(super) struct Counts {
     pub(super) disconnections: u64,
     pub(super) last_delivery: Option<Instant>,
     /// Both in microseconds.
-    pub(super) to_answer: Histogram<u64>,
-    pub(super) to_device: Histogram<u64>,
+    pub(super) response_latency: Histogram<u64>,
+    pub(super) delivery_latency: Histogram<u64>,
 }
 
-impl Tally {
+impl MessageTracker {
     pub(super) fn new(devices: u32, size: u32) -> Self {
-        let mut filler = vec![0; size as usize - STAMP];
+        let mut filler = vec![0; size as usize - HEADER_BYTES];
         fastrand::fill(&mut filler);
         let histogram = Histogram::new(3).expect("three digits are within its range");
         Self {
@@ -58,7 +58,7 @@ impl Tally {
             devices,
             filler,
             counts: Mutex::new(Counts {
-                fates: Vec::new(),
+                states: Vec::new(),
                 sent: 0,
                 accepted: 0,
                 delivered: 0,
@@ -68,61 +68,63 @@ impl Tally {
                 failures: BTreeMap::new(),
                 disconnections: 0,
                 last_delivery: None,
-                to_answer: histogram.clone(),
-                to_device: histogram,
+                response_latency: histogram.clone(),
+                delivery_latency: histogram,
             }),
             caught_up: Notify::new(),
         }
     }
 
     /// Messages go to the devices in turn.
-    pub(super) fn addressee(&self, number: usize) -> usize {
+    pub(super) fn recipient(&self, number: usize) -> usize {
         number % self.devices as usize
     }
 
     /// Counts a message as sent, and returns its body.
     pub(super) fn send(&self, number: usize, at: Instant) -> Vec<u8> {
         let mut counts = self.counts.lock();
-        let known = counts.fates.len().max(number + 1);
-        counts.fates.resize(known, Fate::default());
+        let known = counts.states.len().max(number + 1);
+        counts.states.resize(known, MessageState::default());
         counts.sent += 1;
-        let stamp = [number as u64, micros(at - self.start)].map(u64::to_be_bytes);
-        [stamp.as_flattened(), &self.filler].concat()
+        let header = [number as u64, micros(at - self.start)].map(u64::to_be_bytes);
+        [header.as_flattened(), &self.filler].concat()
     }
 
     pub(super) fn accept(&self, number: usize, after: Duration) {
         let mut counts = self.counts.lock();
-        counts.fates[number].is_accepted = true;
+        counts.states[number].is_accepted = true;
         counts.accepted += 1;
-        counts.awaited += u64::from(!counts.fates[number].has_arrived);
-        let _ = counts.to_answer.record(micros(after));
+        counts.awaited += u64::from(!counts.states[number].has_arrived);
+        let _ = counts.response_latency.record(micros(after));
     }
 
     pub(super) fn fail(&self, reason: String) {
         let failures = &mut self.counts.lock().failures;
-        let has_room = failures.len() < REASONS || failures.contains_key(&reason);
-        let reason = if has_room { reason } else { "other".into() };
+        let fits = failures.len() < MAX_REASONS || failures.contains_key(&reason);
+        let reason = if fits { reason } else { "other".into() };
         *failures.entry(reason).or_default() += 1;
     }
 
     pub(super) fn receive(&self, device: usize, body: &[u8], now: Instant) {
         let counts = &mut *self.counts.lock();
         let ours = self.read(body).filter(|&(number, sent_at)| {
-            number < counts.fates.len()
-                && self.addressee(number) == device
+            number < counts.states.len()
+                && self.recipient(number) == device
                 && sent_at <= now - self.start
         });
         let Some((number, sent_at)) = ours else {
             return counts.garbled += 1;
         };
-        let fate = &mut counts.fates[number];
-        if std::mem::replace(&mut fate.has_arrived, true) {
+        let state = &mut counts.states[number];
+        if std::mem::replace(&mut state.has_arrived, true) {
             return counts.repeated += 1;
         }
-        counts.awaited -= u64::from(fate.is_accepted);
+        counts.awaited -= u64::from(state.is_accepted);
         counts.delivered += 1;
         counts.last_delivery = Some(now);
-        let _ = counts.to_device.record(micros(now - self.start - sent_at));
+        let _ = counts
+            .delivery_latency
+            .record(micros(now - self.start - sent_at));
         if counts.awaited == 0 {
             self.caught_up.notify_one();
         }
@@ -133,12 +135,12 @@ impl Tally {
     }
 
     pub(super) async fn all_arrived(&self) {
-        while self.look(|counts| counts.awaited > 0) {
+        while self.with_counts(|counts| counts.awaited > 0) {
             self.caught_up.notified().await;
         }
     }
 
-    pub(super) fn look<T>(&self, at: impl FnOnce(&Counts) -> T) -> T {
+    pub(super) fn with_counts<T>(&self, at: impl FnOnce(&Counts) -> T) -> T {
         at(&self.counts.lock())
     }
 
@@ -160,34 +162,34 @@ mod tests {
     use super::*;
 
     /// Delivered, awaited, repeated and garbled.
-    fn counts(tally: &Tally) -> [u64; 4] {
-        tally.look(|all| [all.delivered, all.awaited, all.repeated, all.garbled])
+    fn counts(tracker: &MessageTracker) -> [u64; 4] {
+        tracker.with_counts(|all| [all.delivered, all.awaited, all.repeated, all.garbled])
     }
 
     #[test]
     fn a_message_may_arrive_before_its_answer_or_after_it_or_twice() {
-        let (tally, now) = (Tally::new(2, 32), Instant::now());
-        let bodies = [0, 1].map(|number| tally.send(number, now));
-        tally.receive(0, &bodies[0], now);
-        tally.accept(0, Duration::ZERO);
-        tally.accept(1, Duration::ZERO);
-        assert_eq!(counts(&tally), [1, 1, 0, 0]);
-        tally.receive(1, &bodies[1], now);
-        tally.receive(1, &bodies[1], now);
-        assert_eq!(counts(&tally), [2, 0, 1, 0]);
+        let (tracker, now) = (MessageTracker::new(2, 32), Instant::now());
+        let bodies = [0, 1].map(|number| tracker.send(number, now));
+        tracker.receive(0, &bodies[0], now);
+        tracker.accept(0, Duration::ZERO);
+        tracker.accept(1, Duration::ZERO);
+        assert_eq!(counts(&tracker), [1, 1, 0, 0]);
+        tracker.receive(1, &bodies[1], now);
+        tracker.receive(1, &bodies[1], now);
+        assert_eq!(counts(&tracker), [2, 0, 1, 0]);
     }
 
     #[test]
     fn what_was_not_sent_to_this_device_is_no_delivery() {
-        let (tally, now) = (Tally::new(2, 32), Instant::now());
-        let body = tally.send(0, now);
-        tally.accept(0, Duration::ZERO);
+        let (tracker, now) = (MessageTracker::new(2, 32), Instant::now());
+        let body = tracker.send(0, now);
+        tracker.accept(0, Duration::ZERO);
         let damaged = |index: usize| {
             let mut copy = body.clone();
             copy[index] ^= 0x40;
             copy
         };
-        tally.receive(1, &body, now);
+        tracker.receive(1, &body, now);
         for wrong in [
             damaged(0),
             damaged(8),
@@ -195,19 +197,19 @@ mod tests {
             body[..31].to_vec(),
             Vec::new(),
         ] {
-            tally.receive(0, &wrong, now);
+            tracker.receive(0, &wrong, now);
         }
-        assert_eq!(counts(&tally), [0, 1, 0, 6]);
+        assert_eq!(counts(&tracker), [0, 1, 0, 6]);
     }
 
     #[test]
     fn reasons_are_bounded() {
-        let tally = Tally::new(1, 16);
-        (0..100).for_each(|number| tally.fail(number.to_string()));
-        let failures = tally.look(|all| all.failures.clone());
+        let tracker = MessageTracker::new(1, 16);
+        (0..100).for_each(|number| tracker.fail(number.to_string()));
+        let failures = tracker.with_counts(|all| all.failures.clone());
         assert_eq!(
             (failures.len(), failures.values().sum()),
-            (REASONS + 1, 100)
+            (MAX_REASONS + 1, 100)
         );
     }
 }
