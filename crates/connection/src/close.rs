@@ -36,7 +36,7 @@ pub(crate) enum Close {
 }
 
 impl Close {
-    /// The reason that a mailbox's last notice stands for.
+    /// The close reason for a notice that ends the session.
     pub(crate) fn for_notice(notice: &Notice) -> Self {
         if *notice == Notice::Superseded {
             Self::Superseded
@@ -45,7 +45,7 @@ impl Close {
         }
     }
 
-    /// The name under which it is counted, if it turns the device down.
+    /// The `reason` label for the refusal metrics, or `None` if this close is not a refusal.
     pub(crate) fn refusal(self) -> Option<&'static str> {
         match self {
             Self::Stopping | Self::Superseded | Self::Asleep | Self::PongTimeout => None,

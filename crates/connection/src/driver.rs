@@ -23,7 +23,7 @@ use crate::session::{Effect, Input, Request, ResumeRequest, Session, SleepDecisi
 use crate::write_buffer::WriteBuffer;
 use crate::{Context, READ_GRACE};
 
-/// A device that takes no byte for this long is gone. Its messages wait in the store.
+/// A device that accepts no bytes for this long is disconnected. Its messages stay in the store.
 pub(crate) const SEND_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an ending session listens for acks that are already on their way.
 const LAST_ACKS_TIMEOUT: Duration = Duration::from_millis(50);
@@ -43,7 +43,7 @@ struct Driver {
     session: Session,
     mailbox: Option<Mailbox>,
     effects: VecDeque<Effect>,
-    /// When a frame last went either way.
+    /// When a frame was last sent or received.
     active_at: Instant,
 }
 
@@ -72,7 +72,7 @@ pub(crate) async fn run(socket: Socket, context: Arc<Context>, dialect: Dialect)
             None => tracing::debug!(%reason, "closing a socket"),
         }
     }
-    // Boxed, so that idle sessions do not carry room for it.
+    // Boxed, to keep the future of an idle session small.
     Box::pin(driver.finish(end)).await;
 }
 
@@ -141,7 +141,8 @@ impl Driver {
         self.session.handle(input, now, &mut self.effects);
     }
 
-    /// The stream has ended with no Close frame.
+    /// Records a stream that ended with no Close frame, and warns if a proxy's timeout seems to be the
+    /// cause.
     fn record_disconnect(&self) -> SessionEnd {
         let idle = self.active_at.elapsed();
         if self
@@ -200,7 +201,8 @@ impl Driver {
         tokio::select! {
             biased;
             sent = timeout(SEND_TIMEOUT, self.socket.get_mut().flush()) => sent.ok().and_then(Result::ok).ok_or(None),
-            // A device that lost its signal comes back while this is stuck, with acks still unread.
+            // A device that lost its signal may reconnect while this write is blocked. End now, so that its
+            // unread acks are saved for the new session.
             notice = next_notice(self.mailbox.as_ref().map(Mailbox::ending)) => Err(Some(Close::for_notice(&notice))),
         }
     }
@@ -319,14 +321,14 @@ impl Driver {
         });
         let _ = self.socket.close(frame).await;
         let _ = self.socket.flush().await;
-        // A successor, or a stopping server, waits for this.
+        // The device's next connection, or a stopping server, waits for the mailbox to be released.
         self.mailbox = None;
         // Firefox does not echo a Close frame, and reconnects only when the stream ends.
         let _ = self.socket.get_mut().shutdown().await;
     }
 }
 
-/// Before the hello there is no mailbox, and so no news.
+/// Never returns before the hello, when there is no mailbox yet.
 async fn next_notice(notice: Option<impl Future<Output = Notice>>) -> Notice {
     match notice {
         Some(notice) => notice.await,

@@ -63,7 +63,7 @@ impl Default for Timers {
 pub struct Settings {
     /// The timers of each session.
     pub timers: Timers,
-    /// Through whom devices can be woken.
+    /// The mobile carriers whose relays can wake devices.
     pub carriers: Carriers,
     /// Further path prefixes for the REST API. Each is one plain segment that no other route uses.
     pub networks: BTreeSet<String>,

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use crate::driver::SEND_TIMEOUT;
 use crate::{READ_GRACE, Timers};
 
-/// Android reconnects without delay, so a refusal that came at once would make it spin.
+/// Android reconnects without delay, so an immediate refusal would put it in a tight loop.
 const REFUSAL_DELAY: Duration = Duration::from_secs(1);
 
 /// Why a session ends. It is only logged: a device would take any line for a push.
@@ -52,7 +52,7 @@ pub async fn serve_ppns(
         line_due: Some(Instant::now() + timers.patience),
         is_in_grace: false,
     };
-    // Boxed, so that idle sessions do not carry room for it.
+    // Boxed, to keep the future of an idle session small.
     match Box::pin(accept_handshake(store, &mut lines)).await {
         Ok(feed) => {
             let Err(reason) = serve(feed, &mut lines).await;
@@ -125,7 +125,8 @@ async fn send_pending(
     Ok(())
 }
 
-/// The store takes nothing for a PPNS device that lacks these.
+/// Never `None` in practice: the store refuses a push for a PPNS device without a JSON payload and a push
+/// ID.
 fn line(push: &Message) -> Option<Vec<u8>> {
     let data = JsonPayload::of(push.payload.as_ref()?)?;
     Some(ppns::push_line(&data, push.push_id?, push.position))
@@ -135,7 +136,7 @@ struct LineStream<S> {
     stream: S,
     buffer: BytesMut,
     line_timeout: Duration,
-    /// Set while a line is owed: the handshake, or one that has been begun.
+    /// The deadline for the handshake, or for the rest of a partly received line.
     line_due: Option<Instant>,
     /// Whether `line_due` has passed once, and has been moved by [`READ_GRACE`].
     is_in_grace: bool,

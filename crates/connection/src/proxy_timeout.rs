@@ -3,11 +3,13 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-/// So many of the last [`MAX_RECENT`] cuts have to agree, which chance hardly ever brings about.
+/// A warning needs this many of the last [`MAX_RECENT`] idle times to match, which rarely happens by
+/// chance.
 const MIN_MATCHES: usize = 5;
 const MAX_RECENT: usize = 8;
 const TOLERANCE: Duration = Duration::from_millis(500);
-/// No proxy's timeout is shorter, while many clients leave just after their last frame.
+/// Shorter idle times are ignored: no proxy times out that soon, and many clients disconnect just after
+/// their last frame.
 const MIN_IDLE: Duration = Duration::from_millis(1_500);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60 * 60);
 

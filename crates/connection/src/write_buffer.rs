@@ -1,5 +1,5 @@
-//! What is on its way to a device. tungstenite's own write buffer keeps the size of the largest frame
-//! for good, so our frames go round it, into a buffer that is freed once it has been sent.
+//! Outgoing WebSocket frames. tungstenite's write buffer never shrinks below the largest frame, so our
+//! frames bypass it and use a buffer that is freed after each flush.
 
 use std::io;
 use std::pin::Pin;
@@ -9,7 +9,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 
-/// Enough for one system call. A frame may take the buffer beyond this, but none starts there.
+/// Enough for one system call. One frame may take the buffer past this size; it is then flushed before the
+/// next.
 const FLUSH_THRESHOLD: usize = 16 * 1024;
 
 /// Sits between tungstenite and the stream. It takes each write whole or not at all, so frames from
@@ -27,7 +28,8 @@ impl<S> WriteBuffer<S> {
         }
     }
 
-    /// The frame leaves with the next flush, which has to come if the outbox is now full.
+    /// The frame is sent by the next flush. If the buffer is now full, the caller must flush before
+    /// queueing more.
     pub(crate) fn queue_text(&mut self, text: &str) {
         self.queue(OpCode::Data(Data::Text), text);
     }

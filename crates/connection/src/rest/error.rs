@@ -8,7 +8,8 @@ use pushbell_store::{Error as StoreError, RegisterRefusal, RestoreRefusal};
 const SPECIFICATION: &str = "https://wiki.mozilla.org/WebAPI/SimplePush/ServerAPI";
 const SYNC_SHAPE: &str = r#"{"channels": [{"channelID": …, "pushEndpoint": …, "version": …}]}"#;
 
-/// Why a device's request failed. On 403 it starts over, so passing trouble must never be that.
+/// Why a device's request failed. A 403 makes the device register everything again, so a temporary failure
+/// must never be a 403.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum RestError {
     #[error("add an X-UserAgent-ID header with the uaid that register gave")]

@@ -28,7 +28,8 @@ type ChannelPath = Result<Path<String>, PathRejection>;
 /// The routes under `/v1`, and under each network's name with or without `/v1`.
 pub(crate) fn routes(networks: &BTreeSet<String>) -> Router<Arc<Context>> {
     let updates = || get(updates).post(restore::restore);
-    // `/update` hides the channel of that name from the route below.
+    // `/update` shadows the `/{channel}` route below, so it has to unregister a channel named `update`
+    // itself.
     let unregister_update =
         async |context, headers| unregister(context, Ok(Path("update".into())), headers).await;
     let api = Router::new()
@@ -103,7 +104,7 @@ async fn updates(State(context): Shared, headers: HeaderMap) -> Result<Response,
         "updates": Vec::from_iter(updates.versions.iter().map(update)),
         "expired": Vec::from_iter(updates.expired.iter().map(ChannelId::as_str)),
     });
-    // Whichever of the two the device sends back, it misses nothing.
+    // The device may send either header back as `If-Modified-Since`, so both hold the same time.
     let as_of = httpdate::fmt_http_date(updates.as_of);
     Ok(([(LAST_MODIFIED, as_of.clone()), (DATE, as_of)], Json(body)).into_response())
 }

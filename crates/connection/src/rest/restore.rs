@@ -1,4 +1,5 @@
-//! The registration sync: a device tells a server in recovery mode what it has lost.
+//! The registration sync: a device sends its channels to a server in recovery mode, which may have lost
+//! them.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -17,7 +18,7 @@ use super::error::RestError;
 use super::{Shared, uaid};
 use crate::READ_GRACE;
 
-/// Room for 10,000 channels.
+/// Enough for 10,000 channels.
 const MAX_BODY: usize = 4 * 1024 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -49,7 +50,8 @@ pub(super) async fn restore(
 ) -> Result<Json<Value>, RestError> {
     let device = DeviceId::parse(uaid(&headers).ok_or(RestError::MissingUaid)?)
         .ok_or(RestError::UnknownUaid)?;
-    // Spares a large body's memory at all other times. The store checks again as it writes.
+    // Checked first, so that a large body is buffered only in recovery mode. The store checks again as it
+    // writes.
     context
         .store
         .recovery()
@@ -75,7 +77,7 @@ pub(super) async fn restore(
     Ok(Json(json!({})))
 }
 
-/// Everything but the version is taken from the sealed token, not from the device's word.
+/// Everything but the version comes from the sealed token, so the device cannot forge it.
 fn verify(links: &Links, synced: SyncedChannel) -> Result<Remembered, RestError> {
     let token = Links::token(&synced.endpoint);
     let subscription = links

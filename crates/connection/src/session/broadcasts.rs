@@ -1,9 +1,9 @@
-//! The broadcasts that a device has subscribed to, and what it knows of each.
+//! The broadcasts that a device has subscribed to, and the version that it has of each.
 
 use pushbell_protocol::broadcast::{ERRORS, Versions};
 use serde_json::{Map, Value};
 
-/// Firefox has one. Any beyond this are ignored.
+/// Firefox subscribes to one broadcast. Subscriptions beyond this limit are ignored.
 const MAX_SUBSCRIPTIONS: usize = 32;
 
 #[derive(Default)]
@@ -34,8 +34,9 @@ impl BroadcastSubscriptions {
         self.subscriptions.shrink_to_fit();
     }
 
-    /// What the device has not been told yet. An unknown ID is reported once and stays subscribed, since a
-    /// feed may be late. A server with no broadcasts at all reports none.
+    /// The versions that the device has not been sent yet. An unknown ID is reported as an error once and
+    /// stays subscribed, since a feed may add it later. A server with no broadcasts at all reports no
+    /// errors.
     pub(super) fn changes(&mut self, current: &Versions) -> Map<String, Value> {
         let (mut changes, mut errors) = (Map::new(), Map::new());
         for Subscription {

@@ -9,7 +9,7 @@ pub(super) struct IdleTimer {
     due: Instant,
 }
 
-/// The answer to a device's request for sleep.
+/// Whether an idle device may be disconnected and woken later.
 pub(crate) enum SleepDecision {
     Granted,
     /// A message is waiting, or the store or the relay is down.

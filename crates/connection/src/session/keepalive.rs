@@ -4,7 +4,7 @@ use super::Effect;
 use crate::Timers;
 use crate::close::Close;
 
-/// autopush's limit, a little under the minute that the protocol asks clients to keep.
+/// autopush's limit. The protocol asks clients to leave 60 s between pings.
 const MIN_PING_INTERVAL: Duration = Duration::from_secs(45);
 
 /// Keeps NAT mappings open, and notices a device that has vanished.

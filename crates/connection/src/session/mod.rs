@@ -1,4 +1,4 @@
-//! One device's conversation, in either dialect. Time is an argument and effects are values.
+//! One device's WebSocket session, in either dialect. Time is an argument and effects are values.
 
 mod broadcasts;
 mod idle_timer;
@@ -33,7 +33,7 @@ use self::window::{Read, Window};
 use crate::Timers;
 use crate::close::Close;
 
-/// Something that has happened. Where an answer is `None`, the store failed.
+/// An event for the session. In the store's answers, `None` means that the store failed.
 pub(crate) enum Input<'a> {
     Text(&'a str),
     /// A Ping or a Pong: a sign of life.
@@ -42,7 +42,7 @@ pub(crate) enum Input<'a> {
     Timeout,
     Notice(Notice),
     Sleep(SleepDecision),
-    /// With the least urgency that the device wants.
+    /// The device, its backlog and its minimum urgency.
     Opened(Option<(DeviceId, Backlog, Urgency)>),
     Broadcasts(&'a Versions),
     Filtered(Option<Urgency>),
@@ -70,7 +70,7 @@ pub(crate) enum Input<'a> {
 pub(crate) enum Effect {
     Send(ServerFrame),
     Ping,
-    /// Resume the claimed mailbox, or else open a new one.
+    /// Resume the mailbox that the hello named, or else open a new one.
     Open(Option<ResumeRequest>),
     Mailbox(Request),
     ReadBroadcasts,

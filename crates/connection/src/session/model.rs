@@ -19,7 +19,7 @@ struct Model {
     links: Arc<Links>,
     device: DeviceId,
     session: Session,
-    /// The mailbox, its last position, and the news of it that is on its way.
+    /// The mailbox, its last position, and the notices that the session has not had yet.
     waiting: BTreeMap<Position, Message>,
     end: Position,
     notices: VecDeque<Notice>,
@@ -278,7 +278,7 @@ impl Model {
         }
     }
 
-    /// Counts only what still waits, since the session may let go of the rest.
+    /// Counts only messages that are still stored, since the session may forget the rest.
     fn assert_window_is_bounded(&self) {
         let held: Vec<_> = self
             .unacked

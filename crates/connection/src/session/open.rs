@@ -148,7 +148,7 @@ impl Open {
                 }
                 Some(Effect::Send(ServerFrame::pong()))
             }
-            // An ack comes beside it, so it matters only to a receipt.
+            // Clients send an ack along with a nack, so the nack only updates the receipt.
             ClientFrame::Nack => ClientFrame::nacked_version(text)
                 .and_then(|id| self.position_of_id(&id))
                 .map(|position| Effect::Mailbox(Request::Report(position, State::Failed))),

@@ -11,22 +11,23 @@ use super::Request;
 
 /// Firefox remembers 100 messages per subscription, so it recognises every repeat.
 pub(super) const MAX_UNACKED_PER_CHANNEL: usize = 100;
-/// Room for others beside a channel whose messages the device will not ack.
+/// Larger than one channel's limit, so that a channel that is never acked does not block the others.
 pub(super) const MAX_UNACKED: usize = 4 * MAX_UNACKED_PER_CHANNEL;
 /// The wait after the store has failed a read.
 pub(super) const STORE_RETRY: Duration = Duration::from_secs(2);
 
 pub(super) struct Window {
-    /// All that lay at or before this has been sent, or is gone, or is held back.
+    /// Every message at or before this position has been sent, deleted or held back.
     cursor: Position,
-    /// The mailbox's last position, as far as we have heard.
+    /// The mailbox's last position, according to the notices so far.
     newest: Position,
     unacked: Vec<Unacked>,
-    /// Channels that had used up their share when the cursor passed, each with a cursor of its own.
+    /// Channels that were at [`MAX_UNACKED_PER_CHANNEL`] when the cursor reached their next message, each
+    /// with a cursor of its own.
     held: Vec<(ChannelId, Position)>,
-    /// The cursors pass over what is less urgent.
+    /// The cursors skip messages that are less urgent than this.
     min_urgency: Urgency,
-    /// What was unacked when the cursor last went back. It must not be sent as if it were new.
+    /// The messages that were unacked when the cursor was last rewound. They must not be sent again as new.
     sent_before: Box<[Position]>,
     read_due: Option<Instant>,
     retry: Duration,
@@ -81,7 +82,8 @@ impl Window {
         self.newest = self.newest.max(newest);
     }
 
-    /// With a lower minimum it starts over, to find what it passed. So all acks so far have to be saved.
+    /// Lowering the minimum rewinds the cursor, to find the skipped messages. All earlier acks must be
+    /// saved by then, or their messages would be read again.
     pub(super) fn filter(&mut self, min: Urgency) {
         if min < std::mem::replace(&mut self.min_urgency, min) {
             self.cursor = Position::default();
@@ -153,7 +155,7 @@ impl Window {
             return Vec::new();
         };
         if let Some(channel) = &asked.channel {
-            // What lies beyond the main cursor is for that cursor to pass.
+            // Messages beyond the main cursor are left for the main read.
             found.retain(|message| message.position <= self.cursor);
             self.held.retain(|(held, _)| held != channel);
             let last = found.last().filter(|_| found.len() == asked.limit);
@@ -239,7 +241,7 @@ impl Window {
         }
     }
 
-    /// Moves the cursor past the next message if there is any room, and returns whether to send it.
+    /// Moves the cursor past the next message unless the window is full, and returns whether to send it.
     fn advance_cursor(&mut self, message: &Message, now: Instant) -> bool {
         if !self.is_wanted(message) {
             self.cursor = message.position;
@@ -255,8 +257,8 @@ impl Window {
         if !fits && !is_held {
             self.held.push((message.channel.clone(), before));
         }
-        // A held version takes its place unsent. If the device never acks what is ahead of it, as
-        // Firefox OS does not with desktop notifications, the retry sends it all the same.
+        // A held-back SimplePush version is tracked as unacked without being sent. So the retry sends it
+        // even if the messages ahead of it are never acked, as with desktop notifications on Firefox OS.
         if fits || (message.slot.is_some() && message.version.is_some()) {
             self.track_unacked(message, now);
         }
