@@ -41,7 +41,7 @@ pub(crate) fn routes() -> Router<Arc<AdminState>> {
         )
 }
 
-/// It answers through an outage too, which is when it is wanted most.
+/// Answers during a database outage too, when operators need it most.
 async fn status(State(state): Shared) -> Json<Value> {
     let backlog = state.backlog().await.map(|(census, at)| {
         json!({
@@ -94,7 +94,7 @@ async fn apps(State(state): Shared) -> JsonResult {
     ))
 }
 
-/// All of an app that is no secret.
+/// An app's non-secret fields, as JSON.
 pub fn describe_app(app: &App) -> Value {
     let (team_id, key_id) = app.token_signer().unzip();
     json!({
@@ -124,7 +124,7 @@ async fn block(State(state): Shared, body: Body, blocked: bool) -> JsonResult {
     Ok(Json(json!({ "blocked": blocked })))
 }
 
-/// In the body, since it may be a credential and proxies log URLs.
+/// The target is sent in the body, since it may be a credential and proxies log URLs.
 fn target(body: Body) -> Result<String, Error> {
     let body: Value = body
         .ok()

@@ -1,4 +1,5 @@
-//! Who may ask. The token is never a cookie, so no other site can make a browser send it.
+//! Authentication for the admin port. The token is never a cookie, so no other site can make a browser send
+//! it.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use axum::response::Response;
 
 use crate::{AdminState, Error};
 
-/// With one of these, the peer on loopback is a proxy.
+/// A loopback request with one of these headers came through a proxy, and so needs the token.
 const FORWARDING_HEADERS: [&str; 3] = ["forwarded", "x-forwarded-for", "x-real-ip"];
 
 pub(crate) async fn require_token(

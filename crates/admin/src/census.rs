@@ -1,4 +1,4 @@
-//! The store's census, taken only while someone looks, and less often the longer it takes.
+//! Caches the store's census. It is taken only on request, and less often the longer it takes.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -10,9 +10,11 @@ use tokio::time::timeout;
 use crate::AdminState;
 
 const MIN_PAUSE: Duration = Duration::from_secs(1);
-/// So that counting takes at most a fiftieth of one connection's time.
+/// The pause is this many times the last count's duration, so counting uses at most 2% of one database
+/// connection.
 const PAUSE_FACTOR: u32 = 50;
-/// A large store's count goes on in the background, and the asker gets the one before.
+/// How long a request waits for a count. A slower count finishes in the background, and the request gets
+/// the previous result.
 const COUNT_WAIT: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
@@ -43,7 +45,7 @@ impl AdminState {
 }
 
 impl CensusCache {
-    /// Returns whether it is the caller's turn to count.
+    /// Returns whether the caller should start a count.
     fn begin(&self) -> bool {
         let mut cache = self.0.lock();
         let is_due = !cache.is_counting

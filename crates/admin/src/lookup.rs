@@ -1,5 +1,5 @@
-//! Where an endpoint, a message or a device stands. A UAID is never in the answer: it would let the
-//! operator's screen read the device's messages.
+//! Looks up the state of an endpoint, a message or a device. The answer never includes a UAID, since anyone
+//! who saw it could read the device's messages.
 
 use pushbell_protocol::{DeviceId, Links};
 use pushbell_store::{ChannelReport, DeviceReport};

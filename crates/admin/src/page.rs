@@ -1,5 +1,5 @@
-//! A page is one response, with its style and script inside. So it takes no path from the other
-//! routes, works under any prefix, and its policy can name just those two by their hashes.
+//! Each page is one response, with its style and script inline. So it needs no further routes, works under
+//! any path prefix, and its Content-Security-Policy allows only those two, by hash.
 
 use aws_lc_rs::digest::{SHA256, digest};
 use axum::body::Bytes;
@@ -18,7 +18,7 @@ pub(crate) struct Page {
 
 impl Page {
     pub(crate) fn new(html: &str, script: &str) -> Self {
-        // Browsers hash what their parser has made of line endings.
+        // Browsers normalise line endings before they hash inline content.
         let style = include_str!("../assets/style.css").replace('\r', "");
         let script = [include_str!("../assets/common.js"), script]
             .concat()

@@ -1,5 +1,5 @@
-//! Counts refusals, which it hears of as the log does. So no adapter needs to know of it, and a
-//! request that succeeds pays nothing.
+//! Counts refusals from `tracing` events. So adapters do not depend on this module, and a successful
+//! request costs nothing here.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Debug;
@@ -19,7 +19,7 @@ use tracing_subscriber::registry::LookupSpan;
 use crate::timestamp;
 
 const MAX_RECENT: usize = 100;
-/// Reasons are the program's own words, of which there are far fewer.
+/// Only a safeguard: reasons are fixed strings in the code, and there are far fewer.
 const MAX_REASONS: usize = 512;
 
 /// The refusals since the start. Clones share them.
@@ -42,7 +42,7 @@ struct Refusal {
 }
 
 impl Refusals {
-    /// Hears events that have a `refusal` field, whatever level is being logged.
+    /// A layer that counts events with a `refusal` field, whatever the log level.
     pub fn layer<S: Subscriber + for<'a> LookupSpan<'a>>(&self) -> impl Layer<S> + use<S> {
         let is_refusal = filter_fn(|event| event.fields().field("refusal").is_some());
         RefusalLayer(self.clone()).with_filter(is_refusal.with_max_level_hint(LevelFilter::DEBUG))

@@ -9,8 +9,8 @@ use axum::response::IntoResponse;
 
 use crate::page::Page;
 
-/// Shows the try-it page to a browser that opens `/` among the devices' routes. With `has_local_ca`,
-/// its commands name that authority's file.
+/// Adds the try-it page to the devices' routes, for a browser that opens `/`. With `has_local_ca`, the
+/// page's commands name the local CA's certificate file.
 pub fn with_try_it_page(devices: Router, has_local_ca: bool) -> Router {
     let html =
         include_str!("../assets/try-it.html").replace("{local-ca}", &has_local_ca.to_string());
