@@ -70,7 +70,7 @@ pub(crate) async fn run(Args { target, storage }: Args) -> Result<()> {
     ))
 }
 
-/// The database gets its name last, so a backup that was cut short never looks whole.
+/// The database is moved into place last, so an interrupted backup never looks complete.
 async fn write_backup(target: &Path, storage: &StorageArgs, keys: Option<&Keys>) -> Result<u64> {
     let (folder, partial) = (DataDir::at(target), DataDir::at(&target.join("partial")));
     partial.create()?;
@@ -107,7 +107,7 @@ pub(crate) async fn move_to_postgres(MoveArgs { target, data_dir }: MoveArgs) ->
             data_dir.display()
         );
     }
-    // What a running server accepted from now on would be left behind.
+    // The server must be stopped, or messages that it accepts during the copy would be left behind.
     let _lock = folder.lock_database()?;
     let copied = copy(
         &Location::Sqlite(folder.database()),

@@ -18,7 +18,7 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args, blocked: bool) -> Result<()> {
     let store = args.storage.administer().await?;
     let keys = store.read_keys(&args.storage.local_keys()?).await?;
-    // It only opens a token, so the base is of no account.
+    // These links only decrypt a token, so the base URL does not matter.
     let links = Links::new("http://localhost".parse()?, keys.keyring);
     let outcome = pushbell_admin::set_blocked(&store, &links, &args.target, blocked).await;
     store.close().await;

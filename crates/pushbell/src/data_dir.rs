@@ -35,8 +35,8 @@ impl DataDir {
         })
     }
 
-    /// Claims the SQLite file until the lock is dropped or the process ends. Two servers would not
-    /// see each other's devices.
+    /// Locks the SQLite database until the file is dropped or the process ends. Two servers on one file
+    /// would not see each other's devices.
     pub(crate) fn lock_database(&self) -> Result<File> {
         let cannot_write = || self.cannot_write();
         let lock = open_private(&self.path.join("pushbell.lock")).with_context(cannot_write)?;
@@ -53,7 +53,8 @@ impl DataDir {
         Ok(lock)
     }
 
-    /// It will hold UAIDs and the key, and SQLite gives its other files the same mode.
+    /// Creates the file with mode 0600, since it will hold UAIDs and the key. SQLite gives its other files
+    /// the same mode.
     pub(crate) fn create_database(&self) -> Result<()> {
         open_private(&self.database())
             .map(drop)

@@ -1,4 +1,4 @@
-//! Reads files as people save them, and writes them so that a crash leaves the old or the new.
+//! Reads text files in the encodings that editors use, and writes files atomically.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
@@ -96,7 +96,7 @@ pub(crate) fn write_private(path: &Path, contents: &str) -> Result<()> {
     write().with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// Makes the names in a folder as durable as the files.
+/// Syncs a folder, so that the creation or renaming of its files survives a crash.
 pub(crate) fn sync_folder(folder: &Path) -> io::Result<()> {
     if cfg!(unix) {
         File::open(folder)?.sync_all()?;

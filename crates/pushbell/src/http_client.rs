@@ -1,5 +1,5 @@
-//! HTTP requests of the program's own: to a certificate authority, a feed, a bridge's service, or a server
-//! that is being examined.
+//! Outgoing HTTP requests: to an ACME authority, a broadcast feed, FCM or APNs, or a server that a command
+//! checks.
 
 use std::path::Path;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::net::load_certificates;
 const TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_BODY: usize = 4 * 1024 * 1024;
 
-/// It trusts the authorities in `ca`, or else the system's.
+/// A client that trusts the authorities in `ca`, or else the system's.
 pub(crate) fn builder(ca: Option<&Path>) -> Result<ClientBuilder> {
     let trusted = match ca {
         Some(path) => load_certificates("CA file", path)?,
@@ -38,7 +38,7 @@ pub(crate) async fn read_body(mut response: Response) -> Result<Vec<u8>> {
     Ok(body)
 }
 
-/// The layers around it say little, and quote the URL.
+/// The innermost error. reqwest's outer errors add little, and quote the URL.
 pub(crate) fn root_cause(error: reqwest::Error) -> anyhow::Error {
     anyhow!("{}", anyhow::Error::from(error.without_url()).root_cause())
 }

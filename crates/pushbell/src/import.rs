@@ -12,9 +12,9 @@ use tokio::time::sleep;
 use crate::storage::StorageArgs;
 use crate::terminal::{ProgressMeter, print, print_json};
 
-/// Standard error names them all.
+/// The most unreadable rows to list in the JSON. Standard error lists them all.
 const MAX_JSON_ROWS: usize = 1_000;
-/// By then, running servers have the keys. Until then they would answer 404.
+/// How long running servers take to load the imported keys. Until then they would answer 404.
 const KEY_PROPAGATION: Duration = Duration::from_secs(1);
 
 #[derive(clap::Subcommand)]

@@ -1,4 +1,4 @@
-//! What the commands share: a log and a way to be stopped.
+//! Logging and stop signals, for every command.
 
 use std::io::{self, IsTerminal};
 use std::process;
@@ -32,10 +32,11 @@ enum Format {
 }
 
 impl Logging {
-    /// `refusals` hears of them at any level.
+    /// Installs the logger. `refusals` counts refusal events whatever the log level.
     pub(crate) fn start(&self, refusals: Option<&Refusals>, warnings: &[String]) -> Result<()> {
         let filter = &self.log;
-        // Libraries log frames and URLs at their lower levels, so a bare level speaks only for us.
+        // Libraries log frames and URLs at their lower levels, so a bare level applies only to Pushbell's
+        // crates.
         let filter = match filter.parse::<tracing::Level>() {
             Ok(level) => format!("error,pushbell={level}"),
             Err(_) if filter.contains('=') => filter.to_owned(),
@@ -58,7 +59,8 @@ impl Logging {
     }
 }
 
-/// For a command that is no server: shows warnings, and lets a signal end it inside a container.
+/// For commands other than servers: shows warnings, and lets a signal end the command when it is process 1
+/// in a container.
 pub(crate) fn prepare_command(warnings: &[String]) -> Result<()> {
     // Errors are left out, since the command reports the one that stops it.
     let is_shown = filter_fn(|event| {
@@ -89,7 +91,8 @@ fn warn(warnings: &[String]) {
     }
 }
 
-/// Registers at once. Call it early: process 1 loses a signal that it has no handler for.
+/// Installs the signal handlers at once. Call it early: process 1 loses a signal that it has no handler
+/// for.
 #[cfg(unix)]
 pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};

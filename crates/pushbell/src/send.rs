@@ -171,7 +171,7 @@ async fn dry_run(
     Ok(())
 }
 
-/// Outlasts a restart of the server, as the receipt does.
+/// Retries through a restart of the server, which keeps the receipt.
 async fn wait_for_receipt(sender: &Sender, url: &str, timeout: Duration) -> Result<Receipt, Error> {
     let deadline = Instant::now() + timeout;
     loop {

@@ -21,7 +21,7 @@ pub(crate) const ADOPTION_HEADING: &str = "Adopting";
 /// Settings that have no effect, to be logged once there is a log.
 pub(crate) type Warnings = Vec<String>;
 
-/// A flag beats a variable, which beats its `_FILE` twin, which beats the file, which beats the default.
+/// Precedence, highest first: a flag, its variable, its `_FILE` variable, the config file, the default.
 pub(crate) fn parse<Cli: Parser>() -> Result<(Cli, Warnings)> {
     let mut warnings = variables::check(&flag_names(&Cli::command()))?;
     let mut command = map_flags(Cli::command(), &|flag, name| {
@@ -173,7 +173,8 @@ pub(crate) fn fields(text: &str, keys: &[&str], repeatable: Option<&str>) -> Res
 }
 
 fn map_flags(command: Command, change: &impl Fn(Arg, &str) -> Arg) -> Command {
-    // The old key is just what a variable is likely to hold, and rotating must not adopt that.
+    // `app rotate` adopts credentials only from the command line: a variable or the config file probably
+    // holds the old key.
     let is_rotation = command.get_name() == "rotate";
     let command = command.mut_args(|arg| match arg.get_long().map(str::to_owned) {
         Some(_) if is_rotation && arg.get_help_heading() == Some(ADOPTION_HEADING) => arg,

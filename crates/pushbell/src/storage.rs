@@ -37,7 +37,7 @@ impl StorageArgs {
         DataDir::at(&self.data_dir)
     }
 
-    /// The database, and its name for people. Checked here, since clap's errors would print the password.
+    /// The database, and its display name. Validated here, since clap's errors would print the password.
     pub(crate) fn location(&self) -> Result<(Location, String)> {
         let Some(url) = &self.database else {
             ensure!(
@@ -68,7 +68,7 @@ impl StorageArgs {
         ))
     }
 
-    /// Checked here for the same reason.
+    /// Validated here, since clap's errors would print the keys.
     pub(crate) fn local_keys(&self) -> Result<LocalKeys> {
         let given = self
             .secret_key
@@ -106,7 +106,7 @@ impl StorageArgs {
             .with_context(|| self.cannot_open())
     }
 
-    /// Names the flags to look at.
+    /// The error for a database that cannot be opened. It names the flags to check.
     pub(crate) fn cannot_open(&self) -> String {
         match (&self.database, &self.database_direct) {
             (None, _) => format!(

@@ -7,12 +7,12 @@ use std::path::Path;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pushbell_client::Error;
 
-/// Writes a line to standard error. It may quote a peer, and nobody may be reading.
+/// Writes a line to standard error, escaped because it may quote a peer. Write errors are ignored.
 pub(crate) fn note(text: impl Display) {
     let _ = writeln!(io::stderr(), "{}", printable(&text.to_string()));
 }
 
-/// Writes a line of a command's result, which may quote a peer.
+/// Writes a line to standard output, escaped because it may quote a peer.
 pub(crate) fn print(text: impl Display) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "{}", printable(&text.to_string()))?)
 }
@@ -31,7 +31,7 @@ pub(crate) fn progress_bar(phase: &'static str, length: u64) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
-/// A progress bar, or for a log, a line per tenth.
+/// A progress bar on a terminal, and otherwise a line for each 10%.
 pub(crate) struct ProgressMeter {
     bar: ProgressBar,
     unit: &'static str,
@@ -39,7 +39,7 @@ pub(crate) struct ProgressMeter {
 }
 
 impl ProgressMeter {
-    /// Fewer are done before anyone wonders.
+    /// Smaller jobs finish too quickly to need progress lines.
     const MIN_LOGGED_TOTAL: u64 = 1_000;
 
     pub(crate) fn new(phase: &'static str, unit: &'static str) -> Self {

@@ -1,4 +1,4 @@
-//! The `PUSHBELL_*` variables: secrets that are in files, and names that are no setting.
+//! The `PUSHBELL_*` variables: reading secrets from files, and reporting unknown names.
 
 use std::collections::BTreeSet;
 use std::env;
@@ -54,7 +54,8 @@ pub(crate) fn read_secret(variable: &str) -> Result<Vec<String>> {
     Ok(lines)
 }
 
-/// Returns a warning for each `PUSHBELL_*` variable that is not of one of `flags`. A near miss is an error.
+/// Returns a warning for each `PUSHBELL_*` variable that matches none of `flags`. A likely typo is an
+/// error.
 pub(crate) fn check(flags: &BTreeSet<&str>) -> Result<Vec<String>> {
     let known = Vec::from_iter(flags.iter().copied().map(name));
     let mut warnings = Vec::new();
@@ -87,7 +88,7 @@ pub(crate) fn check(flags: &BTreeSet<&str>) -> Result<Vec<String>> {
     Ok(warnings)
 }
 
-/// For a command that has `--database` and was not given it.
+/// Warns if `DATABASE_URL` is set, for a command that takes `--database` and was not given it.
 pub(crate) fn ignored_database_warning() -> Option<String> {
     let [unprefixed, _] = COMMON_DATABASE_VARIABLES;
     is_set(unprefixed).then(|| database_hint(unprefixed))

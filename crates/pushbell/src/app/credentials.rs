@@ -76,7 +76,7 @@ impl CredentialKind {
 #[derive(Default)]
 pub(super) struct IssuedCredentials {
     pub(super) credentials: Credentials,
-    /// Of an adopted certificate, so that the operator sees which one it was.
+    /// An adopted certificate's subject, so that the operator sees which one was used.
     certificate_subject: Option<String>,
     certificate_pem: Option<String>,
     token_key_pem: Option<String>,

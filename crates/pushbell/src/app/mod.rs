@@ -208,7 +208,7 @@ async fn find(store: &Store, name: &str) -> Result<Arc<App>> {
     })
 }
 
-/// What fits in a header, a JSON string and a table as it is.
+/// Accepts only text that can go into a header, a JSON string and a table as it is.
 fn printable_word(text: &str) -> Result<String> {
     let text = text.trim();
     let is_plain =

@@ -24,8 +24,9 @@ const SANDBOX: [u64; 8] = [1, 2, 840, 113_635, 100, 6, 3, 1];
 const PRODUCTION: [u64; 8] = [1, 2, 840, 113_635, 100, 6, 3, 2];
 const DER_NULL: [u8; 2] = [5, 0];
 
-/// Returns it in DER, and in PEM with its key. It is shaped like Apple's: Node's libraries read
-/// only RSA and look for the environments, and aioapns takes the topic from the UID.
+/// Returns the certificate in DER, and in PEM with its key. It is shaped like Apple's: Node's libraries
+/// read only RSA and look for the sandbox and production extensions, and aioapns takes the topic from the
+/// UID.
 pub(super) fn new_certificate(name: &str, app_id: &str) -> Result<(Vec<u8>, String)> {
     let mut params = certificate_params(
         &format!("Pushbell provider: {name:.40}"),

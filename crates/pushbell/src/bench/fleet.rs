@@ -80,7 +80,7 @@ impl Fleet {
         self.each(async |device, _| device.disconnect().await).await;
     }
 
-    /// Leaves the server with as little as it can. The devices' own rows expire.
+    /// Unsubscribes every channel, to leave little data on the server. The devices' own rows expire.
     pub(super) async fn unsubscribe(mut self) {
         self.each(async |device, _| {
             if let Some(agent) = &mut device.agent {
@@ -90,7 +90,8 @@ impl Fleet {
         .await;
     }
 
-    /// Gives up with the run's patience, since each device could wait out a server that has hung.
+    /// Runs `step` on every device. Gives up after `--patience` in all, since on a hung server each device
+    /// would wait for its own timeout.
     async fn each(&mut self, step: impl AsyncFn(&mut Device, &Run)) {
         let all = stream::iter(&mut self.devices)
             .for_each_concurrent(CONCURRENCY, |device| step(device, &self.run));
@@ -131,7 +132,7 @@ impl Device {
         }
     }
 
-    /// The stop never comes between a message and its ack.
+    /// `stop` never takes effect between a message and its ack.
     async fn receive(&mut self, run: &Run, stop: &CancellationToken) -> Result<(), Error> {
         let index = self.index;
         let connected = stop.run_until_cancelled(self.connect(run)).await;

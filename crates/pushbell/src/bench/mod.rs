@@ -183,7 +183,7 @@ async fn send(run: &Run, senders: Senders) -> Duration {
     start.elapsed()
 }
 
-/// Returns once all that was accepted has arrived, or patience has run out.
+/// Returns once every accepted message has arrived, or after `--patience`.
 async fn wait_for_arrivals(run: &Run) {
     let all = timeout(run.args.patience, run.tracker.all_arrived());
     let _ = progress::of_arrivals(run, all).await;

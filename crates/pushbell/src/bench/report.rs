@@ -96,7 +96,8 @@ impl Report {
         }
     }
 
-    /// Refusals and repeats are within a server's rights, so they are only reported.
+    /// Fails on lost or garbled messages, or if none was accepted. A server may refuse and repeat messages,
+    /// so those are only reported.
     pub(super) fn check(&self) -> Result<()> {
         let Self { lost, garbled, .. } = *self;
         ensure!(self.accepted > 0, "the server accepted no message");
@@ -121,7 +122,7 @@ impl Setup {
 }
 
 impl Throughput {
-    /// Of all that has been counted so far.
+    /// The rates of the messages counted so far.
     pub(super) fn new(tracker: &MessageTracker, sending: Duration, delivering: Duration) -> Self {
         let rate = |count: u64, time: Duration| match count {
             0 => 0.0,

@@ -14,7 +14,7 @@ pub(super) struct ResourceMonitor<'a>(&'a [u32]);
 struct Process {
     id: u32,
     parent: u32,
-    /// Its own, and that of its children which have ended.
+    /// The CPU time of the process and of its children that have exited.
     ticks: u32,
 }
 

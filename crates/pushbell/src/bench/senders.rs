@@ -25,7 +25,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
 const MAX_RESPONSE: usize = 64 * 1024;
 const SUBJECT: &str = "mailto:bench@example.com";
-/// A token lasts for twelve hours.
+/// How long one VAPID token is reused. It is valid for 12 hours.
 const TOKEN_REUSE: Duration = Duration::from_secs(60 * 60);
 
 type Connection = SendRequest<Full<Bytes>>;
@@ -121,7 +121,8 @@ impl Load {
         if number >= args.messages || due.max(now) >= self.start + args.duration {
             return None;
         }
-        // A late start is the server's doing, and counts. A timer that overshoots is not.
+        // A request that starts late was held up by the server, so the delay counts as latency. A timer's
+        // overshoot does not.
         if due <= now {
             return Some((number as usize, due));
         }

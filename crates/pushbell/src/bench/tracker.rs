@@ -9,13 +9,13 @@ use tokio::sync::Notify;
 
 /// The bytes at the start of a body: its number, then microseconds since the run began.
 pub(super) const HEADER_BYTES: usize = 16;
-/// Reasons for failure that are kept apart, since a peer words some of them.
+/// The most failure reasons to count separately, since some of the text comes from the server.
 const MAX_REASONS: usize = 16;
 
 pub(super) struct MessageTracker {
     start: Instant,
     devices: u32,
-    /// What follows the stamp in every body. Random, as ciphertext would be.
+    /// What follows the header in every body. Random, as ciphertext would be.
     filler: Vec<u8>,
     counts: Mutex<Counts>,
     caught_up: Notify,

@@ -42,7 +42,7 @@ struct Finding {
     detail: String,
 }
 
-/// People see each finding as it is made, since a step may take its whole timeout.
+/// Without `--json`, each finding is printed at once, since a step may take its whole timeout.
 struct Findings {
     all: Vec<Finding>,
     is_shown: bool,
@@ -78,7 +78,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         .parse::<PublicUrl>()
         .context("that is not a server's address")?;
     let trust = files::trust(args.ca.as_deref())?;
-    // A device's WebSocket would take no proxy from the environment either.
+    // Ignores proxy variables, as a device's WebSocket does.
     let http = http_client::builder(args.ca.as_deref())?
         .no_proxy()
         .tls_info(true)

@@ -1,4 +1,4 @@
-//! What one plain request shows: the way there, the certificate, the clock and the database.
+//! The checks that one request to `/health` allows: connection, certificate, clock and database.
 
 use std::time::SystemTime;
 
@@ -12,9 +12,9 @@ use super::{Findings, Verdict};
 use crate::http_client;
 use crate::net::{is_local, validity};
 
-/// VAPID allows for this much.
+/// The clock skew that VAPID verification tolerates.
 const FAILING_SKEW_SECS: u64 = 5 * 60;
-/// `Date` has whole seconds, and a request takes time.
+/// Smaller skews are noise: `Date` has whole seconds, and a request takes time.
 const WARNING_SKEW_SECS: u64 = 15;
 
 /// `None` if there is no point in going on.
@@ -61,7 +61,7 @@ pub(super) async fn check(url: &PublicUrl, http: &Client, findings: &mut Finding
     findings.fail("health", fault)
 }
 
-/// rustls's error is boxed twice over by then, so this goes by its text.
+/// Matches on the error's text, since rustls's error is boxed twice by now.
 fn unreachable(url: &PublicUrl, cause: &str, findings: &mut Findings) -> Option<()> {
     let Some(fault) = cause.strip_prefix("invalid peer certificate: ") else {
         let advice = match cause {

@@ -47,7 +47,8 @@ impl PpnsDevice {
             args.channel.is_empty() || args.client_key.is_some(),
             "--channel needs --client-key"
         );
-        // Now, so that a first attempt that fails halfway does not leave an installation behind.
+        // Saved before registering, so that a first attempt that fails halfway does not leave an orphaned
+        // installation on the server.
         save_json(&state_file, &installation)?;
         Ok(Self {
             args,

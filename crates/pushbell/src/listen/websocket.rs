@@ -19,7 +19,7 @@ const DEFAULT_SERVER: &str = "ws://127.0.0.1:8080/";
 /// Delivery is at least once; this many recent messages are recognised when they come again.
 const MAX_RECENT: usize = 100;
 
-/// What makes the next run the same device.
+/// Saved so that the next run resumes as the same device.
 #[derive(Serialize, Deserialize)]
 struct State {
     server: String,

@@ -25,9 +25,10 @@ use crate::{files, http_client};
 
 const ORDER_TIMEOUT: Duration = Duration::from_secs(300);
 const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(120));
-/// Quadrupling from this keeps within Let's Encrypt's five failed checks an hour.
+/// The wait quadruples after each failure, which stays within Let's Encrypt's five failed validations an
+/// hour.
 const FIRST_RETRY: Duration = Duration::from_secs(15);
-/// Also between looks at the clock, which may jump.
+/// The longest wait between retries, and between checks of the renewal time, since the clock may jump.
 const MAX_PAUSE: Duration = Duration::from_secs(3_600);
 
 #[derive(clap::Args)]
@@ -81,13 +82,14 @@ pub(crate) struct Acme {
 }
 
 impl Acme {
-    /// Takes up the certificate from last time, if there is one.
+    /// Loads the saved certificate, if there is one.
     pub(crate) fn new(args: &AcmeArgs, data_dir: &DataDir) -> Result<Self> {
         // A certificate that could not be saved would be ordered again, up to the authority's limit.
         if let Err(error) = data_dir.check_writable() {
             tracing::error!("--acme-domain can neither obtain nor renew a certificate: {error:#}");
         }
-        // Named so, a test authority's files are never taken for the real one's.
+        // File names include a hash of the directory URL, so a staging authority's files are never used for
+        // the real one.
         let name = |of: &str| hex::encode(&digest(&SHA256, of.as_bytes()).as_ref()[..6]);
         let directory = args.acme_directory.to_string();
         let order = format!("{directory} {}", args.acme_domain.join(" "));
@@ -142,7 +144,8 @@ impl Acme {
         }
     }
 
-    /// It is due with a third of its life left.
+    /// Renewal is due when a third of the lifetime is left. `None` if it is due now, or there is no
+    /// certificate.
     fn time_to_renewal(&self) -> Option<Duration> {
         let lifetime = pem::validity(self.server_cert.current()?.cert.first()?)?;
         let due = lifetime.end - lifetime.end.duration_since(lifetime.start).ok()? / 3;
@@ -211,7 +214,7 @@ impl Acme {
         if matches!(status, Ok(OrderStatus::Ready)) {
             return Ok(());
         }
-        // Only the challenge says what the authority ran into.
+        // Only the challenge holds the authority's error message.
         let mut authorizations = order.authorizations();
         while let Some(mut authorization) = authorizations.next().await.transpose()? {
             let challenges = &authorization.refresh().await?.challenges;

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// Kept free of connections, for the database and the listeners.
+/// File descriptors reserved for the database and the listeners.
 const SPARE_DESCRIPTORS: u64 = 64;
 
 /// For the limits per address, 0 means none.
@@ -27,7 +27,7 @@ pub(crate) struct ConnectionLimits {
     pub(crate) exempt: Vec<IpNet>,
 }
 
-/// What the limits per address count by: an IPv4 address or an IPv6 /64, which is one subscriber's.
+/// The key for the limits per address: an IPv4 address, or an IPv6 /64, which is one subscriber's.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Client(IpAddr);
 
@@ -39,21 +39,23 @@ pub(super) struct Admission {
     rates: Option<DefaultKeyedRateLimiter<Client>>,
 }
 
-/// One of a client's connections, until it is dropped.
+/// Counts as one of a client's connections until it is dropped.
 pub(super) struct AddressPermit(Arc<Admission>, Client);
 
-/// A connection that has been let in. It counts until this is dropped, even as a WebSocket.
+/// Counts an admitted connection against the limits until it is dropped, also after an upgrade to a
+/// WebSocket.
 pub(super) struct ConnectionPermit {
     admission: Arc<Admission>,
     peer: Peer,
-    /// Behind a proxy, it is taken when the connection becomes one client's own.
+    /// Behind a proxy, this is acquired once the connection belongs to one client: at its PROXY header or
+    /// its WebSocket upgrade.
     address_permit: Mutex<Option<AddressPermit>>,
     _total_permit: OwnedSemaphorePermit,
 }
 
 #[derive(Clone, Copy)]
 enum Peer {
-    /// It names the client of each request.
+    /// A trusted proxy, which names each request's client in `X-Forwarded-For`.
     Proxy,
     Limited(Client),
     Exempt,
@@ -72,8 +74,8 @@ impl Admission {
         }
     }
 
-    /// The error names the limit that stands in the way. A peer with no address is on a Unix socket,
-    /// which only a proxy would use.
+    /// The error names the limit that was reached. A peer with no address is on a Unix socket, which only a
+    /// proxy would use.
     pub(super) fn admit(
         self: &Arc<Self>,
         address: Option<IpAddr>,
@@ -112,8 +114,8 @@ impl Admission {
         (!is_exempt).then(|| Client::at(address))
     }
 
-    /// Each proxy appends the address that it saw, so the client is the last that is no proxy of ours.
-    /// What stands before that is the client's own say.
+    /// Each proxy appends the address that it saw, so the client is the last entry that is not a trusted
+    /// proxy. The client may have forged the entries before it.
     fn forwarded_client(&self, headers: &HeaderMap) -> Option<Client> {
         let lines = headers.get_all("x-forwarded-for").into_iter().rev();
         let hops = lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b','));
@@ -156,7 +158,7 @@ impl ConnectionPermit {
         self.admission.limits.proxy_protocol && matches!(self.peer, Peer::Proxy)
     }
 
-    /// Counts the connection as one from `address`. The error names the limit that stands in the way.
+    /// Counts the connection as one from `address`. The error names the limit that was reached.
     pub(super) fn assign(&mut self, address: IpAddr) -> Result<(), &'static str> {
         let (admission, address) = (&self.admission, address.to_canonical());
         self.peer = match admission.client_at(address) {
@@ -225,8 +227,8 @@ fn address(hop: &[u8]) -> Option<IpAddr> {
     address.ok().as_ref().map(IpAddr::to_canonical)
 }
 
-/// Shells start programs with room for about a thousand sockets, so this asks for all there is. Returns
-/// how many connections there may be, and what says so.
+/// Raises the soft limit on open files, usually 1,024, to the hard limit. Returns how many connections are
+/// allowed, and the name of the limit that decides it.
 fn connection_capacity(connections: u32) -> (usize, &'static str) {
     let descriptors = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(u64::MAX);
     let available = descriptors.saturating_sub(SPARE_DESCRIPTORS).max(1);

@@ -4,8 +4,9 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 
-/// Lets in a peer with no certificate, or with any whose key it holds. Apps know theirs by
-/// fingerprint, so neither issuer nor expiry matters: Apple will not renew one for this server.
+/// Accepts a client with no certificate, or with any certificate whose key it holds. Apps identify their
+/// certificates by fingerprint, so neither issuer nor expiry is checked: Apple will not renew one for this
+/// server.
 #[derive(Debug)]
 pub(super) struct OptionalClientCert(pub(super) WebPkiSupportedAlgorithms);
 

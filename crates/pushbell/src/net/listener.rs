@@ -22,7 +22,7 @@ use super::stream::{Stream, TlsStream, reset_on_close};
 use super::timeouts::{Http, Timeouts, read_within};
 use crate::supervisor::Supervisor;
 
-/// As long as a request may take for its body and its commit.
+/// Long enough for a request to finish reading its body and committing.
 pub(super) const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
@@ -73,7 +73,7 @@ impl Listeners {
         })
     }
 
-    /// Like [`Listeners::serve_plain`], for routes that ask who their peer is.
+    /// Like [`Listeners::serve_plain`], and gives the routes the peer's address as `ConnectInfo`.
     pub(crate) fn serve_plain_with_peer(
         &self,
         socket: Socket,
@@ -107,7 +107,8 @@ impl Listeners {
         })
     }
 
-    /// Stops accepting, and lets the requests that have begun finish. Devices are not ours to end.
+    /// Stops accepting, and lets the requests that have begun finish. Devices' sessions are closed by the
+    /// store's drain instead.
     pub(crate) async fn stop(&self) {
         self.0.stopping.cancel();
         self.0.tasks.close();
@@ -218,7 +219,7 @@ impl Listeners {
     }
 }
 
-/// Logs why connections are refused, but not so often that the log becomes the next problem.
+/// Logs why connections are refused, at most once every 10 s.
 #[derive(Default)]
 struct RefusalWarnings {
     last: Mutex<Option<Instant>>,

@@ -46,7 +46,7 @@ pub(crate) fn issue(
     )
 }
 
-/// The CA is determined by its key, so a lost `ca.pem` is made again and old copies stay good.
+/// The CA is derived from its key, so a lost `ca.pem` is regenerated and old copies stay valid.
 fn local_ca(data_dir: &DataDir) -> Result<Issuer<'static, KeyPair>> {
     let (key_file, certificate_file) = (data_dir.ca_key(), data_dir.ca_certificate());
     if !key_file.exists() {

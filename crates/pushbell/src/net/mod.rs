@@ -1,4 +1,4 @@
-//! Listening, for the commands that do.
+//! Listeners, TLS and connection limits, for `serve` and `wakeup-relay`.
 
 mod acme;
 mod admission;

@@ -23,7 +23,7 @@ pub(crate) fn load_certificates(what: &str, path: &Path) -> Result<Vec<Certifica
     files::load(what, path, certificates)
 }
 
-/// Reads a text that holds both.
+/// Parses PEM that holds both the chain and its key.
 pub(super) fn parse(pem: &str) -> Result<CertifiedKey> {
     certified(certificates(pem)?, private_key(pem)?)
 }

@@ -10,8 +10,8 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 const PREFIX: usize = 6;
 const MAX_VERSION_1_HEADER: usize = 107;
 
-/// Returns no address if the proxy speaks for itself, as in a health check. It reads no byte beyond
-/// the header, so that connections need no buffer.
+/// Returns no address for the proxy's own connections, such as health checks. It reads no byte beyond the
+/// header, so that connections need no buffer.
 pub(super) async fn read_client(
     stream: &mut (impl AsyncRead + Unpin),
 ) -> io::Result<Option<IpAddr>> {

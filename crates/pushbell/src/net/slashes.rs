@@ -1,5 +1,5 @@
-//! Paths as proxies and scripts join them. A 404 for `//push/TOKEN` or `/push/TOKEN/` would make the
-//! sender forget the subscription.
+//! Removes the stray slashes that proxies and scripts add to paths. A 404 for `//push/TOKEN` or
+//! `/push/TOKEN/` would make the sender delete the subscription.
 
 use axum::http::{Method, Uri};
 

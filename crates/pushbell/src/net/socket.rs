@@ -13,7 +13,7 @@ use tokio_util::either::Either;
 use super::unix::{UnixSocket, UnixStream};
 use crate::settings::address;
 
-/// After a restart, every device comes back at once.
+/// Large, since every device reconnects at once after a restart.
 const BACKLOG: u32 = 4096;
 
 pub(super) type Transport = Either<TcpStream, UnixStream>;
@@ -90,7 +90,7 @@ impl Socket {
     }
 }
 
-/// Returns the socket and its address, which tells the port if `address` left that open.
+/// Returns the socket and its bound address, which has the real port if `address` had port 0.
 pub(crate) fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<(Socket, SocketAddr)> {
     let bound = listen(address).and_then(|socket| Ok((socket.local_addr()?, socket)));
     let (address, socket) = bound.map_err(|error| {

@@ -42,7 +42,7 @@ impl Stream {
         reset_on_close(&self.transport);
     }
 
-    /// Has the kernel notice a dead peer, for protocols in which the server cannot ping.
+    /// Lets the kernel detect a dead peer, for protocols in which the server cannot ping.
     pub(crate) fn enable_tcp_keepalive(&self, idle: Duration) {
         // Linux takes whole seconds, up to about nine hours.
         let idle = idle.clamp(Duration::from_secs(1), Duration::from_secs(32_767));
@@ -123,8 +123,8 @@ impl AsyncWrite for Stream {
         Pin::new(&mut self.transport).poll_flush(cx)
     }
 
-    /// Ends our half, then discards the peer's for a moment (RFC 9112, section 9.6). Closing with
-    /// bytes unread would reset the connection, and the peer would never learn why it was refused.
+    /// Closes the write half, then discards incoming bytes for up to 1 s (RFC 9112, section 9.6). Closing
+    /// with bytes unread would reset the connection, and the peer would never learn why it was refused.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let Self {
             transport,

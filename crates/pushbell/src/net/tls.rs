@@ -1,4 +1,4 @@
-//! The certificate that listeners show. It is picked at each handshake, so a new one ends no connection.
+//! The TLS listeners' certificate. It is looked up at each handshake, so replacing it closes no connection.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -23,7 +23,7 @@ use crate::supervisor::Supervisor;
 
 /// RFC 8737, section 4.
 const ACME_PROTOCOL: &[u8] = b"acme-tls/1";
-/// Reading the files sees a swapped link or mount, which a watch on them would miss.
+/// The files are polled, since a file watch would miss a swapped symlink or mount.
 const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Who connects to a listener.
@@ -36,11 +36,11 @@ pub(crate) enum ClientKind<'a> {
     Providers,
 }
 
-/// Until it has a certificate, handshakes fail.
+/// The current certificate. Handshakes fail while there is none.
 #[derive(Debug, Default)]
 pub(crate) struct ServerCertificate {
     current: RwLock<Option<Arc<CertifiedKey>>>,
-    /// What a certificate authority that is checking a domain has to be shown.
+    /// The tls-alpn-01 challenge certificates, by domain.
     pub(super) challenges: RwLock<HashMap<String, Arc<CertifiedKey>>>,
 }
 
@@ -107,7 +107,8 @@ impl ServerCertificate {
         if matches!(client_kind, ClientKind::Web) {
             config.alpn_protocols.push(ACME_PROTOCOL.to_vec());
         }
-        // A ticket makes the socket readable. pushjack takes that for an error, and loses a message.
+        // A TLS 1.3 session ticket makes the socket readable. pushjack takes that for an error, and loses a
+        // message.
         if matches!(client_kind, ClientKind::Providers) {
             config.send_tls13_tickets = 0;
         }
@@ -127,7 +128,7 @@ impl ResolvesServerCert for ServerCertificate {
     }
 }
 
-/// The two files change one after the other, so a pair that does not fit only leaves the old one in use.
+/// The two files are not replaced atomically, so a mismatched pair keeps the old certificate in use.
 async fn keep_reloading(server_cert: Arc<ServerCertificate>, paths: [PathBuf; 2]) {
     let mut seen = None;
     loop {

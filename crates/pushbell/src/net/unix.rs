@@ -20,7 +20,8 @@ mod platform {
             remove_if_stale(path)?;
             let socket = tokio::net::UnixSocket::new_stream()?;
             socket.bind(path)?;
-            // Open to the proxy's user, as a port on loopback is. The folder decides who reaches it.
+            // Any local user may connect, as with a loopback port, so that a proxy can. The folder's
+            // permissions restrict access.
             fs::set_permissions(path, Permissions::from_mode(0o666))?;
             Ok(Self(socket.listen(backlog)?, path.to_owned()))
         }

@@ -17,7 +17,7 @@ use crate::net::{self, Listeners};
 use crate::settings::address;
 use crate::supervisor::Supervisor;
 
-/// These come out of the descriptors that the public ports leave spare.
+/// Taken from the 64 file descriptors that the public ports leave spare.
 const MAX_CONNECTIONS: u32 = 32;
 const MIN_TOKEN: usize = 16;
 
@@ -38,7 +38,7 @@ pub(super) struct AdminPort {
     token: String,
     url_file: PathBuf,
     pub(super) url: String,
-    /// Unless the token was given.
+    /// `None` if `--admin-token` gave the token.
     pub(super) token_file: Option<PathBuf>,
 }
 
@@ -71,7 +71,7 @@ impl AdminPort {
         }))
     }
 
-    /// Returns what ends it.
+    /// Starts serving. Awaiting the returned future stops it.
     pub(super) fn serve(
         self,
         store: Store,
@@ -111,7 +111,7 @@ fn saved_token(data_dir: &DataDir) -> Result<String> {
     files::load("admin token", &file, checked)
 }
 
-/// Not through clap, whose errors would print it.
+/// Validates a token. Not left to clap, whose errors would print it.
 fn checked(token: &str) -> Result<String> {
     let token = token.trim();
     ensure!(

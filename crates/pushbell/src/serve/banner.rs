@@ -9,7 +9,7 @@ use super::role::Role;
 use super::services::Service;
 use crate::terminal::{own_command, quoted};
 
-/// The lines for what a browser can open.
+/// The banner's lines for the try-it page and the dashboard.
 pub(super) fn pages(
     args: &Args,
     ports: &Ports,

@@ -15,7 +15,7 @@ use url::Url;
 use crate::{http_client, settings};
 
 const MAX_REDIRECTS: usize = 10;
-/// A poll that hangs holds up no later one, until there are this many.
+/// A hung poll does not delay later ones until this many are in flight.
 const MAX_CONCURRENT_POLLS: usize = 256;
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -34,8 +34,9 @@ pub(super) struct BroadcastFeed {
     url: Url,
     interval: Duration,
     http: Client,
-    /// A node writes only what has changed in its own readings. So nodes that are served different
-    /// copies do not take turns, and an operator's version stands until the feed moves.
+    /// The versions that this node last saved; it writes only changes to these. So nodes that are served
+    /// different copies of the feed do not keep overwriting each other, and a version from `pushbell
+    /// broadcast set` stays until the feed changes that ID.
     saved: Versions,
     is_failing: bool,
 }
@@ -70,7 +71,7 @@ impl BroadcastFeed {
                     polls.spawn(async move { (Some(began), document.await) });
                 }
                 Some(Ok((began, document))) = polls.join_next() => {
-                    // A slow answer may be older than one that has overtaken it.
+                    // Ignore a response if a poll that started later has succeeded already.
                     if began > newest {
                         newest = if document.is_ok() { began } else { newest };
                         let outcome = self.save(document, &store).await;
@@ -81,7 +82,7 @@ impl BroadcastFeed {
         }
     }
 
-    /// One bad entry keeps no other from being saved.
+    /// An invalid entry is reported, and the others are still saved.
     async fn save(&mut self, document: Result<Value>, store: &Store) -> Result<()> {
         let (document, mut outcome) = (document?, Ok(()));
         for (id, version) in document["broadcasts"].as_object().into_iter().flatten() {

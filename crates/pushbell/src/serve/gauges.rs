@@ -1,4 +1,4 @@
-//! The metrics of the parts that only `serve` knows of.
+//! Gauges for the certificate and the bridges, which the admin crate cannot see.
 
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};

@@ -1,4 +1,4 @@
-//! `pushbell serve`: puts the parts together, and takes them apart in order.
+//! `pushbell serve`: starts the server's parts, and stops them in order.
 
 mod admin;
 mod args;
@@ -34,7 +34,7 @@ use crate::{bridge, lifecycle, recovery};
 pub(crate) async fn run(args: Args, warnings: &[String]) -> Result<()> {
     let mut stop = pin!(lifecycle::stop_signal()?);
     let mut supervisor = Supervisor::default();
-    // Each step of starting is as safe to abandon as it is to crash in.
+    // Every step of startup is crash-safe, so a signal may cancel it at any point.
     let shut_down = tokio::select! {
         started = start(args, warnings, &mut supervisor) => started?,
         () = &mut stop => return Ok(()),
@@ -44,7 +44,7 @@ pub(crate) async fn run(args: Args, warnings: &[String]) -> Result<()> {
     outcome
 }
 
-/// Returns once the server is ready, with what shuts it down.
+/// Returns once the server is ready. The returned function shuts it down.
 async fn start(
     args: Args,
     warnings: &[String],
@@ -63,7 +63,8 @@ async fn start(
     let local_keys = args.storage.local_keys()?;
 
     let is_embedded = matches!(location, Location::Sqlite(_));
-    // On Postgres only some settings need the folder, and each says so if it cannot write there.
+    // On Postgres only some settings need the folder, and each reports its own error if it cannot write
+    // there.
     data_dir
         .create()
         .or_else(|error| if is_embedded { Err(error) } else { Ok(()) })?;
@@ -168,7 +169,8 @@ fn public_routes(
         devices = pushbell_admin::with_try_it_page(devices, has_local_ca);
     }
     let senders = pushbell_endpoint::router(store.clone(), links.clone(), args.request_limits());
-    // In every role: autopush serves these with the senders' routes, and their paths are among the devices'.
+    // The phones' routes are served in every role: autopush serves them on its endpoint nodes, but their
+    // paths overlap the devices' routes.
     let phones = pushbell_bridge::router(store.clone(), links.clone(), bridges);
     let routes = cors::allow_any_origin(
         args.role

@@ -149,7 +149,7 @@ impl Sockets {
     }
 }
 
-/// An authority tries IPv6 first. Where the machine has that, one socket takes both kinds.
+/// ACME authorities try IPv6 first, so this is a dual-stack address where the machine supports that.
 fn every_address(port: u16) -> SocketAddr {
     let probe = socket2::Socket::new(socket2::Domain::IPV6, socket2::Type::STREAM, None);
     match probe.and_then(|socket| socket.only_v6()) {
@@ -168,7 +168,7 @@ pub(super) fn reachable(address: SocketAddr) -> String {
 
 fn warn_of_exposure(args: &Args, tls_listen: Option<SocketAddr>, public_url: &PublicUrl) {
     let is_exposed = args.listen.tcp().is_some_and(|tcp| !tcp.ip().is_loopback());
-    // An https address that no listener of ours explains must be a proxy's.
+    // An https public URL without a TLS listener of ours must be a proxy's.
     let behind_tls_proxy = public_url.is_https() && tls_listen.is_none();
     if is_exposed && !behind_tls_proxy {
         tracing::warn!(

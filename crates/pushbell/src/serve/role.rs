@@ -47,7 +47,7 @@ impl Role {
         Ok(())
     }
 
-    /// What operators see this node as.
+    /// This node's name in the dashboard and in `pushbell status`.
     pub(super) fn name_at(self, address: &Address) -> String {
         let place = address
             .tcp()
@@ -61,7 +61,7 @@ impl Role {
         format!("{}:{place}{role}", host.to_string_lossy())
     }
 
-    /// What is the other role's gets 503, so that a proxy's mistake never looks like "gone".
+    /// The other role's routes answer 503, so that a misrouted request never looks like "gone".
     pub(super) fn routes(self, devices: Router, senders: Router, store: Store) -> Router {
         match self {
             Self::All => senders.merge(devices),

@@ -1,4 +1,4 @@
-//! What is spoken on each kind of port, and how each needs its sockets set up.
+//! The protocol on each kind of TLS port, and the socket options that it needs.
 
 use std::time::Duration;
 
@@ -11,11 +11,11 @@ use tokio::time::sleep;
 
 use crate::net::{AcceptedStream, ClientKind, Listeners, TlsStream, read_within};
 
-/// PPNS has no acks, so a push that the kernel has taken counts as sent. This keeps what a dead
-/// link can swallow well inside the replay log.
+/// PPNS has no acks, so a push counts as sent once the kernel has it. A small send buffer keeps the pushes
+/// lost on a dead link well within the replay log.
 const PPNS_SEND_BUFFER: usize = 16 * 1024;
 
-/// A provider that has just connected to a stopping server has its first frame on the way.
+/// How long a stopping server waits for the first frame of a provider that has just connected.
 const FIRST_FRAME_GRACE: Duration = Duration::from_millis(500);
 
 /// A listener with TLS.
@@ -58,9 +58,10 @@ impl Services {
     pub(super) async fn serve(self, service: Service, listeners: Listeners, stream: TlsStream) {
         match service {
             Service::Web => listeners.serve_http(stream, self.routes).await,
-            // Like a WebSocket, it is the store's to end, so a stopping listener must not wait for it.
+            // The store's drain closes PPNS sessions, as it does WebSockets, so a stopping listener must
+            // not wait for this task.
             Service::Ppns => drop(tokio::spawn(self.ppns(stream))),
-            // Boxed, so that other connections do not carry room for these.
+            // Boxed, to keep the futures of other connections small.
             Service::Apns => Box::pin(self.apns(listeners, stream)).await,
             Service::Feedback => Box::pin(self.feedback(stream)).await,
         }
@@ -68,15 +69,15 @@ impl Services {
 
     async fn ppns(self, mut stream: TlsStream) {
         let socket = stream.socket();
-        // From the start, so that a crash resets it too.
+        // Set at once, so that a crash resets the connection too.
         socket.reset_on_close();
         socket.enable_tcp_keepalive(self.timers.ping);
         socket.limit_send_buffer(PPNS_SEND_BUFFER);
         pushbell_connection::serve_ppns(&self.store, &mut stream, self.timers).await;
     }
 
-    /// Not by ALPN, which aioapns does not offer: binary commands are small numbers, and HTTP
-    /// starts with a capital.
+    /// Tells binary APNs from HTTP by the first byte, since aioapns offers no ALPN: binary commands are
+    /// small numbers, and HTTP starts with a capital letter.
     async fn apns(self, listeners: Listeners, mut stream: TlsStream) {
         let provider = self.provider(&stream);
         stream.socket().enable_tcp_keepalive(self.timers.ping);

@@ -45,8 +45,8 @@ struct Mount {
 }
 
 impl Mount {
-    /// Under `/v1`, say, nothing would tell whether a path has been stripped already. After `/push`
-    /// and `/m` comes a token, which does.
+    /// Whether the prefix starts like a route, such as `/v1`, so that stripped and unstripped paths look
+    /// alike. `/push` and `/m` are fine, since in their routes a token follows.
     fn is_ambiguous(&self) -> bool {
         let first = first_segment(&self.prefix);
         self.route_segments.contains(first) && !["push", "m"].contains(&first)
