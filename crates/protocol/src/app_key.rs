@@ -42,16 +42,16 @@ pub struct Recipient {
 
 /// One app's secret. It never leaves the server, and outlasts the app's credentials.
 pub struct AppKey {
-    tokens: hmac::Tag,
-    names: hmac::Key,
+    token_key: hmac::Tag,
+    hmac_key: hmac::Key,
 }
 
 impl AppKey {
     /// Derives a key for each use.
     pub fn new(secret: &SecretKey) -> Self {
         Self {
-            tokens: secret.derive("device tokens"),
-            names: hmac::Key::new(hmac::HMAC_SHA256, secret.derive("names").as_ref()),
+            token_key: secret.derive("device tokens"),
+            hmac_key: hmac::Key::new(hmac::HMAC_SHA256, secret.derive("names").as_ref()),
         }
     }
 
@@ -79,12 +79,12 @@ impl AppKey {
 
     /// An installation's `objectId`. Being derived, it takes no query to find.
     pub fn object_id(&self, installation: &InstallationId) -> ShortId {
-        ShortId::from_bits(self.name(b"object", installation.as_str()))
+        ShortId::from_bits(self.derive_id(b"object", installation.as_str()))
     }
 
     /// The device whose mailbox an installation has.
     pub fn device(&self, object_id: ShortId) -> DeviceId {
-        Uuid::from_u128(self.name(b"device", object_id.as_str())).into()
+        Uuid::from_u128(self.derive_id(b"device", object_id.as_str())).into()
     }
 
     /// What is stored in place of one of the app's API keys.
@@ -92,16 +92,16 @@ impl AppKey {
         self.sign(b"api key", api_key).as_ref().to_vec()
     }
 
-    fn name(&self, purpose: &[u8], text: &str) -> u128 {
+    fn derive_id(&self, purpose: &[u8], text: &str) -> u128 {
         let half = self.sign(purpose, text).as_ref().first_chunk().copied();
         u128::from_be_bytes(half.expect("SHA-256 yields more than 16 bytes"))
     }
 
     fn sign(&self, purpose: &[u8], text: &str) -> hmac::Tag {
-        hmac::sign(&self.names, &[purpose, b":", text.as_bytes()].concat())
+        hmac::sign(&self.hmac_key, &[purpose, b":", text.as_bytes()].concat())
     }
 
     fn cipher(&self) -> AesKek {
-        AesKek::new(&AES_256, self.tokens.as_ref()).expect("SHA-256 yields an AES-256 key")
+        AesKek::new(&AES_256, self.token_key.as_ref()).expect("SHA-256 yields an AES-256 key")
     }
 }

@@ -6,7 +6,7 @@ use crate::webpush::Payload;
 use crate::{ChannelId, Dialect, base64url};
 
 /// FCM's limit on `data`, and APNs's on the whole payload.
-const LARGEST: usize = 4_096;
+const LARGEST_PAYLOAD: usize = 4_096;
 /// The length of [`Links::message_id`](crate::Links::message_id).
 const MESSAGE_ID_LENGTH: usize = 55;
 
@@ -42,7 +42,7 @@ pub fn fields(service: Dialect, channel: &ChannelId, id: &str, payload: Option<&
 /// Whether the service takes a message this large.
 pub fn fits(service: Dialect, channel: &ChannelId, payload: Option<&Payload>) -> bool {
     let id = "x".repeat(MESSAGE_ID_LENGTH);
-    fields(service, channel, &id, payload).to_string().len() <= LARGEST
+    fields(service, channel, &id, payload).to_string().len() <= LARGEST_PAYLOAD
 }
 
 /// Whether this may be a device's token at either service. It ends up in a URL or in JSON.

@@ -7,7 +7,7 @@ pub type Versions = BTreeMap<String, String>;
 
 /// Under this name, a reply lists the IDs that the server does not know.
 pub const ERRORS: &str = "errors";
-const LONGEST: usize = 200;
+const LONGEST_TEXT: usize = 200;
 
 /// An ID or a version that cannot be broadcast.
 #[derive(Debug, thiserror::Error)]
@@ -19,11 +19,11 @@ pub struct InvalidBroadcast;
 
 /// Checks an ID and its version.
 pub fn check(id: &str, version: &str) -> Result<(), InvalidBroadcast> {
-    (is_plain(id) && id != ERRORS && is_plain(version))
+    (is_valid_text(id) && id != ERRORS && is_valid_text(version))
         .then_some(())
         .ok_or(InvalidBroadcast)
 }
 
-pub(crate) fn is_plain(text: &str) -> bool {
-    (1..=LONGEST).contains(&text.len()) && !text.contains(char::is_control)
+pub(crate) fn is_valid_text(text: &str) -> bool {
+    (1..=LONGEST_TEXT).contains(&text.len()) && !text.contains(char::is_control)
 }

@@ -5,7 +5,7 @@ use crate::webpush::Payload;
 
 const ENCODING: &str = "json";
 /// Leaves devices room to wrap it, within the 127 levels that many parsers take.
-const DEEPEST: i32 = 100;
+const MAX_DEPTH: i32 = 100;
 
 /// What APNs and Parse senders push: a JSON object, kept as it was spelt.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -17,7 +17,7 @@ impl JsonPayload {
         let value: &RawValue = serde_json::from_str(str::from_utf8(bytes).ok()?).ok()?;
         // A copy, so that a waiting message does not pin its connection's buffer.
         let payload = Self(Bytes::copy_from_slice(bytes));
-        (value.get().starts_with('{') && payload.depth() <= DEEPEST).then_some(payload)
+        (value.get().starts_with('{') && payload.depth() <= MAX_DEPTH).then_some(payload)
     }
 
     /// The reverse of turning it into a [`Payload`].

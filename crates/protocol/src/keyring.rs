@@ -59,27 +59,27 @@ impl fmt::Debug for SecretKey {
 }
 
 /// One key that seals new tokens, and older ones that still open theirs.
-pub struct Keyring(RwLock<Arc<Ciphers>>);
+pub struct Keyring(RwLock<Arc<TokenCiphers>>);
 
-struct Ciphers {
-    current: Cipher,
-    older: Vec<Cipher>,
+struct TokenCiphers {
+    current: TokenCipher,
+    older: Vec<TokenCipher>,
     autopush: autopush::Keys,
 }
 
-impl Ciphers {
-    fn all(&self) -> impl Iterator<Item = &Cipher> {
+impl TokenCiphers {
+    fn all(&self) -> impl Iterator<Item = &TokenCipher> {
         std::iter::once(&self.current).chain(&self.older)
     }
 }
 
-struct Cipher {
+struct TokenCipher {
     id: i64,
     key: LessSafeKey,
     bridge_secrets: hmac::Key,
 }
 
-impl Cipher {
+impl TokenCipher {
     fn new(secret: &SecretKey) -> Self {
         let key = UnboundKey::new(&AES_256_GCM_SIV, secret.derive("tokens").as_ref());
         let id = secret.derive("id").as_ref().first_chunk().copied();
@@ -95,7 +95,7 @@ impl Cipher {
 }
 
 /// A token's insides.
-pub(crate) struct Opened {
+pub(crate) struct OpenedToken {
     pub(crate) salt: Salt,
     pub(crate) contents: Vec<u8>,
     pub(crate) key_id: i64,
@@ -103,7 +103,7 @@ pub(crate) struct Opened {
 
 /// A token's first byte: what it is for and which layout it has. Never reuse a value.
 #[derive(Clone, Copy)]
-pub(crate) enum Format {
+pub(crate) enum TokenFormat {
     Endpoint = 1,
     Message = 2,
     Group = 3,
@@ -124,9 +124,9 @@ impl Keyring {
         older: &[SecretKey],
         autopush: autopush::Keys,
     ) -> Self {
-        let ciphers = Ciphers {
-            current: Cipher::new(current),
-            older: older.iter().map(Cipher::new).collect(),
+        let ciphers = TokenCiphers {
+            current: TokenCipher::new(current),
+            older: older.iter().map(TokenCipher::new).collect(),
             autopush,
         };
         Self(RwLock::new(ciphers.into()))
@@ -160,7 +160,7 @@ impl Keyring {
     pub fn accepts_bridge_secret(&self, device: DeviceId, secret: &str) -> bool {
         let (ciphers, uaid) = (self.ciphers(), device.to_uaid());
         let secret = hex::decode(secret).unwrap_or_default();
-        let has_signed = |cipher: &Cipher| {
+        let has_signed = |cipher: &TokenCipher| {
             hmac::verify(&cipher.bridge_secrets, uaid.as_bytes(), &secret).is_ok()
         };
         ciphers.all().any(has_signed) || ciphers.autopush.accepts_secret(device, &secret)
@@ -170,7 +170,7 @@ impl Keyring {
         open(&self.ciphers().autopush)
     }
 
-    fn ciphers(&self) -> Arc<Ciphers> {
+    fn ciphers(&self) -> Arc<TokenCiphers> {
         self.0
             .read()
             .unwrap_or_else(PoisonError::into_inner)
@@ -179,7 +179,7 @@ impl Keyring {
 
     /// Returns `format ‖ salt ‖ ciphertext ‖ tag`. The same input gives the same token, which
     /// GCM-SIV makes safe (RFC 8452, section 1).
-    pub(crate) fn seal(&self, format: Format, salt: Salt, mut contents: Vec<u8>) -> String {
+    pub(crate) fn seal(&self, format: TokenFormat, salt: Salt, mut contents: Vec<u8>) -> String {
         let header = [format as u8];
         self.ciphers()
             .current
@@ -189,21 +189,23 @@ impl Keyring {
         base64url::encode([&header[..], &salt, &contents].concat())
     }
 
-    pub(crate) fn open(&self, format: Format, token: &str) -> Option<Opened> {
+    pub(crate) fn open(&self, format: TokenFormat, token: &str) -> Option<OpenedToken> {
         let header = [format as u8];
         let bytes = base64url::decode_canonical(token)?;
         let (salt, sealed) = bytes.strip_prefix(&header)?.split_first_chunk()?;
-        self.ciphers().all().find_map(|Cipher { id, key, .. }| {
-            let mut contents = sealed.to_vec();
-            let opened = key.open_in_place(nonce(*salt), Aad::from(header), &mut contents);
-            let length = opened.ok()?.len();
-            contents.truncate(length);
-            Some(Opened {
-                salt: *salt,
-                contents,
-                key_id: *id,
+        self.ciphers()
+            .all()
+            .find_map(|TokenCipher { id, key, .. }| {
+                let mut contents = sealed.to_vec();
+                let opened = key.open_in_place(nonce(*salt), Aad::from(header), &mut contents);
+                let length = opened.ok()?.len();
+                contents.truncate(length);
+                Some(OpenedToken {
+                    salt: *salt,
+                    contents,
+                    key_id: *id,
+                })
             })
-        })
     }
 }
 

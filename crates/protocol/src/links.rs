@@ -1,6 +1,6 @@
 use uuid::Uuid;
 
-use crate::keyring::{Format, Opened};
+use crate::keyring::{OpenedToken, TokenFormat};
 use crate::vapid::KeyHash;
 use crate::{ChannelId, DeviceId, GroupId, Keyring, Position, PublicUrl};
 
@@ -81,13 +81,15 @@ impl Links {
         contents.extend(subscription.key.iter().flat_map(|key| key.0));
         contents.extend(subscription.channel.as_str().as_bytes());
         let salt = subscription.generation.to_be_bytes();
-        let token = self.keyring.seal(Format::Endpoint, salt, contents);
+        let token = self.keyring.seal(TokenFormat::Endpoint, salt, contents);
         format!("{}/push/{token}", self.base)
     }
 
     /// Resolves an endpoint URL's last segment, if this server or the autopush before it issued it.
     pub fn open_endpoint(&self, token: &str) -> Option<Subscription> {
-        let Some(Opened { salt, contents, .. }) = self.keyring.open(Format::Endpoint, token) else {
+        let Some(OpenedToken { salt, contents, .. }) =
+            self.keyring.open(TokenFormat::Endpoint, token)
+        else {
             return self.keyring.autopush(|keys| keys.open_endpoint(token));
         };
         let (device, rest) = contents.split_first_chunk()?;
@@ -107,7 +109,7 @@ impl Links {
 
     /// The [`Keyring::sealing_id`] under which an endpoint token was issued.
     pub fn endpoint_key_id(&self, token: &str) -> Option<i64> {
-        Some(self.keyring.open(Format::Endpoint, token)?.key_id)
+        Some(self.keyring.open(TokenFormat::Endpoint, token)?.key_id)
     }
 
     /// The token in a URL: its last segment.
@@ -119,7 +121,7 @@ impl Links {
     pub fn group_url(&self, group: GroupId) -> String {
         let id = Uuid::from(group);
         let token = self.keyring.seal(
-            Format::Group,
+            TokenFormat::Group,
             id.as_u64_pair().0.to_be_bytes(),
             id.as_bytes().to_vec(),
         );
@@ -128,7 +130,7 @@ impl Links {
 
     /// Resolves a group URL's last segment, if this server issued it.
     pub fn open_group(&self, token: &str) -> Option<GroupId> {
-        let id = Uuid::from_slice(&self.keyring.open(Format::Group, token)?.contents);
+        let id = Uuid::from_slice(&self.keyring.open(TokenFormat::Group, token)?.contents);
         id.ok().map(GroupId::from)
     }
 
@@ -136,8 +138,11 @@ impl Links {
     /// as salt.
     pub fn message_id(&self, message: MessageRef) -> String {
         let contents = Uuid::from(message.device).as_bytes().to_vec();
-        self.keyring
-            .seal(Format::Message, message.position.0.to_be_bytes(), contents)
+        self.keyring.seal(
+            TokenFormat::Message,
+            message.position.0.to_be_bytes(),
+            contents,
+        )
     }
 
     /// The URL at which a sender can withdraw a message.
@@ -157,7 +162,7 @@ impl Links {
 
     /// Resolves a message ID, if this server issued it.
     pub fn open_message(&self, id: &str) -> Option<MessageRef> {
-        let Opened { salt, contents, .. } = self.keyring.open(Format::Message, id)?;
+        let OpenedToken { salt, contents, .. } = self.keyring.open(TokenFormat::Message, id)?;
         Some(MessageRef {
             device: Uuid::from_slice(&contents).ok()?.into(),
             position: Position(i64::from_be_bytes(salt)),

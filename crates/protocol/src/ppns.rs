@@ -12,7 +12,7 @@ pub const PONG: &[u8] = b"{}\n";
 /// A handshake has under 200 bytes, and Android adds the IDs of a few pushes.
 const LONGEST_LINE: usize = 8 * 1024;
 /// The year 9000, which leaves room for later times with four digits.
-const LATEST: i64 = 221_845_392_000_000;
+const LATEST_TIME: i64 = 221_845_392_000_000;
 
 /// A line from a device.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -84,7 +84,7 @@ impl ClientLine {
         let is_android = text("v").is_some_and(|version| version.starts_with('a'));
         let last = text("last")
             .and_then(time::parse)
-            .filter(|last| (0..LATEST).contains(last));
+            .filter(|last| (0..LATEST_TIME).contains(last));
         Ok(Self::Handshake(Handshake {
             app_id: text("oauth_key").ok_or(LineError::Incomplete)?.to_owned(),
             installation: installation.ok_or(LineError::Incomplete)?,
@@ -105,7 +105,7 @@ pub fn push_line(data: &JsonPayload, id: ShortId, position: Position) -> Vec<u8>
 
 /// The length of any [`push_line`] with this data.
 pub fn line_length(data: &JsonPayload) -> usize {
-    const AROUND: &str =
+    const ENVELOPE: &str =
         "{\"data\":,\"push_id\":\"ZX1JVl5ael\",\"time\":\"2016-02-16T22:00:00.000Z\"}\n";
-    AROUND.len() + data.compact().count()
+    ENVELOPE.len() + data.compact().count()
 }

@@ -13,7 +13,7 @@ use crate::params::Params;
 use crate::{PublicUrl, base64url};
 
 /// RFC 8292, section 2.
-const LONGEST_LIFE_SECS: i64 = 24 * 60 * 60;
+const LONGEST_LIFETIME_SECS: i64 = 24 * 60 * 60;
 
 /// What is wrong with a sender's credentials, worded as the way to fix it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -148,23 +148,28 @@ impl Credentials {
         })
     }
 
-    /// All that is wrong with them, where [`Credentials::verify`] stops at the first. `only` is the
+    /// All that is wrong with them, where [`Credentials::verify`] stops at the first. `restricted_to` is the
     /// key that the subscription is restricted to.
-    pub fn faults(&self, server: &PublicUrl, now: i64, only: Option<KeyHash>) -> Vec<VapidError> {
+    pub fn faults(
+        &self,
+        server: &PublicUrl,
+        now: i64,
+        restricted_to: Option<KeyHash>,
+    ) -> Vec<VapidError> {
         let key = self.key.parse::<PublicKey>();
         let mut checks = vec![key.clone().map(drop)];
         match Jwt::parse(&self.token) {
             Some(token) => checks.extend([
                 check_signature(&token, key.as_ref().ok()),
                 check_audience(token.claims.get("aud"), server),
-                expiry(&token).and_then(|expiry| check_life(expiry, now)),
+                expiry(&token).and_then(|expiry| check_expiry(expiry, now)),
             ]),
             None => checks.push(Err(VapidError::MalformedToken)),
         }
         if key
             .ok()
-            .zip(only)
-            .is_some_and(|(key, only)| key.hash() != only)
+            .zip(restricted_to)
+            .is_some_and(|(key, restricted_to)| key.hash() != restricted_to)
         {
             checks.push(Err(VapidError::WrongKey));
         }
@@ -182,7 +187,7 @@ pub struct Verified {
 impl Verified {
     /// Returns the sender's key if the token is valid at `now` (Unix seconds).
     pub fn sender_at(&self, now: i64) -> Result<KeyHash, VapidError> {
-        check_life(self.expiry, now).map(|()| self.sender)
+        check_expiry(self.expiry, now).map(|()| self.sender)
     }
 }
 
@@ -202,10 +207,12 @@ fn expiry(token: &Jwt<'_>) -> Result<i64, VapidError> {
         .ok_or(VapidError::MissingExpiry)
 }
 
-fn check_life(expiry: i64, now: i64) -> Result<(), VapidError> {
+fn check_expiry(expiry: i64, now: i64) -> Result<(), VapidError> {
     match expiry.saturating_sub(now) {
         left if left < -CLOCK_SKEW_SECS => Err(VapidError::Expired(left.saturating_neg())),
-        left if left > LONGEST_LIFE_SECS + CLOCK_SKEW_SECS => Err(VapidError::ExpiresTooLate(left)),
+        left if left > LONGEST_LIFETIME_SECS + CLOCK_SKEW_SECS => {
+            Err(VapidError::ExpiresTooLate(left))
+        }
         _ => Ok(()),
     }
 }

@@ -65,7 +65,7 @@ pub struct Rejection {
 impl Rejection {
     /// The answer to a frame that will never be finished.
     pub fn of_unfinished(frame: &[u8]) -> Self {
-        let mut items = Items::default();
+        let mut items = FrameItems::default();
         let _ = items.read_frame(&mut Reader(frame));
         items.reject(Status::ProtocolError)
     }
@@ -93,11 +93,11 @@ impl Notification {
         buffer: &mut BytesMut,
         largest_payload: usize,
     ) -> Result<Option<Self>, Rejection> {
-        let (mut items, mut reader) = (Items::default(), Reader(buffer));
+        let (mut items, mut reader) = (FrameItems::default(), Reader(buffer));
         let notification = match items.read_frame(&mut reader) {
             Ok(()) => items.check(largest_payload),
-            Err(Stop::Unfinished) => return Ok(None),
-            Err(Stop::Malformed) => Err(Status::ProtocolError),
+            Err(DecodeError::Unfinished) => return Ok(None),
+            Err(DecodeError::Malformed) => Err(Status::ProtocolError),
         };
         let notification = notification.map_err(|status| items.reject(status))?;
         buffer.advance(buffer.len() - reader.0.len());
@@ -105,24 +105,24 @@ impl Notification {
     }
 }
 
-enum Stop {
+enum DecodeError {
     Unfinished,
     Malformed,
 }
 
 #[derive(Default)]
-struct Items<'a> {
+struct FrameItems<'a> {
     token: Option<&'a [u8]>,
     payload: Option<&'a [u8]>,
     identifier: Option<&'a [u8]>,
     expiry: Option<&'a [u8]>,
     priority: Option<&'a [u8]>,
     /// An item was unknown or repeated. Reading goes on, to find the identifier.
-    has_stray: bool,
+    has_bad_item: bool,
 }
 
-impl<'a> Items<'a> {
-    fn read_frame(&mut self, reader: &mut Reader<'a>) -> Result<(), Stop> {
+impl<'a> FrameItems<'a> {
+    fn read_frame(&mut self, reader: &mut Reader<'a>) -> Result<(), DecodeError> {
         match reader.array()? {
             [0] => self.read_fixed(reader),
             [1] => {
@@ -133,25 +133,25 @@ impl<'a> Items<'a> {
             [2] => {
                 let length = u32::from_be_bytes(reader.array()?) as usize;
                 if length > LARGEST_FRAME {
-                    return Err(Stop::Malformed);
+                    return Err(DecodeError::Malformed);
                 }
                 let listed = self.read_list(Reader(reader.0.get(..length).unwrap_or(reader.0)));
                 reader.take(length)?;
-                listed.map_err(|_| Stop::Malformed)
+                listed.map_err(|_| DecodeError::Malformed)
             }
-            _ => Err(Stop::Malformed),
+            _ => Err(DecodeError::Malformed),
         }
     }
 
-    fn read_fixed(&mut self, reader: &mut Reader<'a>) -> Result<(), Stop> {
-        self.token = Some(reader.counted()?);
-        self.payload = Some(reader.counted()?);
+    fn read_fixed(&mut self, reader: &mut Reader<'a>) -> Result<(), DecodeError> {
+        self.token = Some(reader.length_prefixed()?);
+        self.payload = Some(reader.length_prefixed()?);
         Ok(())
     }
 
-    fn read_list(&mut self, mut list: Reader<'a>) -> Result<(), Stop> {
+    fn read_list(&mut self, mut list: Reader<'a>) -> Result<(), DecodeError> {
         while !list.0.is_empty() {
-            let (id, data) = (list.array()?, list.counted()?);
+            let (id, data) = (list.array()?, list.length_prefixed()?);
             let item = match id {
                 [1] => &mut self.token,
                 [2] => &mut self.payload,
@@ -160,13 +160,13 @@ impl<'a> Items<'a> {
                 [5] => &mut self.priority,
                 _ => &mut Some(data),
             };
-            self.has_stray |= item.replace(data).is_some();
+            self.has_bad_item |= item.replace(data).is_some();
         }
         Ok(())
     }
 
     fn check(&self, largest_payload: usize) -> Result<Notification, Status> {
-        if self.has_stray {
+        if self.has_bad_item {
             return Err(Status::ProtocolError);
         }
         let token = match self.token.unwrap_or_default() {
@@ -182,18 +182,18 @@ impl<'a> Items<'a> {
             payload if payload.len() > largest_payload => return Err(Status::InvalidPayloadSize),
             payload => JsonPayload::parse(payload).ok_or(Status::ProtocolError)?,
         };
-        let priority = exactly(self.priority)?.map_or(10, u8::from_be_bytes);
+        let priority = fixed_size(self.priority)?.map_or(10, u8::from_be_bytes);
         Ok(Notification {
             token: DeviceToken(token),
             payload,
-            identifier: exactly(self.identifier)?.map_or(0, u32::from_be_bytes),
-            expiry: exactly(self.expiry)?.map(u32::from_be_bytes),
+            identifier: fixed_size(self.identifier)?.map_or(0, u32::from_be_bytes),
+            expiry: fixed_size(self.expiry)?.map(u32::from_be_bytes),
             urgency: super::urgency(priority).ok_or(Status::ProtocolError)?,
         })
     }
 
     fn reject(&self, status: Status) -> Rejection {
-        let identifier = exactly(self.identifier).unwrap_or(None);
+        let identifier = fixed_size(self.identifier).unwrap_or(None);
         Rejection {
             status,
             identifier: identifier.map_or(0, u32::from_be_bytes),
@@ -201,7 +201,7 @@ impl<'a> Items<'a> {
     }
 }
 
-fn exactly<const N: usize>(item: Option<&[u8]>) -> Result<Option<[u8; N]>, Status> {
+fn fixed_size<const N: usize>(item: Option<&[u8]>) -> Result<Option<[u8; N]>, Status> {
     item.map(<[u8; N]>::try_from)
         .transpose()
         .map_err(|_| Status::ProtocolError)
@@ -210,16 +210,18 @@ fn exactly<const N: usize>(item: Option<&[u8]>) -> Result<Option<[u8; N]>, Statu
 struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
-    fn take(&mut self, length: usize) -> Result<&'a [u8], Stop> {
-        self.0.split_off(..length).ok_or(Stop::Unfinished)
+    fn take(&mut self, length: usize) -> Result<&'a [u8], DecodeError> {
+        self.0.split_off(..length).ok_or(DecodeError::Unfinished)
     }
 
-    fn array<const N: usize>(&mut self) -> Result<[u8; N], Stop> {
-        self.take(N)?.try_into().map_err(|_| Stop::Unfinished)
+    fn array<const N: usize>(&mut self) -> Result<[u8; N], DecodeError> {
+        self.take(N)?
+            .try_into()
+            .map_err(|_| DecodeError::Unfinished)
     }
 
     /// Bytes behind their two-byte length.
-    fn counted(&mut self) -> Result<&'a [u8], Stop> {
+    fn length_prefixed(&mut self) -> Result<&'a [u8], DecodeError> {
         let length = u16::from_be_bytes(self.array()?);
         self.take(length.into())
     }

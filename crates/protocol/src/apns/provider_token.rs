@@ -2,7 +2,7 @@ use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey};
 
 use crate::jwt::{self, CLOCK_SKEW_SECS, Jwt};
 
-const LIFE_SECS: i64 = 60 * 60;
+const LIFETIME_SECS: i64 = 60 * 60;
 
 /// The JWT with which a provider authenticates instead of a certificate.
 pub struct ProviderToken<'a>(Jwt<'a>);
@@ -39,7 +39,7 @@ impl<'a> ProviderToken<'a> {
             .filter(|_| is_signed)
             .map(|issued| now.saturating_sub(issued))
         {
-            Some(age) if age > LIFE_SECS => Err(TokenFault::Expired),
+            Some(age) if age > LIFETIME_SECS => Err(TokenFault::Expired),
             Some(age) if age >= -CLOCK_SKEW_SECS => Ok(()),
             _ => Err(TokenFault::Invalid),
         }

@@ -88,7 +88,7 @@ impl ClientFrame {
     /// Reads one text frame.
     pub fn parse(text: &str) -> Result<Self, FrameError> {
         let fields = serde_json::from_str(text).map_err(|_| FrameError::NotAnObject)?;
-        let mut frame = Object(fields);
+        let mut frame = FrameFields(fields);
         if frame.0.is_empty() {
             return Ok(Self::Ping);
         }
@@ -120,7 +120,7 @@ impl ClientFrame {
             },
             "ack" => {
                 let acks = frame.list("updates", "a list of objects", |entry| match entry {
-                    Value::Object(fields) => Some(Object(fields).into_ack()),
+                    Value::Object(fields) => Some(FrameFields(fields).into_ack()),
                     _ => None,
                 });
                 Self::Ack(acks?.ok_or(FrameError::Field("updates", "a list of objects"))?)
@@ -139,16 +139,16 @@ impl ClientFrame {
 
     /// The `version` in the text of a [`ClientFrame::Nack`].
     pub fn nacked_version(text: &str) -> Option<String> {
-        Object(serde_json::from_str(text).ok()?)
+        FrameFields(serde_json::from_str(text).ok()?)
             .optional_text("version")
             .ok()?
     }
 }
 
 /// Read by hand rather than derived, so that an error names the field and quotes no value.
-struct Object(Map<String, Value>);
+struct FrameFields(Map<String, Value>);
 
-impl Object {
+impl FrameFields {
     fn take(&mut self, name: &str) -> Option<Value> {
         self.0.remove(name).filter(|value| !value.is_null())
     }
@@ -191,15 +191,19 @@ impl Object {
         let Some(Value::Object(known)) = self.take("broadcasts") else {
             return Vec::new();
         };
-        let plain = |version: &Value| {
+        let valid_version = |version: &Value| {
             version
                 .as_str()
-                .filter(|text| broadcast::is_plain(text))
+                .filter(|text| broadcast::is_valid_text(text))
                 .unwrap_or_default()
                 .to_owned()
         };
-        let named = known.into_iter().filter(|(id, _)| broadcast::is_plain(id));
-        named.map(|(id, version)| (id, plain(&version))).collect()
+        let valid = known
+            .into_iter()
+            .filter(|(id, _)| broadcast::is_valid_text(id));
+        valid
+            .map(|(id, version)| (id, valid_version(&version)))
+            .collect()
     }
 
     fn wakeup_address(&mut self) -> Option<Address> {

@@ -78,11 +78,11 @@ impl ServerFrame {
 
     /// Delivers a message on `/`.
     pub fn notification(channel: &ChannelId, version: &str, payload: Option<&Payload>) -> Self {
-        let frame = Notification {
+        let frame = NotificationFrame {
             message_type: "notification",
             channel: channel.as_str(),
             version,
-            headers: payload.map(|payload| Headers {
+            headers: payload.map(|payload| EncryptionHeaders {
                 encoding: &payload.encoding,
                 encryption: payload.encryption.as_deref(),
                 crypto_key: payload.crypto_key.as_deref(),
@@ -130,18 +130,18 @@ fn reply(kind: &str, channel: &str, status: u16, error: Option<&str>) -> Value {
 
 /// The hot frame, written without building a [`Value`] first.
 #[derive(Serialize)]
-struct Notification<'a> {
+struct NotificationFrame<'a> {
     #[serde(rename = "messageType")]
     message_type: &'static str,
     #[serde(rename = "channelID")]
     channel: &'a str,
     version: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
-    headers: Option<Headers<'a>>,
+    headers: Option<EncryptionHeaders<'a>>,
 }
 
 #[derive(Serialize)]
-struct Headers<'a> {
+struct EncryptionHeaders<'a> {
     encoding: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
     encryption: Option<&'a str>,

@@ -8,8 +8,8 @@ use serde_json::{Map, Value};
 use super::{Fault, Update, is_channel_name};
 use crate::{DeviceToken, ShortId, time};
 
-pub(super) const LARGEST: usize = 16 * 1024;
-pub(super) const ID: &str = "installationId";
+pub(super) const LARGEST_JSON: usize = 16 * 1024;
+pub(super) const INSTALLATION_ID: &str = "installationId";
 
 /// The name that a device gave itself. With its app's ID it opens the mailbox, so `Debug` is blank.
 #[derive(Clone, PartialEq, Eq)]
@@ -111,7 +111,7 @@ impl Installation {
     pub fn field(&self, name: &str) -> Option<Cow<'_, Value>> {
         let text = match name {
             "objectId" => self.object_id.as_str().to_owned(),
-            ID => self.id.0.clone(),
+            INSTALLATION_ID => self.id.0.clone(),
             "deviceToken" => self.token.to_hex(),
             "createdAt" => time::format(self.created_at),
             "updatedAt" => time::format(self.updated_at),
@@ -123,7 +123,7 @@ impl Installation {
     /// What it is after an update. One that changes nothing leaves `updatedAt` alone.
     pub fn updated(&self, update: &Update, now: i64) -> Result<Self, Fault> {
         if update.installation_id().is_some_and(|id| *id != self.id) {
-            return Err(Fault::ReadOnly(ID));
+            return Err(Fault::ReadOnly(INSTALLATION_ID));
         }
         if update
             .token
@@ -140,7 +140,7 @@ impl Installation {
             return Err(Fault::Channels);
         }
         let json = next.fields_json();
-        if json.len() > LARGEST {
+        if json.len() > LARGEST_JSON {
             return Err(Fault::TooLarge);
         }
         // It has to read back, and as a whole it lies deeper than each field did in the request.
@@ -156,7 +156,13 @@ impl Installation {
 impl Serialize for Installation {
     /// The IDs go first, since the RTOS SDK looks for them in the first 400 bytes.
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let ours = ["objectId", ID, "deviceToken", "createdAt", "updatedAt"];
+        let ours = [
+            "objectId",
+            INSTALLATION_ID,
+            "deviceToken",
+            "createdAt",
+            "updatedAt",
+        ];
         let names = ours
             .into_iter()
             .chain(self.fields.keys().map(String::as_str));

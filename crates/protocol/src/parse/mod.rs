@@ -36,7 +36,10 @@ pub enum Fault {
         "channels must be a list of names, each with at most 100 characters and no control characters"
     )]
     Channels,
-    #[error("an installation may have {} bytes of JSON", installation::LARGEST)]
+    #[error(
+        "an installation may have {} bytes of JSON",
+        installation::LARGEST_JSON
+    )]
     TooLarge,
     #[error("give an installationId of 1 to 100 characters")]
     MissingInstallationId,

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use serde_json::value::RawValue;
 
-use super::timing::{Expiry, Moment, Timing};
+use super::timing::{PushExpiry, PushTime, Timing};
 use super::{Body, Fault, Installation, Query, is_channel_name, value};
 use crate::JsonPayload;
 
@@ -35,13 +35,16 @@ impl PushRequest {
             .filter(|(_, json)| json.get() != "null")
             .collect();
         if let Some(key) = fields.keys().find(|key| !KEYS.contains(key)) {
-            return Err(refuse(format!("`{key}` is none of {}", KEYS.join(", "))));
+            return Err(invalid_push(format!(
+                "`{key}` is none of {}",
+                KEYS.join(", ")
+            )));
         }
         let query = match (fields.get("channels"), fields.get("where")) {
             (Some(channels), None) => Query::subscribers_of(channel_names(channels)?),
             (None, Some(query)) => Query::parse(query.get())?,
             _ => {
-                return Err(refuse(
+                return Err(invalid_push(
                     "give either `channels` or `where`; `\"where\": {}` means everyone",
                 ));
             }
@@ -51,8 +54,9 @@ impl PushRequest {
             .and_then(|data| JsonPayload::parse(data.get().as_bytes()));
         Ok(Self {
             query,
-            data: data
-                .ok_or_else(|| refuse("`data` must be a JSON object, nested at most 100 deep"))?,
+            data: data.ok_or_else(|| {
+                invalid_push("`data` must be a JSON object, nested at most 100 deep")
+            })?,
             timing: timing(&fields)?,
             json: serde_json::to_string(&fields).expect("a map of JSON serializes"),
         })
@@ -92,7 +96,7 @@ impl PushRequest {
 
 fn channel_names(json: &RawValue) -> Result<Vec<String>, Fault> {
     match serde_json::from_str::<Vec<String>>(json.get()) {
-        Ok(names) if names.is_empty() => Err(refuse("`channels` must name at least one")),
+        Ok(names) if names.is_empty() => Err(invalid_push("`channels` must name at least one")),
         Ok(names) if names.iter().all(|name| is_channel_name(name)) => Ok(names),
         _ => Err(Fault::Channels),
     }
@@ -100,38 +104,38 @@ fn channel_names(json: &RawValue) -> Result<Vec<String>, Fault> {
 
 fn timing(fields: &BTreeMap<&str, &RawValue>) -> Result<Timing, Fault> {
     let read = |key| fields.get(key).map(|json| value(key, json)).transpose();
-    let moment = |key| {
+    let push_time = |key| {
         let malformed = || {
-            refuse(format!(
+            invalid_push(format!(
                 "`{key}` must be an ISO 8601 time, or a Unix time in seconds"
             ))
         };
         read(key)?
-            .map(|time| Moment::parse(&time).ok_or_else(malformed))
+            .map(|time| PushTime::parse(&time).ok_or_else(malformed))
             .transpose()
     };
-    let expiry = match (moment("expiration_time")?, read("expiration_interval")?) {
-        (time, None) => time.map(Expiry::At),
+    let expiry = match (push_time("expiration_time")?, read("expiration_interval")?) {
+        (time, None) => time.map(PushExpiry::At),
         (None, Some(interval)) => match interval.as_f64() {
-            Some(seconds @ 0.0..) => Some(Expiry::After((seconds * 1000.0) as i64)),
+            Some(seconds @ 0.0..) => Some(PushExpiry::After((seconds * 1000.0) as i64)),
             _ => {
-                return Err(refuse(
+                return Err(invalid_push(
                     "`expiration_interval` must be a number of seconds, and not negative",
                 ));
             }
         },
         _ => {
-            return Err(refuse(
+            return Err(invalid_push(
                 "give `expiration_time` or `expiration_interval`, not both",
             ));
         }
     };
     Ok(Timing {
-        start: moment("push_time")?,
+        start: push_time("push_time")?,
         expiry,
     })
 }
 
-fn refuse(why: impl Into<String>) -> Fault {
+fn invalid_push(why: impl Into<String>) -> Fault {
     Fault::Push(why.into())
 }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value};
 
-use super::installation::ID;
+use super::installation::INSTALLATION_ID;
 use super::{Fault, Installation, InstallationId, is_channel_name, is_field_name};
 use crate::{ShortId, time};
 
@@ -52,7 +52,7 @@ impl Query {
 
     /// Whether it picks this one.
     pub fn matches(&self, installation: &Installation) -> bool {
-        self.0.holds_for(installation)
+        self.0.matches(installation)
     }
 
     /// Whether it names one installation by an ID, and asks nothing else.
@@ -65,7 +65,7 @@ impl Query {
         }
         let is_one_id =
             |values: &HashSet<Value>| values.len() == 1 && values.iter().all(Value::is_string);
-        matches!(condition, Condition::OneOf(field, values) if [ID, "objectId"].contains(&&**field) && is_one_id(values))
+        matches!(condition, Condition::OneOf(field, values) if [INSTALLATION_ID, "objectId"].contains(&&**field) && is_one_id(values))
     }
 
     /// The narrowest scope that it implies, if any.
@@ -74,10 +74,10 @@ impl Query {
             names.into_iter().filter_map(parse).collect()
         }
         let channel = |name: &str| is_channel_name(name).then(|| name.to_owned());
-        let among = |field| self.0.required(field);
+        let among = |field| self.0.required_values(field);
         None.or_else(|| {
             Some(Scope::Installations(each(
-                among(ID)?,
+                among(INSTALLATION_ID)?,
                 InstallationId::parse,
             )))
         })
@@ -162,10 +162,10 @@ impl Condition {
         }
     }
 
-    fn holds_for(&self, installation: &Installation) -> bool {
+    fn matches(&self, installation: &Installation) -> bool {
         // A list passes a test if one of its items does.
         let test = |field: &str, passes: &dyn Fn(&Value) -> bool| {
-            let passes = |value: &Value| passes(respelt(value).as_ref().unwrap_or(value));
+            let passes = |value: &Value| passes(normalize(value).as_ref().unwrap_or(value));
             match &*installation.field(field).unwrap_or_default() {
                 Value::Array(items) => items.iter().any(passes),
                 value => passes(value),
@@ -174,11 +174,11 @@ impl Condition {
         match self {
             Self::All(conditions) => conditions
                 .iter()
-                .all(|condition| condition.holds_for(installation)),
+                .all(|condition| condition.matches(installation)),
             Self::Any(conditions) => conditions
                 .iter()
-                .any(|condition| condition.holds_for(installation)),
-            Self::Not(condition) => !condition.holds_for(installation),
+                .any(|condition| condition.matches(installation)),
+            Self::Not(condition) => !condition.matches(installation),
             Self::OneOf(field, wanted) => test(field, &|value| wanted.contains(value)),
             Self::Compare(field, accepts, bound) => {
                 test(field, &|value| order(value, bound).is_some_and(accepts))
@@ -187,16 +187,18 @@ impl Condition {
     }
 
     /// Strings of which `field` must hold one for the condition to be true.
-    fn required(&self, field: &str) -> Option<Vec<&str>> {
+    fn required_values(&self, field: &str) -> Option<Vec<&str>> {
         match self {
             Self::OneOf(name, values) if name == field => {
                 values.iter().map(Value::as_str).collect()
             }
             Self::All(conditions) => conditions
                 .iter()
-                .find_map(|condition| condition.required(field)),
+                .find_map(|condition| condition.required_values(field)),
             Self::Any(conditions) => {
-                let branches = conditions.iter().map(|condition| condition.required(field));
+                let branches = conditions
+                    .iter()
+                    .map(|condition| condition.required_values(field));
                 Some(branches.collect::<Option<Vec<_>>>()?.concat())
             }
             _ => None,
@@ -211,7 +213,7 @@ fn has_operators(object: &Map<String, Value>) -> bool {
 /// An operand, spelt as the field's values are.
 fn literal(field: &str, value: &Value) -> Result<Value, Fault> {
     match value {
-        Value::String(text) if matches!(field, ID | "deviceToken") => {
+        Value::String(text) if matches!(field, INSTALLATION_ID | "deviceToken") => {
             Ok(text.to_ascii_lowercase().into())
         }
         Value::Array(_) => Err(unsupported(
@@ -221,15 +223,15 @@ fn literal(field: &str, value: &Value) -> Result<Value, Fault> {
             Err(unsupported("operators cannot be nested"))
         }
         _ if value["__type"] == "Date" => {
-            respelt(value).ok_or_else(|| unsupported("a date's iso is not ISO 8601"))
+            normalize(value).ok_or_else(|| unsupported("a date's iso is not ISO 8601"))
         }
-        _ => Ok(respelt(value).unwrap_or_else(|| value.clone())),
+        _ => Ok(normalize(value).unwrap_or_else(|| value.clone())),
     }
 }
 
 /// Gives equal values one spelling: a whole number has no fraction, and a `Date` is a string that
 /// sorts by time.
-fn respelt(value: &Value) -> Option<Value> {
+fn normalize(value: &Value) -> Option<Value> {
     if let Some(number) = value.as_f64().filter(|_| value.is_f64()) {
         return (number as i64 as f64 == number).then(|| (number as i64).into());
     }

@@ -14,26 +14,26 @@ const HOUR: i64 = 60 * 60 * 1000;
 const ZONE_STEP: i64 = HOUR / 4;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Moment {
+pub(super) enum PushTime {
     Fixed(i64),
     /// On each installation's own clock.
     Local(DateTime),
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Expiry {
-    At(Moment),
+pub(super) enum PushExpiry {
+    At(PushTime),
     /// So many milliseconds after the push goes out.
     After(i64),
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Timing {
-    pub(super) start: Option<Moment>,
-    pub(super) expiry: Option<Expiry>,
+    pub(super) start: Option<PushTime>,
+    pub(super) expiry: Option<PushExpiry>,
 }
 
-impl Moment {
+impl PushTime {
     /// Reads ISO 8601, bare or as a `Date`, or a Unix time.
     pub(super) fn parse(value: &Value) -> Option<Self> {
         if let Some(number) = value.as_f64() {
@@ -62,13 +62,13 @@ impl Moment {
 impl Timing {
     pub(super) fn first_round(self) -> Option<i64> {
         Some(match self.start? {
-            Moment::Fixed(time) => time,
+            PushTime::Fixed(time) => time,
             local => local.in_zone(&TimeZone::UTC) - 14 * HOUR,
         })
     }
 
     pub(super) fn round_after(self, round: i64) -> Option<i64> {
-        let local @ Moment::Local(_) = self.start? else {
+        let local @ PushTime::Local(_) = self.start? else {
             return None;
         };
         let last = local.in_zone(&TimeZone::UTC).saturating_add(12 * HOUR);
@@ -77,17 +77,17 @@ impl Timing {
 
     pub(super) fn life(self, to: &Installation, round: i64, now: i64) -> Option<Duration> {
         let zone = || TimeZone::get(to.field("timeZone")?.as_str()?).ok();
-        if let Some(local @ Moment::Local(_)) = self.start
+        if let Some(local @ PushTime::Local(_)) = self.start
             && !(0..ZONE_STEP).contains(&round.saturating_sub(local.in_zone(&zone()?)))
         {
             return None;
         }
         let end = match self.expiry {
             None => return Some(Duration::MAX),
-            Some(Expiry::After(0)) => return Some(Duration::ZERO),
-            Some(Expiry::After(interval)) => round.saturating_add(interval),
-            Some(Expiry::At(Moment::Fixed(time))) => time,
-            Some(Expiry::At(local)) => local.in_zone(&zone().unwrap_or(TimeZone::UTC)),
+            Some(PushExpiry::After(0)) => return Some(Duration::ZERO),
+            Some(PushExpiry::After(interval)) => round.saturating_add(interval),
+            Some(PushExpiry::At(PushTime::Fixed(time))) => time,
+            Some(PushExpiry::At(local)) => local.in_zone(&zone().unwrap_or(TimeZone::UTC)),
         };
         end.saturating_sub(now)
             .try_into()

@@ -3,7 +3,7 @@ use std::collections::HashSet;
 use serde::Deserialize;
 use serde_json::{Map, Number, Value};
 
-use super::installation::ID;
+use super::installation::INSTALLATION_ID;
 use super::{Body, Fault, InstallationId, is_field_name, value};
 
 /// Changes to an installation's fields.
@@ -47,11 +47,11 @@ impl Update {
                 ("objectId" | "createdAt" | "updatedAt", _) | ("deviceToken", Change::Delete) => {}
                 ("deviceToken", Change::Set(Value::String(token))) => update.token = Some(token),
                 ("deviceToken", _) => return Err(Fault::ReadOnly("deviceToken")),
-                (ID, Change::Set(Value::String(id))) => {
+                (INSTALLATION_ID, Change::Set(Value::String(id))) => {
                     update.installation_id =
                         Some(InstallationId::parse(&id).ok_or(Fault::MissingInstallationId)?);
                 }
-                (ID, _) => return Err(Fault::MissingInstallationId),
+                (INSTALLATION_ID, _) => return Err(Fault::MissingInstallationId),
                 (name, change) if is_field_name(name) => {
                     update.changes.push((name.to_owned(), change))
                 }

@@ -8,9 +8,9 @@ use pushbell_protocol::{AppKey, DeviceId, DeviceToken, Recipient, base64url};
 
 use crate::decode_in_pieces;
 
-type Fields = ([u8; 32], Vec<u8>, u32, Option<u32>, Urgency);
+type Decoded = ([u8; 32], Vec<u8>, u32, Option<u32>, Urgency);
 
-fn decode(buffer: &mut BytesMut) -> Result<Option<Fields>, Rejection> {
+fn decode(buffer: &mut BytesMut) -> Result<Option<Decoded>, Rejection> {
     let fields = |n: Notification| {
         (
             n.token.0,
@@ -23,12 +23,12 @@ fn decode(buffer: &mut BytesMut) -> Result<Option<Fields>, Rejection> {
     Ok(Notification::decode(buffer, 2048)?.map(fields))
 }
 
-fn counted(data: &[u8]) -> Vec<u8> {
+fn length_prefixed(data: &[u8]) -> Vec<u8> {
     [&(data.len() as u16).to_be_bytes(), data].concat()
 }
 
 /// Any command, and what it should decode to.
-fn notification() -> impl Strategy<Value = (Vec<u8>, Fields)> {
+fn notification() -> impl Strategy<Value = (Vec<u8>, Decoded)> {
     let order = Just(vec![0, 1, 2, 3, 4]).prop_shuffle();
     (
         0..3_u8,
@@ -41,7 +41,7 @@ fn notification() -> impl Strategy<Value = (Vec<u8>, Fields)> {
                 .to_string()
                 .into_bytes();
             let (id_bytes, expiry_bytes) = (id.to_be_bytes(), expiry.to_be_bytes());
-            let tail = [counted(&token), counted(&payload)].concat();
+            let tail = [length_prefixed(&token), length_prefixed(&payload)].concat();
             let (body, has) = match command {
                 0 => (tail, [false; 3]),
                 1 => (
@@ -54,7 +54,9 @@ fn notification() -> impl Strategy<Value = (Vec<u8>, Fields)> {
                         .into_iter()
                         .filter(|&item: &usize| item < 2 || has[item - 2]);
                     let items: Vec<_> = present
-                        .flat_map(|item| [vec![item as u8 + 1], counted(items[item])].concat())
+                        .flat_map(|item| {
+                            [vec![item as u8 + 1], length_prefixed(items[item])].concat()
+                        })
                         .collect();
                     (
                         [&(items.len() as u32).to_be_bytes()[..], &items].concat(),

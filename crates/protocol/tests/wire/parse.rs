@@ -217,8 +217,8 @@ proptest! {
     ) {
         let to = installation(json!({ "timeZone": "Pacific/Kiritimati" })).unwrap();
         if let Ok(request) = PushRequest::parse(&body(&json!({ "where": {}, "data": {}, "push_time": time, key: time }))) {
-            let lives: Vec<_> = rounds(&request).map(|round| request.life(&to, round, NOON)).take(200).collect();
-            prop_assert!(lives.len() <= 105 && lives.iter().flatten().count() <= 1);
+            let ttls: Vec<_> = rounds(&request).map(|round| request.life(&to, round, NOON)).take(200).collect();
+            prop_assert!(ttls.len() <= 105 && ttls.iter().flatten().count() <= 1);
         }
     }
 }
