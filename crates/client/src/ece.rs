@@ -4,11 +4,11 @@ use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::agreement::{self, ECDH_P256, PrivateKey, UnparsedPublicKey};
 use aws_lc_rs::hkdf;
 
-const POINT: usize = 65;
-const TAG: usize = 16;
+const POINT_LENGTH: usize = 65;
+const TAG_LENGTH: usize = 16;
 const RECORD_SIZE: u32 = 4096;
 /// Ends the last record's text (RFC 8188, section 2).
-const LAST_RECORD: u8 = 2;
+const LAST_RECORD_DELIMITER: u8 = 2;
 
 pub(crate) fn generate_key() -> PrivateKey {
     PrivateKey::generate(&ECDH_P256).expect("the system has a random source")
@@ -37,14 +37,14 @@ pub(crate) fn encrypt(
     salt: [u8; 16],
 ) -> Option<Vec<u8>> {
     let sender_point = public_point(sender);
-    let cipher = Cipher::aes128gcm(
+    let cipher = ContentCipher::aes128gcm(
         &agree(sender, receiver)?,
         auth,
         receiver,
         &sender_point,
         &salt,
     )?;
-    let mut record = [text, &[LAST_RECORD]].concat();
+    let mut record = [text, &[LAST_RECORD_DELIMITER]].concat();
     cipher
         .key
         .seal_in_place_append_tag(cipher.nonce(), Aad::empty(), &mut record)
@@ -55,7 +55,7 @@ pub(crate) fn encrypt(
         [
             &salt[..],
             &size.to_be_bytes(),
-            &[POINT as u8],
+            &[POINT_LENGTH as u8],
             &sender_point,
             &record,
         ]
@@ -67,8 +67,10 @@ pub(crate) fn encrypt(
 pub(crate) fn decrypt(body: &[u8], receiver: &PrivateKey, auth: &[u8]) -> Option<Vec<u8>> {
     let (salt, rest) = body.split_first_chunk::<16>()?;
     let (_record_size, rest) = rest.split_first_chunk::<4>()?;
-    let (sender, record) = rest.strip_prefix(&[POINT as u8])?.split_at_checked(POINT)?;
-    let cipher = Cipher::aes128gcm(
+    let (sender, record) = rest
+        .strip_prefix(&[POINT_LENGTH as u8])?
+        .split_at_checked(POINT_LENGTH)?;
+    let cipher = ContentCipher::aes128gcm(
         &agree(receiver, sender)?,
         auth,
         &public_point(receiver),
@@ -79,7 +81,7 @@ pub(crate) fn decrypt(body: &[u8], receiver: &PrivateKey, auth: &[u8]) -> Option
     let end = text
         .iter()
         .rposition(|&byte| byte != 0)
-        .filter(|&end| text[end] == LAST_RECORD)?;
+        .filter(|&end| text[end] == LAST_RECORD_DELIMITER)?;
     text.truncate(end);
     Some(text)
 }
@@ -97,7 +99,7 @@ pub(crate) fn decrypt_draft(
         &agree(receiver, sender)?,
         &[b"Content-Encoding: auth\0"],
     )?;
-    let length = (POINT as u16).to_be_bytes();
+    let length = (POINT_LENGTH as u16).to_be_bytes();
     let context = [
         b"P-256\0",
         &length[..],
@@ -106,18 +108,18 @@ pub(crate) fn decrypt_draft(
         sender,
     ]
     .concat();
-    let padded = Cipher::new(&material, salt, b"aesgcm", &context)?.open(record)?;
+    let padded = ContentCipher::new(&material, salt, b"aesgcm", &context)?.open(record)?;
     let (padding, rest) = padded.split_first_chunk()?;
     rest.get(u16::from_be_bytes(*padding).into()..)
         .map(<[u8]>::to_vec)
 }
 
-struct Cipher {
+struct ContentCipher {
     key: LessSafeKey,
     nonce: [u8; 12],
 }
 
-impl Cipher {
+impl ContentCipher {
     /// RFC 8291, section 3.4.
     fn aes128gcm(
         secret: &[u8],
@@ -151,7 +153,7 @@ impl Cipher {
         self.key
             .open_in_place(self.nonce(), Aad::empty(), &mut text)
             .ok()?;
-        text.truncate(record.len() - TAG);
+        text.truncate(record.len() - TAG_LENGTH);
         Some(text)
     }
 }

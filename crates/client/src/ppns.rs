@@ -13,11 +13,11 @@ use tokio_rustls::client::TlsStream;
 use url::Url;
 use uuid::Uuid;
 
-use crate::user_agent::promptly;
+use crate::user_agent::with_timeout;
 use crate::{Error, Trust, http};
 
 /// After this much silence, a ping checks that the connection is still there.
-const SILENCE: Duration = Duration::from_secs(60);
+const IDLE_BEFORE_PING: Duration = Duration::from_secs(60);
 const LONGEST_LINE: usize = 128 * 1024;
 const LONGEST_REPLY: usize = 64 * 1024;
 
@@ -37,7 +37,7 @@ pub struct Installation {
 pub struct PpnsConnection {
     stream: BufReader<TlsStream<TcpStream>>,
     line: Vec<u8>,
-    early: Option<PpnsPush>,
+    pending: Option<PpnsPush>,
 }
 
 /// A push as it arrives.
@@ -127,21 +127,23 @@ impl Installation {
             let tcp = tcp.map_err(|error| Error::network(&error))?;
             trust.handshake(name, tcp).await
         };
-        let stream = promptly(connecting).await?.map_err(|error| match error {
-            Error::Invalid(_) => {
-                Error::Invalid("that port does not speak TLS; is it the PPNS port?".into())
-            }
-            other => other,
-        })?;
+        let stream = with_timeout(connecting)
+            .await?
+            .map_err(|error| match error {
+                Error::Invalid(_) => {
+                    Error::Invalid("that port does not speak TLS; is it the PPNS port?".into())
+                }
+                other => other,
+            })?;
         let mut connection = PpnsConnection {
             stream: BufReader::new(stream),
             line: Vec::new(),
-            early: None,
+            pending: None,
         };
         let handshake = json!({ "oauth_key": self.app_id, "installation_id": self.installation_id, "v": "e1.0.0", "last": self.last });
         connection.send(&handshake).await?;
         // A handshake has no reply, so it takes a ping to learn that it was accepted.
-        connection.early = connection.ping().await.map_err(|error| match error {
+        connection.pending = connection.ping().await.map_err(|error| match error {
             Error::Network(cause) => Error::Network(format!(
                 "the handshake was not accepted; check the app's ID ({cause})"
             )),
@@ -155,10 +157,10 @@ impl PpnsConnection {
     /// Waits for a push. It comes again at the next connection, unless `last` covers it.
     pub async fn next(&mut self) -> Result<PpnsPush, Error> {
         loop {
-            if let Some(push) = self.early.take() {
+            if let Some(push) = self.pending.take() {
                 return Ok(push);
             }
-            self.early = match timeout(SILENCE, self.receive()).await {
+            self.pending = match timeout(IDLE_BEFORE_PING, self.receive()).await {
                 Ok(received) => received?,
                 Err(_) => self.ping().await?,
             };
@@ -168,7 +170,7 @@ impl PpnsConnection {
     /// Any line shows that the server is there, so this may return a push.
     async fn ping(&mut self) -> Result<Option<PpnsPush>, Error> {
         self.send(&json!({})).await?;
-        promptly(self.receive()).await?
+        with_timeout(self.receive()).await?
     }
 
     async fn send(&mut self, line: &Value) -> Result<(), Error> {
@@ -178,16 +180,16 @@ impl PpnsConnection {
                 .await?;
             self.stream.flush().await
         };
-        promptly(write)
+        with_timeout(write)
             .await?
             .map_err(|error| Error::network(&error))
     }
 
     /// Reads a line; a pong reads as `None`. Cancel-safe.
     async fn receive(&mut self) -> Result<Option<PpnsPush>, Error> {
-        let room = LONGEST_LINE.saturating_sub(self.line.len()) as u64;
+        let bytes_left = LONGEST_LINE.saturating_sub(self.line.len()) as u64;
         let read = (&mut self.stream)
-            .take(room)
+            .take(bytes_left)
             .read_until(b'\n', &mut self.line)
             .await;
         read.map_err(|error| Error::network(&error))?;

@@ -9,8 +9,8 @@ use url::Url;
 use crate::{Error, Subscription, Topic, Trust, Urgency, VapidKey, http};
 
 /// As much of a refusal as is worth reading.
-const LONGEST_EXPLANATION: usize = 2048;
-const LONGEST_ANSWER: usize = 16 * 1024;
+const LONGEST_ERROR_BODY: usize = 2048;
+const LONGEST_JSON_BODY: usize = 16 * 1024;
 /// Well inside the time that any request may take.
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
 
@@ -96,7 +96,7 @@ impl Sender {
         if message.wants_receipt {
             request = request.header("prefer", "respond-async");
         }
-        let response = accepted(ask(request).await?).await?;
+        let response = require_success(send_request(request).await?).await?;
         let header = |name: &str| response.headers().get(name)?.to_str().ok();
         let links = header("link").unwrap_or_default().split(',');
         Ok(Sent {
@@ -124,8 +124,8 @@ impl Sender {
         message: &Message,
     ) -> Result<Vec<String>, Error> {
         let request = self.request(&format!("{}/dry-run", to.endpoint.trim()), to, message)?;
-        let mut response = ask(request).await?;
-        let (status, answer) = (response.status(), json(&mut response).await);
+        let mut response = send_request(request).await?;
+        let (status, answer) = (response.status(), read_json(&mut response).await);
         let faults = answer["faults"].as_array();
         let faults = faults.ok_or_else(|| {
             Error::Protocol(format!("{status}; this push service offers no dry runs"))
@@ -137,14 +137,14 @@ impl Sender {
             .collect())
     }
 
-    /// Reads a receipt. If it has no outcome yet, this waits for one for up to `patience`, or 20 seconds.
-    pub async fn receipt(&self, url: &str, patience: Duration) -> Result<Receipt, Error> {
-        let seconds = patience.min(LONGEST_WAIT).as_secs_f64().ceil();
+    /// Reads a receipt. If it has no outcome yet, this waits for one for up to `timeout`, or 20 seconds.
+    pub async fn receipt(&self, url: &str, timeout: Duration) -> Result<Receipt, Error> {
+        let seconds = timeout.min(LONGEST_WAIT).as_secs_f64().ceil();
         let request = self
             .http
             .get(url)
             .header("prefer", format!("wait={seconds}"));
-        let answer = json(&mut accepted(ask(request).await?).await?).await;
+        let answer = read_json(&mut require_success(send_request(request).await?).await?).await;
         let state = answer["state"].as_str().and_then(State::named);
         Ok(Receipt {
             state: state
@@ -188,31 +188,32 @@ impl Sender {
     }
 }
 
-async fn ask(request: RequestBuilder) -> Result<Response, Error> {
+async fn send_request(request: RequestBuilder) -> Result<Response, Error> {
     request
         .send()
         .await
         .map_err(|error| Error::network(&error.without_url()))
 }
 
-async fn accepted(response: Response) -> Result<Response, Error> {
+async fn require_success(response: Response) -> Result<Response, Error> {
     match response.status() {
         status if status.is_success() => Ok(response),
         status => Err(Error::Refused {
             status: status.as_u16(),
-            message: explanation(response).await,
+            message: error_message(response).await,
         }),
     }
 }
 
 /// Null if it is none.
-async fn json(response: &mut Response) -> Value {
-    serde_json::from_slice(&http::start_of_body(response, LONGEST_ANSWER).await).unwrap_or_default()
+async fn read_json(response: &mut Response) -> Value {
+    serde_json::from_slice(&http::start_of_body(response, LONGEST_JSON_BODY).await)
+        .unwrap_or_default()
 }
 
 /// The `message` of a JSON error, or else the body, or else the status's name.
-async fn explanation(mut response: Response) -> String {
-    let body = http::start_of_body(&mut response, LONGEST_EXPLANATION).await;
+async fn error_message(mut response: Response) -> String {
+    let body = http::start_of_body(&mut response, LONGEST_ERROR_BODY).await;
     let json: Value = serde_json::from_slice(&body).unwrap_or_default();
     let text = String::from_utf8_lossy(&body);
     match json["message"].as_str().unwrap_or(text.trim()) {

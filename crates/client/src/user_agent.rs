@@ -19,16 +19,16 @@ use crate::{Error, Payload, Trust};
 /// Firefox waits as long.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
 /// After this much silence, a Ping frame checks that the connection is still there.
-const SILENCE: Duration = Duration::from_secs(60);
+const IDLE_BEFORE_PING: Duration = Duration::from_secs(60);
 const LARGEST_FRAME: usize = 256 * 1024;
 /// Notifications kept while a reply is awaited. Any more stay unacked, and come again.
-const EARLY_NOTIFICATIONS: usize = 1024;
+const MAX_PENDING_NOTIFICATIONS: usize = 1024;
 
 /// A device's connection to a push service.
 pub struct UserAgent {
     socket: WebSocketStream<MaybeTlsStream<TcpStream>>,
     uaid: String,
-    early: VecDeque<Notification>,
+    pending: VecDeque<Notification>,
 }
 
 /// A registered channel.
@@ -82,11 +82,11 @@ impl UserAgent {
             .max_message_size(Some(LARGEST_FRAME));
         let tls = Connector::Rustls(trust.config(&[]).into());
         let connecting = connect_async_tls_with_config(url, Some(config), true, Some(tls));
-        let (socket, _) = promptly(connecting).await?.map_err(socket_error)?;
+        let (socket, _) = with_timeout(connecting).await?.map_err(socket_error)?;
         let mut agent = Self {
             socket,
             uaid: String::new(),
-            early: VecDeque::new(),
+            pending: VecDeque::new(),
         };
         let reply = agent
             .request(json!({ "messageType": "hello", "uaid": uaid, "use_webpush": true }))
@@ -96,7 +96,7 @@ impl UserAgent {
                 "that URL speaks SimplePush; Web Push is at the path /".into(),
             ));
         }
-        agent.uaid = text(&reply, "uaid")?;
+        agent.uaid = string_field(&reply, "uaid")?;
         Ok(agent)
     }
 
@@ -126,32 +126,32 @@ impl UserAgent {
     /// Waits for a notification. It keeps coming back until it is acked.
     pub async fn next(&mut self) -> Result<Notification, Error> {
         loop {
-            if let Some(notification) = self.early.pop_front() {
+            if let Some(notification) = self.pending.pop_front() {
                 return Ok(notification);
             }
-            if let Ok(received) = timeout(SILENCE, self.receive()).await {
+            if let Ok(received) = timeout(IDLE_BEFORE_PING, self.receive()).await {
                 received?;
             } else {
                 self.send(Frame::Ping(Default::default())).await?;
-                promptly(self.receive()).await??;
+                with_timeout(self.receive()).await??;
             }
         }
     }
 
     /// Tells the server that a notification has been handled.
     pub async fn ack(&mut self, notification: &Notification) -> Result<(), Error> {
-        self.finish(notification, 100).await
+        self.send_ack(notification, 100).await
     }
 
     /// Tells the server that a notification cannot be decrypted, which also finishes it.
     pub async fn ack_undecryptable(&mut self, notification: &Notification) -> Result<(), Error> {
-        self.finish(notification, 101).await
+        self.send_ack(notification, 101).await
     }
 
     /// Closes the connection, and waits until the server has read every ack.
     pub async fn close(mut self) -> Result<(), Error> {
         self.send(Frame::Close(None)).await?;
-        promptly(async { while let Some(Ok(_)) = self.socket.next().await {} }).await
+        with_timeout(async { while let Some(Ok(_)) = self.socket.next().await {} }).await
     }
 
     async fn register(&mut self, mut request: Value) -> Result<Channel, Error> {
@@ -162,14 +162,14 @@ impl UserAgent {
         let reply = self.request(request).await?;
         Ok(Channel {
             id,
-            endpoint: text(&reply, "pushEndpoint")?,
+            endpoint: string_field(&reply, "pushEndpoint")?,
             device_token: is_for_app
-                .then(|| text(&reply, "deviceToken"))
+                .then(|| string_field(&reply, "deviceToken"))
                 .transpose()?,
         })
     }
 
-    async fn finish(&mut self, notification: &Notification, code: u16) -> Result<(), Error> {
+    async fn send_ack(&mut self, notification: &Notification, code: u16) -> Result<(), Error> {
         let update = json!({ "channelID": notification.channel, "version": notification.version, "code": code });
         self.send(Frame::text(
             json!({ "messageType": "ack", "updates": [update] }).to_string(),
@@ -178,7 +178,7 @@ impl UserAgent {
     }
 
     async fn send(&mut self, frame: Frame) -> Result<(), Error> {
-        promptly(self.socket.send(frame))
+        with_timeout(self.socket.send(frame))
             .await?
             .map_err(socket_error)
     }
@@ -196,7 +196,7 @@ impl UserAgent {
                 }
             }
         };
-        let reply = promptly(reply).await??;
+        let reply = with_timeout(reply).await??;
         match reply["status"]
             .as_u64()
             .and_then(|status| status.try_into().ok())
@@ -204,7 +204,7 @@ impl UserAgent {
             None | Some(200) => Ok(reply),
             Some(status) => Err(Error::Refused {
                 status,
-                message: text(&reply, "error").unwrap_or_default(),
+                message: string_field(&reply, "error").unwrap_or_default(),
             }),
         }
     }
@@ -227,8 +227,9 @@ impl UserAgent {
             }
             _ => Value::Null,
         };
-        if frame["messageType"] == "notification" && self.early.len() < EARLY_NOTIFICATIONS {
-            self.early.push_back(notification(&frame)?);
+        if frame["messageType"] == "notification" && self.pending.len() < MAX_PENDING_NOTIFICATIONS
+        {
+            self.pending.push_back(notification(&frame)?);
         }
         Ok(frame)
     }
@@ -239,24 +240,24 @@ fn notification(frame: &Value) -> Result<Notification, Error> {
         let mut payload = Payload::default();
         // What does not decode will not decrypt either, and is acked as such.
         payload.data = base64url::decode(data).unwrap_or_default().into();
-        payload.encoding = text(&frame["headers"], "encoding").unwrap_or_default();
-        payload.encryption = text(&frame["headers"], "encryption").ok();
-        payload.crypto_key = text(&frame["headers"], "crypto_key").ok();
+        payload.encoding = string_field(&frame["headers"], "encoding").unwrap_or_default();
+        payload.encryption = string_field(&frame["headers"], "encryption").ok();
+        payload.crypto_key = string_field(&frame["headers"], "crypto_key").ok();
         payload
     });
     Ok(Notification {
-        channel: text(frame, "channelID")?,
-        version: text(frame, "version")?,
+        channel: string_field(frame, "channelID")?,
+        version: string_field(frame, "version")?,
         payload,
     })
 }
 
-fn text(frame: &Value, field: &str) -> Result<String, Error> {
+fn string_field(frame: &Value, field: &str) -> Result<String, Error> {
     let text = frame[field].as_str().map(str::to_owned);
     text.ok_or_else(|| Error::Protocol(format!("a frame has no {field}")))
 }
 
-pub(crate) async fn promptly<T>(work: impl Future<Output = T>) -> Result<T, Error> {
+pub(crate) async fn with_timeout<T>(work: impl Future<Output = T>) -> Result<T, Error> {
     timeout(REPLY_TIMEOUT, work)
         .await
         .map_err(|_| Error::Network("the server did not answer in time".into()))

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use crate::{Error, ece};
 
 /// Half of what RFC 8292 allows, which leaves room for a wrong clock.
-const TOKEN_LIFE_SECS: u64 = 12 * 60 * 60;
+const TOKEN_LIFETIME_SECS: u64 = 12 * 60 * 60;
 
 /// The private key by which a sender identifies itself (RFC 8292).
 pub struct VapidKey(EcdsaKeyPair);
@@ -35,7 +35,7 @@ impl VapidKey {
             .elapsed()
             .unwrap_or_default()
             .as_secs();
-        let mut claims = json!({ "aud": origin, "exp": now + TOKEN_LIFE_SECS });
+        let mut claims = json!({ "aud": origin, "exp": now + TOKEN_LIFETIME_SECS });
         if let Some(subject) = subject {
             claims["sub"] = subject.into();
         }
