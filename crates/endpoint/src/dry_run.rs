@@ -34,7 +34,7 @@ async fn faults(context: &Context, request: Request) -> Vec<ApiError> {
     let mut faults = Vec::from_iter(to.is_none().then(|| context.never_issued()));
     faults.extend(
         context
-            .gate
+            .vapid
             .faults(&head, to.as_ref().and_then(|to| to.key)),
     );
 

@@ -33,7 +33,7 @@ use crate::error::ApiError;
 pub use crate::health::health_router;
 pub use crate::refusals::{misdirected, too_many_requests};
 use crate::request::PushRequest;
-use crate::vapid::Gate;
+use crate::vapid::VapidVerifier;
 
 /// What one request may ask for.
 #[derive(Clone, Copy, Debug)]
@@ -61,7 +61,7 @@ impl Default for Limits {
 struct Context {
     store: Store,
     links: Arc<Links>,
-    gate: Gate,
+    vapid: VapidVerifier,
     limits: Limits,
 }
 
@@ -112,7 +112,7 @@ pub fn router(store: Store, links: Arc<Links>, limits: Limits) -> Router {
         .fallback(async |uri: Uri, headers: HeaderMap| refusals::not_found(&uri, &headers))
         .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
         .with_state(Arc::new(Context {
-            gate: Gate::new(links.base().clone(), store.clone()),
+            vapid: VapidVerifier::new(links.base().clone(), store.clone()),
             store,
             links,
             limits,

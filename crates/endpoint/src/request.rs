@@ -38,7 +38,7 @@ impl PushRequest {
         let to = context
             .endpoint_at(head.uri.path())
             .ok_or_else(|| context.never_issued())?;
-        context.gate.admit(&head, to.key)?;
+        context.vapid.authorize(&head, to.key)?;
         Ok(Self {
             to,
             head,

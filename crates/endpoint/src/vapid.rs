@@ -13,42 +13,46 @@ use crate::error::ApiError;
 use crate::request::{CRYPTO_KEY, header, unix_time};
 
 /// Those that are used once do not displace those that are used again.
-const REMEMBERED_TOKENS: usize = 4_096;
+const CACHED_TOKENS: usize = 4_096;
 
-pub(crate) struct Gate {
+pub(crate) struct VapidVerifier {
     server: PublicUrl,
     store: Store,
     verified: Cache<[u8; 32], Verified>,
 }
 
-impl Gate {
+impl VapidVerifier {
     pub(crate) fn new(server: PublicUrl, store: Store) -> Self {
         Self {
             server,
             store,
-            verified: Cache::new(REMEMBERED_TOKENS),
+            verified: Cache::new(CACHED_TOKENS),
         }
     }
 
     /// An unrestricted endpoint needs no credentials, but those that are offered have to be good.
-    pub(crate) fn admit(&self, head: &Parts, only: Option<KeyHash>) -> Result<(), ApiError> {
+    pub(crate) fn authorize(
+        &self,
+        head: &Parts,
+        restricted_to: Option<KeyHash>,
+    ) -> Result<(), ApiError> {
         let Some(authorization) = header(head, AUTHORIZATION).filter(|value| !value.is_empty())
         else {
-            return only.map_or(Ok(()), |_| Err(VapidError::Required.into()));
+            return restricted_to.map_or(Ok(()), |_| Err(VapidError::Required.into()));
         };
         let crypto_key = header(head, CRYPTO_KEY);
         let verified = self.verify(&authorization, crypto_key.as_deref(), head)?;
         let sender = verified.sender_at(now())?;
-        match only {
+        match restricted_to {
             Some(key) if key != sender => Err(VapidError::WrongKey.into()),
             _ if self.store.is_key_blocked(sender) => Err(ApiError::BlockedKey),
             _ => Ok(()),
         }
     }
 
-    /// All that is wrong with a request's credentials, where [`Gate::admit`] stops at the first.
-    pub(crate) fn faults(&self, head: &Parts, only: Option<KeyHash>) -> Vec<ApiError> {
-        let Err(first) = self.admit(head, only) else {
+    /// All that is wrong with a request's credentials, where [`VapidVerifier::authorize`] stops at the first.
+    pub(crate) fn faults(&self, head: &Parts, restricted_to: Option<KeyHash>) -> Vec<ApiError> {
+        let Err(first) = self.authorize(head, restricted_to) else {
             return Vec::new();
         };
         let authorization = header(head, AUTHORIZATION).unwrap_or_default();
@@ -56,9 +60,9 @@ impl Gate {
         let (ApiError::Vapid(_), Ok(credentials)) = (&first, credentials) else {
             return vec![first];
         };
-        let mut faults = credentials.faults(&self.server, now(), only);
+        let mut faults = credentials.faults(&self.server, now(), restricted_to);
         if let Some(port) = port_used(head) {
-            let at_that_port = credentials.faults(&self.server.at_port(port), now(), only);
+            let at_that_port = credentials.faults(&self.server.at_port(port), now(), restricted_to);
             let is_audience = |fault: &VapidError| matches!(fault, VapidError::Audience(_));
             faults.retain(|fault| !is_audience(fault) || at_that_port.iter().any(is_audience));
         }
