@@ -12,11 +12,14 @@ use pushbell_store::Push;
 use serde_json::json;
 
 use crate::error::ApiError;
-use crate::request::{BodyFault, PushRequest, read_body};
-use crate::{Context, simplepush, webpush};
+use crate::request::{AuthorizedRequest, BodyFault, read_body};
+use crate::{EndpointContext, simplepush, webpush};
 
 /// A faulty request gets the answer that the real one would, and all of its faults in `faults`.
-pub(crate) async fn check(State(context): State<Arc<Context>>, request: Request) -> Response {
+pub(crate) async fn check(
+    State(context): State<Arc<EndpointContext>>,
+    request: Request,
+) -> Response {
     let faults = faults(&context, request).await;
     let Some(first) = faults.first() else {
         return Json(json!({ "faults": [] })).into_response();
@@ -27,7 +30,7 @@ pub(crate) async fn check(State(context): State<Arc<Context>>, request: Request)
 }
 
 /// In the order in which a real request is checked.
-async fn faults(context: &Context, request: Request) -> Vec<ApiError> {
+async fn faults(context: &EndpointContext, request: Request) -> Vec<ApiError> {
     let (head, body) = request.into_parts();
     let body = read_body(body, context.limits.body).await;
     let to = context.endpoint_at(head.uri.path().trim_end_matches("/dry-run"));
@@ -49,7 +52,7 @@ async fn faults(context: &Context, request: Request) -> Vec<ApiError> {
         faults.push(fault.into());
         Bytes::from(stand_in)
     });
-    let request = PushRequest {
+    let request = AuthorizedRequest {
         to: to.unwrap_or_else(nobody),
         head,
         body,

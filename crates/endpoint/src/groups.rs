@@ -18,13 +18,13 @@ use serde_json::{Map, Value, json};
 use crate::detach::outlive_sender;
 use crate::error::ApiError;
 use crate::request::read_body;
-use crate::simplepush::{Update, number};
-use crate::{Context, form};
+use crate::simplepush::{SimplePushUpdate, number};
+use crate::{EndpointContext, form};
 
 /// Both kinds of reply hold credentials.
 const NO_STORE: (HeaderName, &str) = (CACHE_CONTROL, "no-store");
 
-pub(crate) fn routes() -> Router<Arc<Context>> {
+pub(crate) fn routes() -> Router<Arc<EndpointContext>> {
     Router::new()
         .route("/groups", post(create))
         .route("/groups/", post(create))
@@ -37,19 +37,24 @@ pub(crate) fn routes() -> Router<Arc<Context>> {
         )
 }
 
-fn group(context: &Context, uri: &Uri) -> Result<GroupId, ApiError> {
+fn group(context: &EndpointContext, uri: &Uri) -> Result<GroupId, ApiError> {
     context
         .links
         .open_group(Links::token(uri.path()))
         .ok_or_else(|| context.never_issued())
 }
 
-async fn create(State(context): State<Arc<Context>>) -> Result<impl IntoResponse, ApiError> {
+async fn create(
+    State(context): State<Arc<EndpointContext>>,
+) -> Result<impl IntoResponse, ApiError> {
     let url = context.links.group_url(context.store.create_group().await?);
     Ok(([NO_STORE], Json(json!({ "pushEndpoint": url }))))
 }
 
-async fn delete(State(context): State<Arc<Context>>, uri: Uri) -> Result<Json<Value>, ApiError> {
+async fn delete(
+    State(context): State<Arc<EndpointContext>>,
+    uri: Uri,
+) -> Result<Json<Value>, ApiError> {
     context.store.delete_group(group(&context, &uri)?).await??;
     Ok(Json(json!({})))
 }
@@ -57,7 +62,7 @@ async fn delete(State(context): State<Arc<Context>>, uri: Uri) -> Result<Json<Va
 /// Streams the array, which may be megabytes. A failure midway breaks the response off, so that a
 /// part is never taken for the whole.
 async fn list(
-    State(context): State<Arc<Context>>,
+    State(context): State<Arc<EndpointContext>>,
     uri: Uri,
 ) -> Result<impl IntoResponse, ApiError> {
     let members = context.store.members(group(&context, &uri)?).await??;
@@ -84,21 +89,39 @@ async fn list(
 }
 
 async fn edit_or_notify(
-    State(context): State<Arc<Context>>,
+    State(context): State<Arc<EndpointContext>>,
     request: Request,
 ) -> Result<Json<Value>, ApiError> {
     let (head, body) = request.into_parts();
     let body = read_body(body, context.limits.body).await;
     let group = group(&context, &head.uri)?;
-    let form = form::read(&head, body?, &[Update::FIELDS, &["url", "op"]].concat()).await?;
+    let form = form::read(
+        &head,
+        body?,
+        &[SimplePushUpdate::FIELDS, &["url", "op"]].concat(),
+    )
+    .await?;
     match form.get("url").or(form.get("op")) {
         Some(_) => edit(&context, group, &form).await,
-        None => notify(&context, group, Update::parse(&form, context.limits)?).await,
+        None => {
+            notify(
+                &context,
+                group,
+                SimplePushUpdate::parse(&form, context.limits)?,
+            )
+            .await
+        }
     }
 }
 
-async fn edit(context: &Context, group: GroupId, form: &Form) -> Result<Json<Value>, ApiError> {
-    let also_notifies = Update::FIELDS.iter().any(|name| form.get(name).is_some());
+async fn edit(
+    context: &EndpointContext,
+    group: GroupId,
+    form: &Form,
+) -> Result<Json<Value>, ApiError> {
+    let also_notifies = SimplePushUpdate::FIELDS
+        .iter()
+        .any(|name| form.get(name).is_some());
     let ([url], [op], false) = (
         &Vec::from_iter(form.all("url"))[..],
         &Vec::from_iter(form.all("op"))[..],
@@ -138,12 +161,12 @@ fn member(links: &Links, url: &str) -> Result<Subscription, ApiError> {
 }
 
 async fn notify(
-    context: &Context,
+    context: &EndpointContext,
     group: GroupId,
-    update: Update,
+    update: SimplePushUpdate,
 ) -> Result<Json<Value>, ApiError> {
     // Only a number suits every kind of member.
-    if let Update::Version(Some(version)) = &update {
+    if let SimplePushUpdate::Version(Some(version)) = &update {
         number(version)?;
     }
     let members = context.store.members(group).await??;

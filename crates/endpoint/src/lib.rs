@@ -32,7 +32,7 @@ pub use crate::apns::Provider;
 use crate::error::ApiError;
 pub use crate::health::health_router;
 pub use crate::refusals::{misdirected, too_many_requests};
-use crate::request::PushRequest;
+use crate::request::AuthorizedRequest;
 use crate::vapid::VapidVerifier;
 
 /// What one request may ask for.
@@ -58,14 +58,14 @@ impl Default for Limits {
 }
 
 /// What all requests share.
-struct Context {
+struct EndpointContext {
     store: Store,
     links: Arc<Links>,
     vapid: VapidVerifier,
     limits: Limits,
 }
 
-impl Context {
+impl EndpointContext {
     /// Resolves an endpoint's path. One of autopush's says whether its token names a key.
     fn endpoint_at(&self, path: &str) -> Option<Subscription> {
         let to = self.links.open_endpoint(Links::token(path))?;
@@ -111,7 +111,7 @@ pub fn router(store: Store, links: Arc<Links>, limits: Limits) -> Router {
         .merge(apns::http::routes(store.clone(), limits).with_state(()))
         .fallback(async |uri: Uri, headers: HeaderMap| refusals::not_found(&uri, &headers))
         .method_not_allowed_fallback(async || ApiError::MethodNotAllowed)
-        .with_state(Arc::new(Context {
+        .with_state(Arc::new(EndpointContext {
             vapid: VapidVerifier::new(links.base().clone(), store.clone()),
             store,
             links,
@@ -119,8 +119,11 @@ pub fn router(store: Store, links: Arc<Links>, limits: Limits) -> Router {
         }))
 }
 
-async fn push(State(context): State<Arc<Context>>, request: Request) -> Result<Response, ApiError> {
-    let request = PushRequest::read(&context, request).await?;
+async fn push(
+    State(context): State<Arc<EndpointContext>>,
+    request: Request,
+) -> Result<Response, ApiError> {
+    let request = AuthorizedRequest::read(&context, request).await?;
     if request.is_web_push() {
         webpush::push(&context, request)?.await
     } else {
@@ -130,7 +133,10 @@ async fn push(State(context): State<Arc<Context>>, request: Request) -> Result<R
 }
 
 /// RFC 8030, section 6.2, as autopush has it: the URL is the only credential.
-async fn withdraw(State(context): State<Arc<Context>>, uri: Uri) -> Result<StatusCode, ApiError> {
+async fn withdraw(
+    State(context): State<Arc<EndpointContext>>,
+    uri: Uri,
+) -> Result<StatusCode, ApiError> {
     let (links, id) = (&context.links, Links::token(uri.path()));
     if let Some(message) = links.open_message(id) {
         context.store.withdraw(message).await?;

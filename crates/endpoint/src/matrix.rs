@@ -15,7 +15,7 @@ use pushbell_protocol::{Subscription, base64url};
 use pushbell_store::{Push, PushRefusal};
 use serde_json::{Map, Value, json};
 
-use crate::Context;
+use crate::EndpointContext;
 use crate::error::ApiError;
 use crate::request::{BodyFault, header, read_body};
 
@@ -32,13 +32,13 @@ pub(crate) async fn discover() -> Json<Value> {
 
 /// A homeserver deletes the pushers in `rejected`, and repeats the whole request after an error.
 pub(crate) async fn notify(
-    State(context): State<Arc<Context>>,
+    State(context): State<Arc<EndpointContext>>,
     request: Request,
 ) -> Result<Json<Value>, ApiError> {
     let (head, body) = request.into_parts();
     let (keys, notification) =
         parse(&read_body(body, LARGEST_REQUEST).await?).ok_or(ApiError::NotMatrix)?;
-    let message = Notification::new(notification)?;
+    let message = MatrixNotification::new(notification)?;
     let outcomes = join_all(
         keys.iter()
             .map(|key| deliver(&context, &head, key, &message)),
@@ -73,14 +73,14 @@ fn parse(body: &[u8]) -> Option<(Vec<String>, Map<String, Value>)> {
     Some((keys.collect::<Option<_>>()?, notification))
 }
 
-struct Notification {
+struct MatrixNotification {
     payload: Payload,
     urgency: Urgency,
     /// From the event's ID, so that a repeated request replaces what still waits.
     topic: Option<Topic>,
 }
 
-impl Notification {
+impl MatrixNotification {
     fn new(mut fields: Map<String, Value>) -> Result<Self, ApiError> {
         let text = |fields: &Map<_, _>| json!({ "notification": fields }).to_string();
         // The app can fetch the event by its ID.
@@ -118,10 +118,10 @@ impl Notification {
 
 /// Returns whether the push key is of any use.
 async fn deliver(
-    context: &Context,
+    context: &EndpointContext,
     head: &Parts,
     key: &str,
-    message: &Notification,
+    message: &MatrixNotification,
 ) -> Result<bool, ApiError> {
     let Some(to) = own_endpoint(context, head, key)? else {
         return Ok(false);
@@ -143,7 +143,7 @@ async fn deliver(
 }
 
 fn own_endpoint(
-    context: &Context,
+    context: &EndpointContext,
     head: &Parts,
     key: &str,
 ) -> Result<Option<Subscription>, ApiError> {

@@ -12,7 +12,7 @@ use axum::response::IntoResponse;
 use pushbell_protocol::Links;
 use serde_json::json;
 
-use crate::Context;
+use crate::EndpointContext;
 use crate::error::ApiError;
 use crate::request::preferences;
 
@@ -20,7 +20,7 @@ use crate::request::preferences;
 const LONGEST_WAIT: Duration = Duration::from_secs(55);
 
 pub(crate) async fn show(
-    State(context): State<Arc<Context>>,
+    State(context): State<Arc<EndpointContext>>,
     head: Parts,
 ) -> Result<impl IntoResponse, ApiError> {
     let message = context

@@ -15,7 +15,7 @@ use pushbell_protocol::Subscription;
 use pushbell_protocol::receipt::Preferences;
 use tokio::time::timeout;
 
-use crate::Context;
+use crate::EndpointContext;
 use crate::error::ApiError;
 use crate::webpush::TTL;
 
@@ -24,14 +24,17 @@ const PREFER: HeaderName = HeaderName::from_static("prefer");
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A request to an endpoint that we issued, from a sender who may use it.
-pub(crate) struct PushRequest {
+pub(crate) struct AuthorizedRequest {
     pub(crate) to: Subscription,
     pub(crate) head: Parts,
     pub(crate) body: Bytes,
 }
 
-impl PushRequest {
-    pub(crate) async fn read(context: &Context, request: Request) -> Result<Self, ApiError> {
+impl AuthorizedRequest {
+    pub(crate) async fn read(
+        context: &EndpointContext,
+        request: Request,
+    ) -> Result<Self, ApiError> {
         let (head, body) = request.into_parts();
         // Read even for a refusal, since an unread body costs the sender its connection.
         let body = read_body(body, context.limits.body).await;

@@ -11,10 +11,13 @@ use pushbell_store::{Push, PushRefusal};
 use serde_json::json;
 
 use crate::error::ApiError;
-use crate::request::PushRequest;
-use crate::{Context, Limits, form};
+use crate::request::AuthorizedRequest;
+use crate::{EndpointContext, Limits, form};
 
-pub(crate) async fn push(context: &Context, request: PushRequest) -> Result<Response, ApiError> {
+pub(crate) async fn push(
+    context: &EndpointContext,
+    request: AuthorizedRequest,
+) -> Result<Response, ApiError> {
     let push = read(context, request).await?;
     match context.store.push(push).await?.map_err(refusal)?.dialect {
         Dialect::Rest => Ok(Json(json!({})).into_response()),
@@ -22,9 +25,12 @@ pub(crate) async fn push(context: &Context, request: PushRequest) -> Result<Resp
     }
 }
 
-pub(crate) async fn read(context: &Context, request: PushRequest) -> Result<Push, ApiError> {
-    let form = form::read(&request.head, request.body, Update::FIELDS).await?;
-    Ok(Update::parse(&form, context.limits)?.addressed(request.to))
+pub(crate) async fn read(
+    context: &EndpointContext,
+    request: AuthorizedRequest,
+) -> Result<Push, ApiError> {
+    let form = form::read(&request.head, request.body, SimplePushUpdate::FIELDS).await?;
+    Ok(SimplePushUpdate::parse(&form, context.limits)?.addressed(request.to))
 }
 
 pub(crate) fn refusal(refusal: PushRefusal) -> ApiError {
@@ -36,7 +42,7 @@ pub(crate) fn refusal(refusal: PushRefusal) -> ApiError {
 }
 
 /// What a form asks to deliver.
-pub(crate) enum Update {
+pub(crate) enum SimplePushUpdate {
     Version(Option<String>),
     Desktop {
         body: String,
@@ -45,7 +51,7 @@ pub(crate) enum Update {
     },
 }
 
-impl Update {
+impl SimplePushUpdate {
     pub(crate) const FIELDS: &[&str] = &["version", "body", "data"];
 
     /// An empty field counts as none.

@@ -11,8 +11,8 @@ use pushbell_protocol::webpush::{HeaderError, Payload, parse_ttl};
 use pushbell_store::Push;
 
 use crate::error::ApiError;
-use crate::request::{CRYPTO_KEY, PushRequest, preferences};
-use crate::{Context, Limits};
+use crate::request::{AuthorizedRequest, CRYPTO_KEY, preferences};
+use crate::{EndpointContext, Limits};
 
 pub(crate) const TTL: HeaderName = HeaderName::from_static("ttl");
 const TOPIC: HeaderName = HeaderName::from_static("topic");
@@ -22,8 +22,8 @@ const PREFERENCE_APPLIED: HeaderName = HeaderName::from_static("preference-appli
 
 /// Not `async` from the start, so that the request's buffers are free while the commit is awaited.
 pub(crate) fn push(
-    context: &Context,
-    request: PushRequest,
+    context: &EndpointContext,
+    request: AuthorizedRequest,
 ) -> Result<impl Future<Output = Result<Response, ApiError>>, ApiError> {
     let mut faults = Vec::new();
     let (push, ttl) = read(&request, context.limits, &mut faults);
@@ -56,7 +56,7 @@ pub(crate) fn push(
 
 /// The push and its TTL, as far as the request's `faults` allow.
 pub(crate) fn read(
-    request: &PushRequest,
+    request: &AuthorizedRequest,
     limits: Limits,
     faults: &mut Vec<HeaderError>,
 ) -> (Push, u64) {

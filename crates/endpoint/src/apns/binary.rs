@@ -22,7 +22,7 @@ const READ_SIZE: usize = 16 * 1024;
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
-struct Session<S> {
+struct BinarySession<S> {
     provider: Provider,
     pipeline: Pipeline,
     stream: S,
@@ -37,7 +37,7 @@ pub(super) async fn serve(
     patience: Duration,
     stop: impl Future<Output = ()>,
 ) {
-    let mut session = Session {
+    let mut session = BinarySession {
         pipeline: provider.store.pipeline(),
         provider,
         stream,
@@ -56,7 +56,7 @@ pub(super) async fn serve(
     let _ = timeout(CLOSE_TIMEOUT, close).await;
 }
 
-impl<S: AsyncRead + Unpin> Session<S> {
+impl<S: AsyncRead + Unpin> BinarySession<S> {
     async fn run(
         &mut self,
         patience: Duration,

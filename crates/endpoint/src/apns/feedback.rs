@@ -15,9 +15,9 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 const RESET_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub(super) enum FeedbackError {
     #[error("the client certificate is missing, or belongs to no app")]
-    Stranger,
+    UnknownCertificate,
     #[error(transparent)]
     Store(#[from] pushbell_store::Error),
     #[error(transparent)]
@@ -27,8 +27,11 @@ pub(super) enum Failure {
 pub(super) async fn serve(
     provider: Provider,
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
-) -> Result<(), Failure> {
-    let app = provider.app().await?.ok_or(Failure::Stranger)?;
+) -> Result<(), FeedbackError> {
+    let app = provider
+        .app()
+        .await?
+        .ok_or(FeedbackError::UnknownCertificate)?;
     let list = provider.store.feedback(app).await?;
     promptly(write(&list, &mut stream)).await?;
     if list.entries().next().is_none() {

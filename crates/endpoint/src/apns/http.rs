@@ -13,7 +13,7 @@ use pushbell_store::{App, AppPush, Store};
 use uuid::Uuid;
 
 use super::reason::Reason;
-use super::{Certificate, ttl};
+use super::{CertificateFingerprint, ttl};
 use crate::Limits;
 use crate::request::read_body;
 
@@ -122,7 +122,7 @@ async fn authorize(
     token: Option<DeviceToken>,
 ) -> Result<Option<Recipient>, Reason> {
     let open = |app: &App| app.key().open(token?);
-    if let Some(certificate) = head.extensions.get::<Certificate>() {
+    if let Some(certificate) = head.extensions.get::<CertificateFingerprint>() {
         let app = certificate
             .app(store)
             .await?

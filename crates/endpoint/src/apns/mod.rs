@@ -23,17 +23,17 @@ use crate::request::unix_time;
 pub struct Provider {
     store: Store,
     limits: Limits,
-    certificate: Option<Certificate>,
+    certificate: Option<CertificateFingerprint>,
 }
 
 /// The fingerprint of a certificate whose key the peer has shown to hold.
 #[derive(Clone)]
-pub(crate) struct Certificate(Arc<[u8]>);
+pub(crate) struct CertificateFingerprint(Arc<[u8]>);
 
 impl Provider {
     /// Takes the client certificate in DER, if the handshake had one.
     pub fn new(store: Store, limits: Limits, certificate: Option<&[u8]>) -> Self {
-        let certificate = certificate.map(|der| Certificate(fingerprint(der).into()));
+        let certificate = certificate.map(|der| CertificateFingerprint(fingerprint(der).into()));
         Self {
             store,
             limits,
@@ -78,7 +78,7 @@ impl Provider {
     }
 }
 
-impl Certificate {
+impl CertificateFingerprint {
     async fn app(&self, store: &Store) -> Result<Option<Arc<App>>, Error> {
         let app = store
             .app_where(|app| app.certificate() == Some(&self.0))

@@ -7,7 +7,7 @@ use pushbell_protocol::parse::Body;
 use pushbell_store::{App, Role};
 
 use super::ParseError;
-use crate::Context;
+use crate::EndpointContext;
 use crate::request::{header, read_body};
 
 /// Room for a push to a thousand channels or installations.
@@ -22,7 +22,7 @@ const KEYS: [(&str, &str); 4] = [
 ];
 
 /// A request with one of an app's keys.
-pub(super) struct Call {
+pub(super) struct ParseCall {
     pub(super) app: Arc<App>,
     pub(super) role: Role,
     pub(super) method: Method,
@@ -30,8 +30,11 @@ pub(super) struct Call {
     pub(super) body: Body,
 }
 
-impl Call {
-    pub(super) async fn read(context: &Context, request: Request) -> Result<Self, ParseError> {
+impl ParseCall {
+    pub(super) async fn read(
+        context: &EndpointContext,
+        request: Request,
+    ) -> Result<Self, ParseError> {
         let (head, body) = request.into_parts();
         let body = Body::parse(&read_body(body, LARGEST_BODY).await?)?;
         let given = |(name, field)| {

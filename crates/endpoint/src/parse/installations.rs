@@ -13,24 +13,24 @@ use pushbell_store::Role;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{Call, ParseError};
-use crate::Context;
+use super::{ParseCall, ParseError};
+use crate::EndpointContext;
 
 const DEFAULT_LIMIT: usize = 100;
 const LARGEST_LIMIT: usize = 1_000;
 
 #[derive(Serialize)]
-struct Found {
+struct QueryResults {
     results: Vec<Installation>,
     #[serde(skip_serializing_if = "Option::is_none")]
     count: Option<usize>,
 }
 
 pub(super) async fn collection(
-    State(context): State<Arc<Context>>,
+    State(context): State<Arc<EndpointContext>>,
     request: Request,
 ) -> Result<Response, ParseError> {
-    let call = Call::read(&context, request).await?;
+    let call = ParseCall::read(&context, request).await?;
     match call.method {
         Method::GET => Ok(Json(find(&context, call).await?).into_response()),
         Method::POST => upsert(&context, call).await,
@@ -39,10 +39,10 @@ pub(super) async fn collection(
 }
 
 pub(super) async fn member(
-    State(context): State<Arc<Context>>,
+    State(context): State<Arc<EndpointContext>>,
     request: Request,
 ) -> Result<Response, ParseError> {
-    let (call, store) = (Call::read(&context, request).await?, &context.store);
+    let (call, store) = (ParseCall::read(&context, request).await?, &context.store);
     let id = ShortId::parse(Links::token(call.uri.path())).ok_or(ParseError::NoSuchObject)?;
     let read = async || {
         store
@@ -70,7 +70,7 @@ pub(super) async fn member(
 }
 
 /// The Unix SDK posts its installation at every start, and reads `objectId` each time.
-async fn upsert(context: &Context, call: Call) -> Result<Response, ParseError> {
+async fn upsert(context: &EndpointContext, call: ParseCall) -> Result<Response, ParseError> {
     let saved = context
         .store
         .upsert_installation(call.app, Update::parse(&call.body)?)
@@ -88,7 +88,7 @@ async fn upsert(context: &Context, call: Call) -> Result<Response, ParseError> {
     Ok((status, [(LOCATION, url)], fields(installation, names)).into_response())
 }
 
-async fn find(context: &Context, call: Call) -> Result<Found, ParseError> {
+async fn find(context: &EndpointContext, call: ParseCall) -> Result<QueryResults, ParseError> {
     let query = Query::parse(call.parameter("where")?.as_deref().unwrap_or("{}"))?;
     // The RTOS SDK finds its own by ID, which tells it nothing that a GET would not.
     if !query.is_look_up() {
@@ -120,7 +120,7 @@ async fn find(context: &Context, call: Call) -> Result<Found, ParseError> {
         count += slice.len();
         results.extend(slice.into_iter().skip(unwanted).take(limit - results.len()));
     }
-    Ok(Found {
+    Ok(QueryResults {
         results,
         count: is_counted.then_some(count),
     })

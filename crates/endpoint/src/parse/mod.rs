@@ -16,15 +16,15 @@ use pushbell_protocol::parse::PushRequest;
 use pushbell_store::Role;
 use serde_json::json;
 
-use self::call::Call;
+use self::call::ParseCall;
 pub(crate) use self::error::ParseError;
-use crate::Context;
+use crate::EndpointContext;
 use crate::detach::outlive_sender;
 
 /// Every path under this is answered as Parse would.
 pub(crate) const PREFIX: &str = "/1/";
 
-pub(crate) fn routes() -> Router<Arc<Context>> {
+pub(crate) fn routes() -> Router<Arc<EndpointContext>> {
     let push = any(push).layer(from_fn(outlive_sender));
     let routes = Router::new()
         .route("/1/push", push.clone())
@@ -41,10 +41,10 @@ pub(crate) fn routes() -> Router<Arc<Context>> {
 }
 
 async fn push(
-    State(context): State<Arc<Context>>,
+    State(context): State<Arc<EndpointContext>>,
     request: Request,
 ) -> Result<Response, ParseError> {
-    let call = Call::read(&context, request).await?;
+    let call = ParseCall::read(&context, request).await?;
     if call.method != Method::POST {
         return Err(ParseError::Method("POST"));
     }
