@@ -9,7 +9,7 @@ use crate::error::ApiError;
 static DETACHED: Semaphore = Semaphore::const_new(1024);
 
 /// Lets a fan-out finish after its sender has timed out and hung up, rather than reach only some.
-pub(crate) async fn outlive_sender(request: Request, next: Next) -> Response {
+pub(crate) async fn run_detached(request: Request, next: Next) -> Response {
     let Ok(permit) = DETACHED.try_acquire() else {
         return next.run(request).await;
     };

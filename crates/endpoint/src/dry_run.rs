@@ -34,26 +34,26 @@ async fn faults(context: &EndpointContext, request: Request) -> Vec<ApiError> {
     let (head, body) = request.into_parts();
     let body = read_body(body, context.limits.body).await;
     let to = context.endpoint_at(head.uri.path().trim_end_matches("/dry-run"));
-    let mut faults = Vec::from_iter(to.is_none().then(|| context.never_issued()));
+    let mut faults = Vec::from_iter(to.is_none().then(|| context.unknown_token_error()));
     faults.extend(
         context
             .vapid
             .faults(&head, to.as_ref().and_then(|to| to.key)),
     );
 
-    let (is_issued, is_whole) = (to.is_some(), body.is_ok());
+    let (is_issued, has_whole_body) = (to.is_some(), body.is_ok());
     let body = body.unwrap_or_else(|fault| {
         // A body that is too large needs its headers all the same.
-        let stand_in = if matches!(fault, BodyFault::TooLarge(_)) {
+        let placeholder = if matches!(fault, BodyFault::TooLarge(_)) {
             "…"
         } else {
             ""
         };
         faults.push(fault.into());
-        Bytes::from(stand_in)
+        Bytes::from(placeholder)
     });
     let request = AuthorizedRequest {
-        to: to.unwrap_or_else(nobody),
+        to: to.unwrap_or_else(placeholder_subscription),
         head,
         body,
     };
@@ -66,7 +66,7 @@ async fn faults(context: &EndpointContext, request: Request) -> Vec<ApiError> {
         let (push, _) = webpush::read(&request, context.limits, &mut found);
         faults.extend(found.into_iter().map(ApiError::from));
         Some(push)
-    } else if is_whole {
+    } else if has_whole_body {
         simplepush::read(context, request)
             .await
             .map_err(|fault| faults.push(fault))
@@ -87,7 +87,7 @@ async fn faults(context: &EndpointContext, request: Request) -> Vec<ApiError> {
 }
 
 /// Stands in for an endpoint that was never issued, so that the rest can still be checked.
-fn nobody() -> Subscription {
+fn placeholder_subscription() -> Subscription {
     let channel = ChannelId::opaque("none").expect("that is a valid ID");
     Subscription::new(DeviceId::FIRST, channel, 0, None)
 }

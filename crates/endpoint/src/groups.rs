@@ -15,10 +15,10 @@ use pushbell_protocol::{Form, GroupId, Links, Subscription};
 use pushbell_store::{Error as StoreError, PushRefusal};
 use serde_json::{Map, Value, json};
 
-use crate::detach::outlive_sender;
+use crate::detach::run_detached;
 use crate::error::ApiError;
 use crate::request::read_body;
-use crate::simplepush::{SimplePushUpdate, number};
+use crate::simplepush::{SimplePushUpdate, numeric_version};
 use crate::{EndpointContext, form};
 
 /// Both kinds of reply hold credentials.
@@ -33,7 +33,7 @@ pub(crate) fn routes() -> Router<Arc<EndpointContext>> {
             get(list)
                 .put(edit_or_notify)
                 .delete(delete)
-                .layer(from_fn(outlive_sender)),
+                .layer(from_fn(run_detached)),
         )
 }
 
@@ -41,7 +41,7 @@ fn group(context: &EndpointContext, uri: &Uri) -> Result<GroupId, ApiError> {
     context
         .links
         .open_group(Links::token(uri.path()))
-        .ok_or_else(|| context.never_issued())
+        .ok_or_else(|| context.unknown_token_error())
 }
 
 async fn create(
@@ -167,12 +167,12 @@ async fn notify(
 ) -> Result<Json<Value>, ApiError> {
     // Only a number suits every kind of member.
     if let SimplePushUpdate::Version(Some(version)) = &update {
-        number(version)?;
+        numeric_version(version)?;
     }
     let members = context.store.members(group).await??;
     let tally = context
         .store
-        .fan_out(members, |to| update.addressed(to))
+        .fan_out(members, |to| update.to_push(to))
         .await?;
     if let (0, [(PushRefusal::CannotCarryPayload, _)]) = (tally.notified, &tally.skipped[..]) {
         return Err(ApiError::CannotCarryPayload);
@@ -180,7 +180,7 @@ async fn notify(
     let reasons: Map<_, _> = tally
         .skipped
         .iter()
-        .map(|&(reason, count)| (name(reason).to_owned(), count.into()))
+        .map(|&(reason, count)| (reason_name(reason).to_owned(), count.into()))
         .collect();
     let skipped: u64 = tally.skipped.iter().map(|&(_, count)| count).sum();
     Ok(Json(
@@ -188,7 +188,7 @@ async fn notify(
     ))
 }
 
-fn name(reason: PushRefusal) -> &'static str {
+fn reason_name(reason: PushRefusal) -> &'static str {
     match reason {
         PushRefusal::ChannelFull => "channel_full",
         PushRefusal::DeviceFull => "device_full",

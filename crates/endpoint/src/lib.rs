@@ -79,7 +79,7 @@ impl EndpointContext {
     }
 
     /// The answer to a token that does not open.
-    fn never_issued(&self) -> ApiError {
+    fn unknown_token_error(&self) -> ApiError {
         if self.store.may_lack_keys() {
             ApiError::Unavailable
         } else {
@@ -91,15 +91,15 @@ impl EndpointContext {
 /// The routes for senders and load balancers, and the answer to every unknown path.
 pub fn router(store: Store, links: Arc<Links>, limits: Limits) -> Router {
     let deliver = || post(push).put(push);
-    let rehearse = || post(dry_run::check).put(dry_run::check);
+    let check = || post(dry_run::check).put(dry_run::check);
     Router::new()
         .route(Links::ENDPOINT_ROUTE, deliver())
         .route(Links::MESSAGE_ROUTE, delete(withdraw))
-        .route("/push/{token}/dry-run", rehearse())
+        .route("/push/{token}/dry-run", check())
         .route("/wpush/{token}", deliver())
-        .route("/wpush/{token}/dry-run", rehearse())
+        .route("/wpush/{token}/dry-run", check())
         .route("/wpush/{version}/{token}", deliver())
-        .route("/wpush/{version}/{token}/dry-run", rehearse())
+        .route("/wpush/{version}/{token}/dry-run", check())
         .route(
             "/_matrix/push/v1/notify",
             get(matrix::discover).post(matrix::notify),
@@ -143,7 +143,7 @@ async fn withdraw(
     } else {
         let device = links
             .open_autopush_message(id)
-            .ok_or_else(|| context.never_issued())?;
+            .ok_or_else(|| context.unknown_token_error())?;
         context.store.withdraw_imported(device, id).await?;
     }
     Ok(StatusCode::NO_CONTENT)

@@ -23,7 +23,7 @@ use crate::request::{BodyFault, header, read_body};
 const LARGEST_REQUEST: usize = 128 * 1024;
 /// What UnifiedPush promises an app.
 const LARGEST_MESSAGE: usize = 4_096;
-const DEVICES: usize = 100;
+const MAX_DEVICES: usize = 100;
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 
 pub(crate) async fn discover() -> Json<Value> {
@@ -51,8 +51,8 @@ pub(crate) async fn notify(
         return Err(ApiError::PartlyStored);
     }
     let mut rejected = Vec::new();
-    for (key, is_alive) in keys.into_iter().zip(outcomes) {
-        rejected.extend((!is_alive?).then_some(key));
+    for (key, is_accepted) in keys.into_iter().zip(outcomes) {
+        rejected.extend((!is_accepted?).then_some(key));
     }
     Ok(Json(json!({ "rejected": rejected })))
 }
@@ -66,7 +66,7 @@ fn parse(body: &[u8]) -> Option<(Vec<String>, Map<String, Value>)> {
     let devices = notification.remove("devices")?;
     let devices = devices
         .as_array()
-        .filter(|devices| (1..=DEVICES).contains(&devices.len()))?;
+        .filter(|devices| (1..=MAX_DEVICES).contains(&devices.len()))?;
     let keys = devices
         .iter()
         .map(|device| device["pushkey"].as_str().map(str::to_owned));
@@ -138,7 +138,7 @@ async fn deliver(
         Err(PushRefusal::Gone | PushRefusal::Blocked | PushRefusal::CannotCarryPayload) => {
             Ok(false)
         }
-        Err(passing) => Err(passing.into()),
+        Err(temporary) => Err(temporary.into()),
     }
 }
 
@@ -147,11 +147,11 @@ fn own_endpoint(
     head: &Parts,
     key: &str,
 ) -> Result<Option<Subscription>, ApiError> {
-    let asked_at = header(head, HOST).and_then(|host| host.parse::<Uri>().ok());
+    let host_header = header(head, HOST).and_then(|host| host.parse::<Uri>().ok());
     let own_hosts = [
         Some(context.links.base().host()),
         head.uri.host(),
-        asked_at.as_ref().and_then(Uri::host),
+        host_header.as_ref().and_then(Uri::host),
     ];
     let is_own = |url: &Uri| {
         url.host()

@@ -26,14 +26,14 @@ pub(crate) async fn show(
     let message = context
         .links
         .open_message(Links::token(head.uri.path().trim_end_matches("/receipt")));
-    let message = message.ok_or_else(|| context.never_issued())?;
-    let patience = preferences(&head)
+    let message = message.ok_or_else(|| context.unknown_token_error())?;
+    let timeout = preferences(&head)
         .wait
         .unwrap_or_default()
         .min(LONGEST_WAIT);
     let receipt = context
         .store
-        .outcome(message, patience)
+        .outcome(message, timeout)
         .await?
         .ok_or(ApiError::NoReceipt)?;
     let time = |time: SystemTime| humantime::format_rfc3339_millis(time).to_string();

@@ -9,7 +9,7 @@ use crate::parse::{self, ParseError};
 
 /// 429, for a client that is over a limit on its address.
 pub fn too_many_requests(uri: &Uri, headers: &HeaderMap) -> Response {
-    answer(
+    error_for_path(
         uri,
         headers,
         (
@@ -22,7 +22,7 @@ pub fn too_many_requests(uri: &Uri, headers: &HeaderMap) -> Response {
 
 /// 503, for a request that a node of another role would serve. A 404 would make senders forget the URL.
 pub fn misdirected(uri: &Uri, headers: &HeaderMap) -> Response {
-    answer(
+    error_for_path(
         uri,
         headers,
         (
@@ -35,14 +35,14 @@ pub fn misdirected(uri: &Uri, headers: &HeaderMap) -> Response {
 
 /// Not wildcard routes, which would clash with a network named `1` or `3`.
 pub(crate) fn not_found(uri: &Uri, headers: &HeaderMap) -> Response {
-    answer(
+    error_for_path(
         uri,
         headers,
         (ApiError::NotFound, ParseError::NoSuchRoute, Reason::BadPath),
     )
 }
 
-fn answer(
+fn error_for_path(
     uri: &Uri,
     headers: &HeaderMap,
     (own, parse, apns): (ApiError, ParseError, Reason),

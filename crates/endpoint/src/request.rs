@@ -40,7 +40,7 @@ impl AuthorizedRequest {
         let body = read_body(body, context.limits.body).await;
         let to = context
             .endpoint_at(head.uri.path())
-            .ok_or_else(|| context.never_issued())?;
+            .ok_or_else(|| context.unknown_token_error())?;
         context.vapid.authorize(&head, to.key)?;
         Ok(Self {
             to,

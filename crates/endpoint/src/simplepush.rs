@@ -30,7 +30,7 @@ pub(crate) async fn read(
     request: AuthorizedRequest,
 ) -> Result<Push, ApiError> {
     let form = form::read(&request.head, request.body, SimplePushUpdate::FIELDS).await?;
-    Ok(SimplePushUpdate::parse(&form, context.limits)?.addressed(request.to))
+    Ok(SimplePushUpdate::parse(&form, context.limits)?.to_push(request.to))
 }
 
 pub(crate) fn refusal(refusal: PushRefusal) -> ApiError {
@@ -78,11 +78,11 @@ impl SimplePushUpdate {
             ttl: ttl.map_or(limits.ttl, |seconds| {
                 Duration::from_secs(seconds).min(limits.ttl)
             }),
-            version: version.map(number).transpose()?,
+            version: version.map(numeric_version).transpose()?,
         })
     }
 
-    pub(crate) fn addressed(&self, to: Subscription) -> Push {
+    pub(crate) fn to_push(&self, to: Subscription) -> Push {
         match self {
             Self::Version(version) => Push::version(to, version.as_ref()),
             Self::Desktop { body, ttl, version } => Push::desktop(to, body.clone(), *ttl, *version),
@@ -90,6 +90,6 @@ impl SimplePushUpdate {
     }
 }
 
-pub(crate) fn number(version: &str) -> Result<i64, ApiError> {
+pub(crate) fn numeric_version(version: &str) -> Result<i64, ApiError> {
     pushbell_protocol::parse_version(version).ok_or(ApiError::Version)
 }

@@ -27,14 +27,14 @@ struct BinarySession<S> {
     pipeline: Pipeline,
     stream: S,
     buffer: BytesMut,
-    has_ended: bool,
+    is_eof: bool,
     last_stored: Option<u32>,
 }
 
 pub(super) async fn serve(
     provider: Provider,
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    patience: Duration,
+    frame_timeout: Duration,
     stop: impl Future<Output = ()>,
 ) {
     let mut session = BinarySession {
@@ -42,10 +42,10 @@ pub(super) async fn serve(
         provider,
         stream,
         buffer: BytesMut::new(),
-        has_ended: false,
+        is_eof: false,
         last_stored: None,
     };
-    let outcome = session.run(patience, stop).await;
+    let outcome = session.run(frame_timeout, stop).await;
     let close = async {
         if let Err(rejection) = outcome {
             tracing::debug!(protocol = "apns", refusal = ?rejection.status, status = rejection.status as u8, detail = %rejection.status, "closing an APNs connection");
@@ -59,15 +59,15 @@ pub(super) async fn serve(
 impl<S: AsyncRead + Unpin> BinarySession<S> {
     async fn run(
         &mut self,
-        patience: Duration,
+        frame_timeout: Duration,
         stop: impl Future<Output = ()>,
     ) -> Result<(), Rejection> {
         let mut stop = pin!(stop.map(|()| Instant::now() + DRAIN_TIMEOUT).fuse());
-        let (mut stop_by, mut frame_due) = (None, None);
+        let (mut drain_deadline, mut frame_deadline) = (None, None);
         loop {
-            stop_by = stop_by.or((&mut stop).now_or_never());
+            drain_deadline = drain_deadline.or((&mut stop).now_or_never());
             while self.buffer.len() < READ_AHEAD
-                && !self.has_ended
+                && !self.is_eof
                 && self.read().now_or_never().is_some()
             {}
             let (notifications, fault) = self.decode();
@@ -75,32 +75,33 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
             fault?;
 
             if !notifications.is_empty() {
-                if stop_by.is_some_and(|deadline| Instant::now() > deadline) {
+                if drain_deadline.is_some_and(|deadline| Instant::now() > deadline) {
                     tracing::warn!(
                         "stopping before an APNs provider has finished; it has to send the rest again"
                     );
                     return Err(self.shutdown());
                 }
-                frame_due = None;
+                frame_deadline = None;
                 continue;
             }
-            if self.has_ended {
+            if self.is_eof {
                 return if self.buffer.is_empty() {
                     Ok(())
                 } else {
                     Err(Rejection::of_unfinished(&self.buffer))
                 };
             }
-            if stop_by.is_some() {
+            if drain_deadline.is_some() {
                 return Err(self.shutdown());
             }
             let is_mid_frame = !self.buffer.is_empty();
-            frame_due = frame_due.or(is_mid_frame.then(|| Instant::now() + patience));
+            frame_deadline =
+                frame_deadline.or(is_mid_frame.then(|| Instant::now() + frame_timeout));
             tokio::select! {
                 biased;
-                deadline = &mut stop => stop_by = Some(deadline),
+                deadline = &mut stop => drain_deadline = Some(deadline),
                 () = self.read() => {}
-                () = sleep_until(frame_due.unwrap_or_else(Instant::now)), if is_mid_frame => {
+                () = sleep_until(frame_deadline.unwrap_or_else(Instant::now)), if is_mid_frame => {
                     return Err(Rejection::of_unfinished(&self.buffer));
                 }
             }
@@ -110,7 +111,7 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
     /// Cancel-safe. Many providers write and hang up, so what came before an error still counts.
     async fn read(&mut self) {
         self.buffer.reserve(READ_SIZE);
-        self.has_ended = !matches!(self.stream.read_buf(&mut self.buffer).await, Ok(1..));
+        self.is_eof = !matches!(self.stream.read_buf(&mut self.buffer).await, Ok(1..));
     }
 
     /// The frames that have arrived, and what is wrong with the next.

@@ -33,27 +33,27 @@ pub(super) async fn serve(
         .await?
         .ok_or(FeedbackError::UnknownCertificate)?;
     let list = provider.store.feedback(app).await?;
-    promptly(write(&list, &mut stream)).await?;
+    with_write_timeout(write(&list, &mut stream)).await?;
     if list.entries().next().is_none() {
-        return Ok(promptly(stream.shutdown()).await?);
+        return Ok(with_write_timeout(stream.shutdown()).await?);
     }
     match timeout(RESET_WAIT, stream.read(&mut [0])).await {
         Ok(Err(error)) if error.kind() != ErrorKind::UnexpectedEof => Err(error.into()),
         // It has hung up. If that was before the list came, a reset follows, and fails the close.
         Ok(Ok(0) | Err(_)) => {
             sleep(RESET_WAIT).await;
-            promptly(stream.shutdown()).await?;
+            with_write_timeout(stream.shutdown()).await?;
             Ok(list.clear().await?)
         }
         // It is cleared before the close, so that a provider who reads again at once finds it empty.
         _ => {
             list.clear().await?;
-            Ok(promptly(stream.shutdown()).await?)
+            Ok(with_write_timeout(stream.shutdown()).await?)
         }
     }
 }
 
-async fn promptly(writing: impl Future<Output = io::Result<()>>) -> io::Result<()> {
+async fn with_write_timeout(writing: impl Future<Output = io::Result<()>>) -> io::Result<()> {
     timeout(WRITE_TIMEOUT, writing).await?
 }
 

@@ -20,7 +20,7 @@ use crate::request::read_body;
 /// Every path under this is answered as Apple would.
 pub(crate) const PREFIX: &str = "/3/";
 
-const ID: &str = "apns-id";
+const APNS_ID: &str = "apns-id";
 const LARGEST_PAYLOAD: usize = 4096;
 const LARGEST_VOIP_PAYLOAD: usize = 5120;
 const LONGEST_COLLAPSE_ID: usize = 64;
@@ -40,8 +40,8 @@ const PUSH_TYPES: [&str; 11] = [
 
 pub(crate) fn routes(store: Store, limits: Limits) -> Router {
     let handler = any(async move |request: Request| {
-        let id = id_for(request.headers());
-        ([(ID, id)], push(&store, limits, request).await).into_response()
+        let id = apns_id(request.headers());
+        ([(APNS_ID, id)], push(&store, limits, request).await).into_response()
     });
     Router::new()
         .route("/3/device/", handler.clone())
@@ -49,13 +49,13 @@ pub(crate) fn routes(store: Store, limits: Limits) -> Router {
 }
 
 pub(crate) fn refuse(headers: &HeaderMap, reason: Reason) -> Response {
-    ([(ID, id_for(headers))], reason).into_response()
+    ([(APNS_ID, apns_id(headers))], reason).into_response()
 }
 
 /// aioapns matches answers to requests by this, so even a malformed one is echoed.
-fn id_for(headers: &HeaderMap) -> HeaderValue {
+fn apns_id(headers: &HeaderMap) -> HeaderValue {
     let fresh = || Uuid::new_v4().to_string().to_uppercase().try_into();
-    let id = headers.get(ID).cloned().map_or_else(fresh, Ok);
+    let id = headers.get(APNS_ID).cloned().map_or_else(fresh, Ok);
     id.expect("a UUID is a valid header")
 }
 
@@ -85,29 +85,29 @@ async fn push(store: &Store, limits: Limits, request: Request) -> Result<(), Rea
     };
 
     let headers = &head.headers;
-    optional(headers, ID, Reason::BadMessageId, |id| {
+    optional_header(headers, APNS_ID, Reason::BadMessageId, |id| {
         Uuid::try_parse(id).ok()
     })?;
-    optional(headers, "apns-topic", Reason::BadTopic, |topic| {
+    optional_header(headers, "apns-topic", Reason::BadTopic, |topic| {
         (!topic.is_empty() && !topic.contains(' ')).then_some(())
     })?;
-    optional(headers, "apns-push-type", Reason::InvalidPushType, |kind| {
+    optional_header(headers, "apns-push-type", Reason::InvalidPushType, |kind| {
         PUSH_TYPES.contains(&kind).then_some(())
     })?;
-    let expiry = optional(
+    let expiry = optional_header(
         headers,
         "apns-expiration",
         Reason::BadExpirationDate,
         |time| time.parse().ok(),
     )?;
-    let urgency = optional(headers, "apns-priority", Reason::BadPriority, |priority| {
+    let urgency = optional_header(headers, "apns-priority", Reason::BadPriority, |priority| {
         apns::urgency(priority.parse().ok()?)
     })?;
     let payload = JsonPayload::parse(&body?).ok_or(Reason::PayloadEmpty)?;
 
     let push = AppPush::new(to, payload, ttl(expiry, limits))
         .with_urgency(urgency.unwrap_or(Urgency::High));
-    let push = match single(headers, "apns-collapse-id")?.map(HeaderValue::as_bytes) {
+    let push = match single_header(headers, "apns-collapse-id")?.map(HeaderValue::as_bytes) {
         None | Some([]) => push,
         Some(id) if id.len() <= LONGEST_COLLAPSE_ID => push.with_collapse_id(id),
         Some(_) => return Err(Reason::BadCollapseId),
@@ -129,7 +129,8 @@ async fn authorize(
             .ok_or(Reason::BadCertificate)?;
         return Ok(open(&app));
     }
-    let header = single(&head.headers, "authorization")?.ok_or(Reason::MissingProviderToken)?;
+    let header =
+        single_header(&head.headers, "authorization")?.ok_or(Reason::MissingProviderToken)?;
     let jwt = header
         .to_str()
         .ok()
@@ -152,7 +153,10 @@ async fn authorize(
     Ok(to)
 }
 
-fn single<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a HeaderValue>, Reason> {
+fn single_header<'a>(
+    headers: &'a HeaderMap,
+    name: &str,
+) -> Result<Option<&'a HeaderValue>, Reason> {
     let mut lines = headers.get_all(name).into_iter();
     match (lines.next(), lines.next()) {
         (line, None) => Ok(line),
@@ -160,12 +164,12 @@ fn single<'a>(headers: &'a HeaderMap, name: &str) -> Result<Option<&'a HeaderVal
     }
 }
 
-fn optional<T>(
+fn optional_header<T>(
     headers: &HeaderMap,
     name: &str,
     fault: Reason,
     parse: impl Fn(&str) -> Option<T>,
 ) -> Result<Option<T>, Reason> {
     let parse = |line: &HeaderValue| line.to_str().ok().and_then(parse).ok_or(fault);
-    single(headers, name)?.map(parse).transpose()
+    single_header(headers, name)?.map(parse).transpose()
 }

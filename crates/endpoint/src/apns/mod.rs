@@ -51,14 +51,14 @@ impl Provider {
         }
     }
 
-    /// Serves the binary interface. A frame has `patience` to arrive once it has begun.
+    /// Serves the binary interface. A frame has `frame_timeout` to arrive once it has begun.
     pub async fn serve_binary(
         self,
         stream: impl AsyncRead + AsyncWrite + Unpin,
-        patience: Duration,
+        frame_timeout: Duration,
         stop: impl Future<Output = ()>,
     ) {
-        binary::serve(self, stream, patience, stop).await;
+        binary::serve(self, stream, frame_timeout, stop).await;
     }
 
     /// Writes the feedback list, and closes the connection. Returns whether that went well.

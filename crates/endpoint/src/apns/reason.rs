@@ -116,8 +116,8 @@ impl IntoResponse for Reason {
             // A token never comes back, so it is as dead now as it ever was.
             body["timestamp"] = json!(unix_time().as_millis());
         }
-        let is_passing = matches!(self, Self::TooManyRequests | Self::ServiceUnavailable);
-        let retry = is_passing.then_some((RETRY_AFTER, "5"));
+        let is_temporary = matches!(self, Self::TooManyRequests | Self::ServiceUnavailable);
+        let retry = is_temporary.then_some((RETRY_AFTER, "5"));
         (self.status(), AppendHeaders(retry), Json(body)).into_response()
     }
 }

@@ -116,9 +116,9 @@ async fn find(context: &EndpointContext, call: ParseCall) -> Result<QueryResults
     while (is_counted || results.len() < limit)
         && let Some(slice) = audience.next_slice().await?
     {
-        let unwanted = skip.saturating_sub(count);
+        let to_skip = skip.saturating_sub(count);
         count += slice.len();
-        results.extend(slice.into_iter().skip(unwanted).take(limit - results.len()));
+        results.extend(slice.into_iter().skip(to_skip).take(limit - results.len()));
     }
     Ok(QueryResults {
         results,

@@ -19,13 +19,13 @@ use serde_json::json;
 use self::call::ParseCall;
 pub(crate) use self::error::ParseError;
 use crate::EndpointContext;
-use crate::detach::outlive_sender;
+use crate::detach::run_detached;
 
 /// Every path under this is answered as Parse would.
 pub(crate) const PREFIX: &str = "/1/";
 
 pub(crate) fn routes() -> Router<Arc<EndpointContext>> {
-    let push = any(push).layer(from_fn(outlive_sender));
+    let push = any(push).layer(from_fn(run_detached));
     let routes = Router::new()
         .route("/1/push", push.clone())
         .route("/1/push/", push);
