@@ -2,9 +2,9 @@
 //! and are handed on to Firebase Cloud Messaging or to Apple.
 
 mod apns;
-mod courier;
 mod error;
 mod fcm;
+mod forwarder;
 mod registration;
 mod upstream;
 
@@ -14,8 +14,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use pushbell_protocol::Dialect;
 
 pub use crate::apns::{Apns, ApnsCredentials};
-pub use crate::courier::keep_shipping;
 pub use crate::fcm::Fcm;
+pub use crate::forwarder::keep_shipping;
 pub use crate::registration::router;
 use crate::upstream::{Parcel, Verdict};
 
@@ -85,7 +85,7 @@ impl Bridge {
         move || is_failing.load(Ordering::Relaxed)
     }
 
-    async fn hand_over(&self, parcel: &Parcel<'_>) -> Verdict {
+    async fn send(&self, parcel: &Parcel<'_>) -> Verdict {
         let answer = match &self.upstream {
             Upstream::Fcm(fcm) => fcm.send(parcel).await,
             Upstream::Apns(apns) => apns.send(parcel).await,

@@ -22,46 +22,46 @@ const OVERLOAD_FACTOR: u32 = 6;
 const STORE_RETRY: Duration = Duration::from_secs(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
-struct Courier {
+struct Forwarder {
     bridge: Bridge,
     links: Arc<Links>,
-    first_pause: Duration,
+    first_delay: Duration,
     warned_at: Mutex<Option<Instant>>,
 }
 
 /// Hands on each message for the bridge's devices, in order, until it is dropped. After a failure, a device
-/// waits for `first_pause`, and then twice as long each time.
-pub async fn keep_shipping(store: Store, links: Arc<Links>, bridge: Bridge, first_pause: Duration) {
-    let courier = Arc::new(Courier {
+/// waits for `first_delay`, and then twice as long each time.
+pub async fn keep_shipping(store: Store, links: Arc<Links>, bridge: Bridge, first_delay: Duration) {
+    let forwarder = Arc::new(Forwarder {
         bridge,
         links,
-        first_pause,
+        first_delay,
         warned_at: Mutex::default(),
     });
-    let (service, app) = courier.bridge.name();
-    let mut busy = JoinSet::new();
+    let (service, app) = forwarder.bridge.name();
+    let mut tasks = JoinSet::new();
     loop {
-        while busy.try_join_next().is_some() {}
-        let Some(room @ 1..) = DEVICES_AT_ONCE.checked_sub(busy.len() as u16) else {
-            busy.join_next().await;
+        while tasks.try_join_next().is_some() {}
+        let Some(free_slots @ 1..) = DEVICES_AT_ONCE.checked_sub(tasks.len() as u16) else {
+            tasks.join_next().await;
             continue;
         };
-        match store.next_shipments(service, app, room).await {
-            Ok(shipments) => busy.extend(
+        match store.next_shipments(service, app, free_slots).await {
+            Ok(shipments) => tasks.extend(
                 shipments
                     .into_iter()
-                    .map(|shipment| courier.clone().ship(shipment)),
+                    .map(|shipment| forwarder.clone().forward(shipment)),
             ),
             Err(_) => sleep(STORE_RETRY).await,
         }
     }
 }
 
-impl Courier {
+impl Forwarder {
     /// Where the store fails, the lease runs out and some node tries again.
-    async fn ship(self: Arc<Self>, shipment: Shipment) {
+    async fn forward(self: Arc<Self>, shipment: Shipment) {
         let handover = tokio::select! {
-            handover = self.hand_over(&shipment) => handover,
+            handover = self.send_waiting(&shipment) => handover,
             () = shipment.hold() => return,
         };
         if let Ok(handover) = handover {
@@ -69,13 +69,13 @@ impl Courier {
         }
     }
 
-    async fn hand_over(&self, shipment: &Shipment) -> Result<Handover, Error> {
+    async fn send_waiting(&self, shipment: &Shipment) -> Result<Handover, Error> {
         let (messages, mut handover) = (shipment.messages().await?, Handover::Empty);
-        let is_alive =
+        let is_unexpired =
             |expiry: Option<SystemTime>| expiry.is_none_or(|expiry| expiry > SystemTime::now());
         for message in messages
             .iter()
-            .filter(|message| is_alive(message.expires_at()))
+            .filter(|message| is_unexpired(message.expires_at()))
         {
             let id = self.links.message_id(MessageRef {
                 device: shipment.device(),
@@ -83,7 +83,7 @@ impl Courier {
             });
             let outcome = match self
                 .bridge
-                .hand_over(&Parcel {
+                .send(&Parcel {
                     token: shipment.token(),
                     id,
                     message,
@@ -93,21 +93,21 @@ impl Courier {
                 Verdict::Taken => State::Delivered,
                 Verdict::DeadToken => return Ok(Handover::DeadToken),
                 Verdict::Refused(trouble) => {
-                    self.report("upstream_refused", &trouble, "that message is dropped");
+                    self.log_failure("upstream_refused", &trouble, "that message is dropped");
                     State::Failed
                 }
                 Verdict::Later(trouble) => {
-                    self.report(
+                    self.log_failure(
                         "upstream_failed",
                         &trouble,
                         "messages wait, and will be tried again",
                     );
-                    let earlier = if handover == Handover::Done {
+                    let earlier_failures = if handover == Handover::Done {
                         0
                     } else {
                         shipment.failures()
                     };
-                    return Ok(self.retry(earlier, &trouble));
+                    return Ok(self.retry(earlier_failures, &trouble));
                 }
             };
             shipment.finish(message, outcome).await?;
@@ -116,26 +116,26 @@ impl Courier {
         Ok(handover)
     }
 
-    /// After so many `earlier` failures in a row.
-    fn retry(&self, earlier: u32, trouble: &Trouble) -> Handover {
+    /// After so many `earlier_failures` failures in a row.
+    fn retry(&self, earlier_failures: u32, trouble: &Trouble) -> Handover {
         let least = match (trouble.retry_after, trouble.status) {
-            (Some(asked), _) => asked.max(self.first_pause),
-            (None, Some(StatusCode::TOO_MANY_REQUESTS)) => self.first_pause * OVERLOAD_FACTOR,
-            (None, _) => self.first_pause,
+            (Some(asked), _) => asked.max(self.first_delay),
+            (None, Some(StatusCode::TOO_MANY_REQUESTS)) => self.first_delay * OVERLOAD_FACTOR,
+            (None, _) => self.first_delay,
         };
         let backoff = self
-            .first_pause
-            .saturating_mul(2_u32.saturating_pow(earlier))
+            .first_delay
+            .saturating_mul(2_u32.saturating_pow(earlier_failures))
             .min(LONGEST_BACKOFF);
         Handover::Retry {
-            failures: earlier.saturating_add(1),
+            failures: earlier_failures.saturating_add(1),
             // With jitter, so that devices which failed together do not come back together.
             pause: backoff.mul_f64(1.0 + fastrand::f64() / 4.0).max(least),
             least,
         }
     }
 
-    fn report(&self, refusal: &str, trouble: &Trouble, consequence: &str) {
+    fn log_failure(&self, refusal: &str, trouble: &Trouble, consequence: &str) {
         let (service, app) = self.bridge.name();
         let protocol = if service == Dialect::Fcm {
             "fcm_bridge"
