@@ -14,10 +14,12 @@ use rustls::pki_types::pem::PemObject;
 use serde_json::json;
 
 use crate::InvalidBridge;
-use crate::upstream::{Answer, Parcel, Trouble, Verdict, jwt, unix_time};
+use crate::upstream::{
+    OutgoingMessage, SendOutcome, UpstreamError, UpstreamResponse, jwt, unix_time,
+};
 
 /// Apple wants a new one no sooner than 20 minutes, and no later than 60.
-const TOKEN_LIFE_SECS: u64 = 40 * 60;
+const TOKEN_LIFETIME_SECS: u64 = 40 * 60;
 /// A connection that has died in silence would otherwise take every request.
 const PING_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -26,7 +28,7 @@ pub struct Apns {
     http: Client,
     url: String,
     topic: String,
-    signer: Option<Signer>,
+    signer: Option<ProviderTokenSigner>,
 }
 
 /// How Apple knows the provider.
@@ -46,7 +48,7 @@ pub enum ApnsCredentials<'a> {
     Certificate(&'a str),
 }
 
-struct Signer {
+struct ProviderTokenSigner {
     key: EcdsaKeyPair,
     key_id: String,
     team_id: String,
@@ -91,7 +93,7 @@ impl Apns {
                     &ECDSA_P256_SHA256_FIXED_SIGNING,
                     der.secret_pkcs8_der(),
                 );
-                let signer = Signer {
+                let signer = ProviderTokenSigner {
                     key: key.map_err(|_| InvalidBridge::TokenKey)?,
                     key_id: key_id.to_owned(),
                     team_id: team_id.to_owned(),
@@ -112,7 +114,10 @@ impl Apns {
         })
     }
 
-    pub(crate) async fn send(&self, parcel: &Parcel<'_>) -> Result<Verdict, Trouble> {
+    pub(crate) async fn send(
+        &self,
+        outgoing: &OutgoingMessage<'_>,
+    ) -> Result<SendOutcome, UpstreamError> {
         let token = |refused| {
             let now = unix_time(SystemTime::now());
             self.signer
@@ -121,42 +126,46 @@ impl Apns {
                 .transpose()
         };
         let first = token(None)?;
-        let mut answer = self.post(parcel, first.as_deref()).await?;
-        if answer.body["reason"] == "ExpiredProviderToken" {
-            answer = self
-                .post(parcel, token(first.as_deref())?.as_deref())
+        let mut response = self.post(outgoing, first.as_deref()).await?;
+        if response.body["reason"] == "ExpiredProviderToken" {
+            response = self
+                .post(outgoing, token(first.as_deref())?.as_deref())
                 .await?;
         }
         Ok(
-            match (answer.status.as_u16(), answer.body["reason"].as_str()) {
-                (200, _) => Verdict::Taken,
+            match (response.status.as_u16(), response.body["reason"].as_str()) {
+                (200, _) => SendOutcome::Accepted,
                 // BadDeviceToken is not enough: every token gets it if the environment is wrong.
-                (410, Some("Unregistered" | "ExpiredToken")) => Verdict::DeadToken,
-                (413, reason) => Verdict::Refused(answer.trouble(reason)),
-                (_, reason) => Verdict::Later(answer.trouble(reason)),
+                (410, Some("Unregistered" | "ExpiredToken")) => SendOutcome::DeadToken,
+                (413, reason) => SendOutcome::Refused(response.to_error(reason)),
+                (_, reason) => SendOutcome::RetryLater(response.to_error(reason)),
             },
         )
     }
 
-    async fn post(&self, parcel: &Parcel<'_>, token: Option<&str>) -> Result<Answer, Trouble> {
-        let priority = match parcel.message.urgency {
+    async fn post(
+        &self,
+        outgoing: &OutgoingMessage<'_>,
+        token: Option<&str>,
+    ) -> Result<UpstreamResponse, UpstreamError> {
+        let priority = match outgoing.message.urgency {
             Urgency::VeryLow => 1,
             Urgency::Low => 5,
             Urgency::Normal | Urgency::High => 10,
         };
-        let device = utf8_percent_encode(parcel.token, NON_ALPHANUMERIC);
+        let device = utf8_percent_encode(outgoing.token, NON_ALPHANUMERIC);
         let mut request = self
             .http
             .post(format!("{}/3/device/{device}", self.url))
             .header("apns-topic", &self.topic)
             .header("apns-push-type", "alert")
             .header("apns-priority", priority)
-            .header("apns-expiration", parcel.expiry().map_or(0, unix_time))
-            .body(parcel.fields(Dialect::Apns).to_string());
-        if let Some(key) = parcel.collapse_key() {
+            .header("apns-expiration", outgoing.expiry().map_or(0, unix_time))
+            .body(outgoing.fields(Dialect::Apns).to_string());
+        if let Some(key) = outgoing.collapse_key() {
             request = request.header("apns-collapse-id", key);
         }
-        Answer::to(
+        UpstreamResponse::fetch(
             token
                 .into_iter()
                 .fold(request, |request, token| request.bearer_auth(token)),
@@ -165,11 +174,11 @@ impl Apns {
     }
 }
 
-impl Signer {
+impl ProviderTokenSigner {
     /// Any token but `refused`.
-    fn token(&self, now: u64, refused: Option<&str>) -> Result<String, Trouble> {
+    fn token(&self, now: u64, refused: Option<&str>) -> Result<String, UpstreamError> {
         let (token, issued_at) = &mut *self.current.lock();
-        if now.abs_diff(*issued_at) >= TOKEN_LIFE_SECS || refused == Some(token) {
+        if now.abs_diff(*issued_at) >= TOKEN_LIFETIME_SECS || refused == Some(token) {
             let (header, claims) = (
                 json!({ "alg": "ES256", "kid": self.key_id }),
                 json!({ "iss": self.team_id, "iat": now }),
@@ -195,7 +204,7 @@ mod tests {
 
     #[test]
     fn a_token_is_kept_for_over_twenty_minutes_and_under_sixty() {
-        let signer = Signer {
+        let signer = ProviderTokenSigner {
             key: EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap(),
             key_id: "KEY".into(),
             team_id: "TEAM".into(),

@@ -15,27 +15,29 @@ use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
 use crate::InvalidBridge;
-use crate::upstream::{Answer, Parcel, Trouble, Verdict, jwt, unix_time};
+use crate::upstream::{
+    OutgoingMessage, SendOutcome, UpstreamError, UpstreamResponse, jwt, unix_time,
+};
 
 const SCOPE: &str = "https://www.googleapis.com/auth/firebase.messaging";
 const GRANT: &str = "grant_type=urn%3Aietf%3Aparams%3Aoauth%3Agrant-type%3Ajwt-bearer";
 const LONGEST_TTL_SECS: u64 = 28 * 24 * 60 * 60;
 const HOUR_SECS: u64 = 3_600;
 /// So that the many who wait for a token do not each ask again.
-const FAILURE_LIFE: Duration = Duration::from_secs(1);
+const FAILURE_CACHE_TIME: Duration = Duration::from_secs(1);
 
 /// A Firebase project.
 pub struct Fcm {
     http: Client,
     send_url: String,
-    account: Account,
+    account: ServiceAccount,
     key: RsaKeyPair,
     /// The last answer of the token service, and until when it stands.
-    access: Mutex<Option<(Result<String, Trouble>, Instant)>>,
+    access: Mutex<Option<(Result<String, UpstreamError>, Instant)>>,
 }
 
 #[derive(Deserialize)]
-struct Account {
+struct ServiceAccount {
     project_id: String,
     client_email: String,
     private_key: String,
@@ -54,7 +56,7 @@ impl Fcm {
         service_account: &str,
         project: Option<&str>,
     ) -> Result<Self, InvalidBridge> {
-        let account: Account = serde_json::from_str(service_account)
+        let account: ServiceAccount = serde_json::from_str(service_account)
             .map_err(|error| InvalidBridge::ServiceAccount(error.line()))?;
         let key = match PrivateKeyDer::from_pem_slice(account.private_key.as_bytes()) {
             Ok(PrivateKeyDer::Pkcs1(key)) => RsaKeyPair::from_der(key.secret_pkcs1_der()).ok(),
@@ -74,39 +76,44 @@ impl Fcm {
         })
     }
 
-    pub(crate) async fn send(&self, parcel: &Parcel<'_>) -> Result<Verdict, Trouble> {
+    pub(crate) async fn send(
+        &self,
+        outgoing: &OutgoingMessage<'_>,
+    ) -> Result<SendOutcome, UpstreamError> {
         let post = |access: &str| {
             let request = self.http.post(&self.send_url).bearer_auth(access);
-            Answer::to(
+            UpstreamResponse::fetch(
                 request
                     .header(CONTENT_TYPE, "application/json")
-                    .body(message(parcel).to_string()),
+                    .body(message(outgoing).to_string()),
             )
         };
         let access = self.access_token(None).await?;
-        let mut answer = post(&access).await?;
-        if answer.status == StatusCode::UNAUTHORIZED {
-            answer = post(&self.access_token(Some(&access)).await?).await?;
+        let mut response = post(&access).await?;
+        if response.status == StatusCode::UNAUTHORIZED {
+            response = post(&self.access_token(Some(&access)).await?).await?;
         }
-        let error = &answer.body["error"];
+        let error = &response.body["error"];
         let code = error["details"]
             .as_array()
             .into_iter()
             .flatten()
             .find_map(|detail| detail["errorCode"].as_str());
         Ok(
-            match (answer.status.as_u16(), code.or(error["status"].as_str())) {
-                (200, _) => Verdict::Taken,
+            match (response.status.as_u16(), code.or(error["status"].as_str())) {
+                (200, _) => SendOutcome::Accepted,
                 // A bare 404 has also come from Google's own faults.
-                (404, Some("UNREGISTERED")) => Verdict::DeadToken,
-                (400, code @ Some("INVALID_ARGUMENT")) => Verdict::Refused(answer.trouble(code)),
-                (_, code) => Verdict::Later(answer.trouble(code)),
+                (404, Some("UNREGISTERED")) => SendOutcome::DeadToken,
+                (400, code @ Some("INVALID_ARGUMENT")) => {
+                    SendOutcome::Refused(response.to_error(code))
+                }
+                (_, code) => SendOutcome::RetryLater(response.to_error(code)),
             },
         )
     }
 
     /// Any token but `refused`.
-    async fn access_token(&self, refused: Option<&str>) -> Result<String, Trouble> {
+    async fn access_token(&self, refused: Option<&str>) -> Result<String, UpstreamError> {
         let mut access = self.access.lock().await;
         if let Some((known, until)) = &*access
             && Instant::now() < *until
@@ -114,17 +121,17 @@ impl Fcm {
         {
             return known.clone();
         }
-        let granted = self.exchange().await;
-        let life = granted
+        let granted = self.request_access_token().await;
+        let lifetime = granted
             .as_ref()
-            .map_or(FAILURE_LIFE, |&(_, life)| life * 3 / 4);
+            .map_or(FAILURE_CACHE_TIME, |&(_, lifetime)| lifetime * 3 / 4);
         access
-            .insert((granted.map(|(token, _)| token), Instant::now() + life))
+            .insert((granted.map(|(token, _)| token), Instant::now() + lifetime))
             .0
             .clone()
     }
 
-    async fn exchange(&self) -> Result<(String, Duration), Trouble> {
+    async fn request_access_token(&self) -> Result<(String, Duration), UpstreamError> {
         let (account, now) = (&self.account, unix_time(SystemTime::now()));
         let mut header = json!({ "alg": "RS256", "typ": "JWT" });
         if let Some(id) = &account.private_key_id {
@@ -147,38 +154,39 @@ impl Fcm {
             .http
             .post(&account.token_uri)
             .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
-        let granted = Answer::to(request.body(format!("{GRANT}&assertion={assertion}")))
-            .await
-            .and_then(|answer| {
-                let token = answer.body["access_token"]
-                    .as_str()
-                    .ok_or_else(|| answer.trouble(answer.body["error"].as_str()))?;
-                let life = answer.body["expires_in"]
-                    .as_u64()
-                    .unwrap_or(HOUR_SECS)
-                    .min(HOUR_SECS);
-                Ok((token.to_owned(), Duration::from_secs(life)))
-            });
-        granted.map_err(|trouble| Trouble {
-            cause: format!("no access token: {}", trouble.cause),
-            ..trouble
+        let granted =
+            UpstreamResponse::fetch(request.body(format!("{GRANT}&assertion={assertion}")))
+                .await
+                .and_then(|response| {
+                    let token = response.body["access_token"]
+                        .as_str()
+                        .ok_or_else(|| response.to_error(response.body["error"].as_str()))?;
+                    let lifetime = response.body["expires_in"]
+                        .as_u64()
+                        .unwrap_or(HOUR_SECS)
+                        .min(HOUR_SECS);
+                    Ok((token.to_owned(), Duration::from_secs(lifetime)))
+                });
+        granted.map_err(|error| UpstreamError {
+            cause: format!("no access token: {}", error.cause),
+            ..error
         })
     }
 }
 
-fn message(parcel: &Parcel<'_>) -> Value {
-    let left = parcel
+fn message(outgoing: &OutgoingMessage<'_>) -> Value {
+    let left = outgoing
         .expiry()
         .and_then(|expiry| expiry.duration_since(SystemTime::now()).ok());
     let ttl = (left.unwrap_or_default().as_secs_f64().ceil() as u64).min(LONGEST_TTL_SECS);
-    let priority = if parcel.message.urgency == Urgency::High {
+    let priority = if outgoing.message.urgency == Urgency::High {
         "HIGH"
     } else {
         "NORMAL"
     };
-    let mut android = json!({ "data": parcel.fields(Dialect::Fcm), "ttl": format!("{ttl}s"), "priority": priority });
-    if let Some(key) = parcel.collapse_key() {
+    let mut android = json!({ "data": outgoing.fields(Dialect::Fcm), "ttl": format!("{ttl}s"), "priority": priority });
+    if let Some(key) = outgoing.collapse_key() {
         android["collapse_key"] = key.into();
     }
-    json!({ "message": { "token": parcel.token, "android": android } })
+    json!({ "message": { "token": outgoing.token, "android": android } })
 }

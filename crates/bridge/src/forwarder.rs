@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::Bridge;
-use crate::upstream::{Parcel, Trouble, Verdict};
+use crate::upstream::{OutgoingMessage, SendOutcome, UpstreamError};
 
 /// Of each app, so that one whose service hangs holds up no other.
 const DEVICES_AT_ONCE: u16 = 256;
@@ -83,23 +83,23 @@ impl Forwarder {
             });
             let outcome = match self
                 .bridge
-                .send(&Parcel {
+                .send(&OutgoingMessage {
                     token: shipment.token(),
                     id,
                     message,
                 })
                 .await
             {
-                Verdict::Taken => State::Delivered,
-                Verdict::DeadToken => return Ok(Handover::DeadToken),
-                Verdict::Refused(trouble) => {
-                    self.log_failure("upstream_refused", &trouble, "that message is dropped");
+                SendOutcome::Accepted => State::Delivered,
+                SendOutcome::DeadToken => return Ok(Handover::DeadToken),
+                SendOutcome::Refused(error) => {
+                    self.log_failure("upstream_refused", &error, "that message is dropped");
                     State::Failed
                 }
-                Verdict::Later(trouble) => {
+                SendOutcome::RetryLater(error) => {
                     self.log_failure(
                         "upstream_failed",
-                        &trouble,
+                        &error,
                         "messages wait, and will be tried again",
                     );
                     let earlier_failures = if handover == Handover::Done {
@@ -107,7 +107,7 @@ impl Forwarder {
                     } else {
                         shipment.failures()
                     };
-                    return Ok(self.retry(earlier_failures, &trouble));
+                    return Ok(self.retry(earlier_failures, &error));
                 }
             };
             shipment.finish(message, outcome).await?;
@@ -117,8 +117,8 @@ impl Forwarder {
     }
 
     /// After so many `earlier_failures` failures in a row.
-    fn retry(&self, earlier_failures: u32, trouble: &Trouble) -> Handover {
-        let least = match (trouble.retry_after, trouble.status) {
+    fn retry(&self, earlier_failures: u32, error: &UpstreamError) -> Handover {
+        let least = match (error.retry_after, error.status) {
             (Some(asked), _) => asked.max(self.first_delay),
             (None, Some(StatusCode::TOO_MANY_REQUESTS)) => self.first_delay * OVERLOAD_FACTOR,
             (None, _) => self.first_delay,
@@ -135,14 +135,14 @@ impl Forwarder {
         }
     }
 
-    fn log_failure(&self, refusal: &str, trouble: &Trouble, consequence: &str) {
+    fn log_failure(&self, refusal: &str, error: &UpstreamError, consequence: &str) {
         let (service, app) = self.bridge.name();
         let protocol = if service == Dialect::Fcm {
             "fcm_bridge"
         } else {
             "apns_bridge"
         };
-        let (status, detail) = (trouble.status.map(|status| status.as_u16()), &trouble.cause);
+        let (status, detail) = (error.status.map(|status| status.as_u16()), &error.cause);
         tracing::debug!(
             protocol,
             refusal,

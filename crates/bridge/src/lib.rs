@@ -17,7 +17,7 @@ pub use crate::apns::{Apns, ApnsCredentials};
 pub use crate::fcm::Fcm;
 pub use crate::forwarder::keep_shipping;
 pub use crate::registration::router;
-use crate::upstream::{Parcel, Verdict};
+use crate::upstream::{OutgoingMessage, SendOutcome};
 
 /// One app at one service.
 pub struct Bridge {
@@ -85,15 +85,15 @@ impl Bridge {
         move || is_failing.load(Ordering::Relaxed)
     }
 
-    async fn send(&self, parcel: &Parcel<'_>) -> Verdict {
-        let answer = match &self.upstream {
-            Upstream::Fcm(fcm) => fcm.send(parcel).await,
-            Upstream::Apns(apns) => apns.send(parcel).await,
+    async fn send(&self, outgoing: &OutgoingMessage<'_>) -> SendOutcome {
+        let result = match &self.upstream {
+            Upstream::Fcm(fcm) => fcm.send(outgoing).await,
+            Upstream::Apns(apns) => apns.send(outgoing).await,
         };
-        let verdict = answer.unwrap_or_else(Verdict::Later);
+        let outcome = result.unwrap_or_else(SendOutcome::RetryLater);
         // A message that is refused for its own sake shows that the bridge works.
-        let is_failing = matches!(verdict, Verdict::Later(_));
+        let is_failing = matches!(outcome, SendOutcome::RetryLater(_));
         self.is_failing.store(is_failing, Ordering::Relaxed);
-        verdict
+        outcome
     }
 }

@@ -9,17 +9,17 @@ use reqwest::header::RETRY_AFTER;
 use reqwest::{RequestBuilder, StatusCode};
 use serde_json::Value;
 
-const LARGEST_ANSWER: usize = 64 * 1024;
-const LONGEST_PAUSE: Duration = Duration::from_secs(24 * 60 * 60);
+const LARGEST_RESPONSE: usize = 64 * 1024;
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// A message on its way to one phone.
-pub(crate) struct Parcel<'a> {
+pub(crate) struct OutgoingMessage<'a> {
     pub(crate) token: &'a str,
     pub(crate) id: String,
     pub(crate) message: &'a Message,
 }
 
-impl Parcel<'_> {
+impl OutgoingMessage<'_> {
     pub(crate) fn fields(&self, service: Dialect) -> Value {
         bridge::fields(
             service,
@@ -48,24 +48,24 @@ impl Parcel<'_> {
 }
 
 /// What a service has made of a message.
-pub(crate) enum Verdict {
-    Taken,
+pub(crate) enum SendOutcome {
+    Accepted,
     DeadToken,
     /// It will never take this message.
-    Refused(Trouble),
+    Refused(UpstreamError),
     /// It may, once it is back or the operator has mended the credentials.
-    Later(Trouble),
+    RetryLater(UpstreamError),
 }
 
 #[derive(Clone)]
-pub(crate) struct Trouble {
+pub(crate) struct UpstreamError {
     pub(crate) status: Option<StatusCode>,
     pub(crate) cause: String,
     pub(crate) retry_after: Option<Duration>,
 }
 
-impl Trouble {
-    pub(crate) fn of(cause: impl ToString) -> Self {
+impl UpstreamError {
+    pub(crate) fn new(cause: impl ToString) -> Self {
         Self {
             status: None,
             cause: cause.to_string(),
@@ -74,19 +74,19 @@ impl Trouble {
     }
 }
 
-pub(crate) struct Answer {
+pub(crate) struct UpstreamResponse {
     pub(crate) status: StatusCode,
     /// Null unless it is JSON.
     pub(crate) body: Value,
     retry_after: Option<Duration>,
 }
 
-impl Answer {
-    pub(crate) async fn to(request: RequestBuilder) -> Result<Self, Trouble> {
-        let mut response = request.send().await.map_err(unreached)?;
+impl UpstreamResponse {
+    pub(crate) async fn fetch(request: RequestBuilder) -> Result<Self, UpstreamError> {
+        let mut response = request.send().await.map_err(network_error)?;
         let mut body = Vec::new();
         // The status is the verdict, so a body that breaks off does not undo it.
-        while body.len() < LARGEST_ANSWER
+        while body.len() < LARGEST_RESPONSE
             && let Ok(Some(chunk)) = response.chunk().await
         {
             body.extend(chunk);
@@ -94,7 +94,7 @@ impl Answer {
         let retry_after = response
             .headers()
             .get(RETRY_AFTER)
-            .and_then(|value| pause(value.to_str().ok()?));
+            .and_then(|value| parse_retry_after(value.to_str().ok()?));
         Ok(Self {
             status: response.status(),
             body: serde_json::from_slice(&body).unwrap_or_default(),
@@ -103,18 +103,18 @@ impl Answer {
     }
 
     /// `code` is the service's word for it. Its longer explanations may quote the token.
-    pub(crate) fn trouble(&self, code: Option<&str>) -> Trouble {
-        let is_word = |code: &&str| {
+    pub(crate) fn to_error(&self, code: Option<&str>) -> UpstreamError {
+        let is_error_code = |code: &&str| {
             code.len() <= 64
                 && code
                     .bytes()
                     .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
         };
         let cause = code
-            .filter(is_word)
+            .filter(is_error_code)
             .or(self.status.canonical_reason())
             .unwrap_or_default();
-        Trouble {
+        UpstreamError {
             status: Some(self.status),
             cause: format!("{} {cause}", self.status.as_u16()),
             retry_after: self.retry_after,
@@ -123,29 +123,29 @@ impl Answer {
 }
 
 /// RFC 9110, section 10.2.3.
-fn pause(header: &str) -> Option<Duration> {
+fn parse_retry_after(header: &str) -> Option<Duration> {
     let until = || {
         httpdate::parse_http_date(header)
             .ok()?
             .duration_since(SystemTime::now())
             .ok()
     };
-    let pause = header
+    let delay = header
         .trim()
         .parse()
         .ok()
         .map(Duration::from_secs)
         .or_else(until)?;
-    Some(pause.min(LONGEST_PAUSE))
+    Some(delay.min(LONGEST_RETRY_AFTER))
 }
 
 /// The outer layers say little, and quote the URL.
-fn unreached(error: reqwest::Error) -> Trouble {
+fn network_error(error: reqwest::Error) -> UpstreamError {
     let error = error.without_url();
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
         error.source()
     });
-    Trouble::of(causes.last().unwrap_or(&error))
+    UpstreamError::new(causes.last().unwrap_or(&error))
 }
 
 pub(crate) fn unix_time(time: SystemTime) -> u64 {
@@ -159,10 +159,11 @@ pub(crate) fn jwt(
     header: &Value,
     claims: &Value,
     sign: impl FnOnce(&[u8]) -> Option<Vec<u8>>,
-) -> Result<String, Trouble> {
+) -> Result<String, UpstreamError> {
     let signed = [header, claims]
         .map(|part| base64url::encode(part.to_string()))
         .join(".");
-    let signature = sign(signed.as_bytes()).ok_or_else(|| Trouble::of("the key cannot sign"))?;
+    let signature =
+        sign(signed.as_bytes()).ok_or_else(|| UpstreamError::new("the key cannot sign"))?;
     Ok(format!("{signed}.{}", base64url::encode(signature)))
 }
