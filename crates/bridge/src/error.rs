@@ -10,7 +10,7 @@ const MORE_INFO: &str = "https://mozilla-services.github.io/autopush-rs/http.htm
 
 /// Why a phone's request failed. On errno 103 it drops every subscription, so passing trouble must never be that.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Error {
+pub(crate) enum RegistrationError {
     #[error("the path must start with /v1/fcm or /v1/apns")]
     UnknownService,
     #[error("this server has no bridge for that app; ask its administrator")]
@@ -39,7 +39,7 @@ pub(crate) enum Error {
     Store(#[from] StoreError),
 }
 
-impl From<RegisterRefusal> for Error {
+impl From<RegisterRefusal> for RegistrationError {
     fn from(refusal: RegisterRefusal) -> Self {
         match refusal {
             RegisterRefusal::UnknownDevice => Self::UnknownDevice,
@@ -48,7 +48,7 @@ impl From<RegisterRefusal> for Error {
     }
 }
 
-impl IntoResponse for Error {
+impl IntoResponse for RegistrationError {
     fn into_response(self) -> Response {
         // Older releases of Firefox cannot read an error that has no errno.
         let (status, errno) = match self {

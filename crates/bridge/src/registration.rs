@@ -19,18 +19,18 @@ use tokio::time::timeout;
 use uuid::Uuid;
 
 use crate::Bridge;
-use crate::error::Error;
+use crate::error::RegistrationError;
 
 const LARGEST_BODY: usize = 16 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
-struct Context {
+struct RegistrationContext {
     store: Store,
     links: Arc<Links>,
     apps: HashSet<(Dialect, String)>,
 }
 
-type Shared = State<Arc<Context>>;
+type SharedContext = State<Arc<RegistrationContext>>;
 
 /// The routes under `/v1/{service}/{app}/registration`.
 pub fn router(store: Store, links: Arc<Links>, bridges: &[Bridge]) -> Router {
@@ -42,93 +42,124 @@ pub fn router(store: Store, links: Arc<Links>, bridges: &[Bridge]) -> Router {
     let path = |rest| format!("/v1/{{service}}/{{app}}/registration{rest}");
     Router::new()
         .route(&path(""), post(register))
-        .route(&path("/{uaid}"), get(list).put(reroute).delete(unregister))
+        .route(
+            &path("/{uaid}"),
+            get(list).put(update_token).delete(unregister),
+        )
         .route(&path("/{uaid}/subscription"), post(subscribe))
         .route(&path("/{uaid}/subscription/{channel}"), delete(unsubscribe))
-        .method_not_allowed_fallback(async || Error::Method)
-        .with_state(Arc::new(Context { store, links, apps }))
+        .method_not_allowed_fallback(async || RegistrationError::Method)
+        .with_state(Arc::new(RegistrationContext { store, links, apps }))
 }
 
-async fn register(State(context): Shared, place: Place, body: Body) -> Result<Json<Value>, Error> {
-    let fields = Fields::read(body).await?;
-    let (route, channel) = (context.route(&place, &fields)?, fields.channel()?);
+async fn register(
+    State(context): SharedContext,
+    path: RegistrationPath,
+    body: Body,
+) -> Result<Json<Value>, RegistrationError> {
+    let fields = RegistrationBody::read(body).await?;
+    let (route, channel) = (context.route(&path, &fields)?, fields.channel()?);
     let device = context.store.add_bridged(route).await?;
-    let mut answer = context.subscribe(device, place.service, channel).await?;
+    let mut answer = context.subscribe(device, path.service, channel).await?;
     answer["uaid"] = Uuid::from(device).to_string().into();
     answer["secret"] = context.links.keyring().bridge_secret(device).into();
     Ok(Json(answer))
 }
 
 /// Firefox starts over unless `uaid` is spelt as it has it.
-async fn list(State(context): Shared, phone: Phone) -> Result<Json<Value>, Error> {
+async fn list(
+    State(context): SharedContext,
+    phone: AuthenticatedPhone,
+) -> Result<Json<Value>, RegistrationError> {
     let channels = context.channels(&phone).await?;
     let channels = Vec::from_iter(channels.iter().map(ChannelId::as_str));
     Ok(Json(
-        json!({ "uaid": phone.place.uaid, "channelIDs": channels }),
+        json!({ "uaid": phone.path.uaid, "channelIDs": channels }),
     ))
 }
 
-async fn reroute(State(context): Shared, phone: Phone, body: Body) -> Result<(), Error> {
-    let route = context.route(&phone.place, &Fields::read(body).await?)?;
+async fn update_token(
+    State(context): SharedContext,
+    phone: AuthenticatedPhone,
+    body: Body,
+) -> Result<(), RegistrationError> {
+    let route = context.route(&phone.path, &RegistrationBody::read(body).await?)?;
     context
         .store
         .reroute(phone.device, route)
         .await?
         .then_some(())
-        .ok_or(Error::UnknownDevice)
+        .ok_or(RegistrationError::UnknownDevice)
 }
 
-async fn unregister(State(context): Shared, phone: Phone) -> Result<(), Error> {
+async fn unregister(
+    State(context): SharedContext,
+    phone: AuthenticatedPhone,
+) -> Result<(), RegistrationError> {
     context.channels(&phone).await?;
     Ok(context.store.remove_bridged(phone.device).await?)
 }
 
-async fn subscribe(State(context): Shared, phone: Phone, body: Body) -> Result<Json<Value>, Error> {
-    let channel = Fields::read(body).await?.channel()?;
+async fn subscribe(
+    State(context): SharedContext,
+    phone: AuthenticatedPhone,
+    body: Body,
+) -> Result<Json<Value>, RegistrationError> {
+    let channel = RegistrationBody::read(body).await?.channel()?;
     context
-        .subscribe(phone.device, phone.place.service, channel)
+        .subscribe(phone.device, phone.path.service, channel)
         .await
         .map(Json)
 }
 
-async fn unsubscribe(State(context): Shared, phone: Phone) -> Result<(), Error> {
+async fn unsubscribe(
+    State(context): SharedContext,
+    phone: AuthenticatedPhone,
+) -> Result<(), RegistrationError> {
     let held = context.channels(&phone).await?;
     let named = phone
-        .place
+        .path
         .channel
         .as_deref()
         .and_then(|text| Uuid::try_parse(text).ok())
         .map(ChannelId::from);
     let channel = named
         .filter(|channel| held.contains(channel))
-        .ok_or(Error::UnknownChannel)?;
+        .ok_or(RegistrationError::UnknownChannel)?;
     Ok(context
         .store
         .unregister_bridged(phone.device, &channel)
         .await?)
 }
 
-impl Context {
-    fn route(&self, place: &Place, fields: &Fields) -> Result<Route, Error> {
-        if !self.apps.contains(&(place.service, place.app.clone())) {
-            return Err(Error::UnknownApp);
+impl RegistrationContext {
+    fn route(
+        &self,
+        path: &RegistrationPath,
+        fields: &RegistrationBody,
+    ) -> Result<Route, RegistrationError> {
+        if !self.apps.contains(&(path.service, path.app.clone())) {
+            return Err(RegistrationError::UnknownApp);
         }
         let token = fields
             .token
             .as_deref()
             .filter(|token| bridge::is_token(token));
         Ok(Route::new(
-            place.service,
-            &place.app,
-            token.ok_or(Error::Token)?,
+            path.service,
+            &path.app,
+            token.ok_or(RegistrationError::Token)?,
         ))
     }
 
-    async fn channels(&self, phone: &Phone) -> Result<Vec<ChannelId>, Error> {
+    async fn channels(
+        &self,
+        phone: &AuthenticatedPhone,
+    ) -> Result<Vec<ChannelId>, RegistrationError> {
         self.store
-            .bridged_channels(phone.device, phone.place.service)
+            .bridged_channels(phone.device, phone.path.service)
             .await?
-            .ok_or(Error::UnknownDevice)
+            .ok_or(RegistrationError::UnknownDevice)
     }
 
     async fn subscribe(
@@ -136,7 +167,7 @@ impl Context {
         device: DeviceId,
         service: Dialect,
         (channel, key): (ChannelId, Option<KeyHash>),
-    ) -> Result<Value, Error> {
+    ) -> Result<Value, RegistrationError> {
         let subscription = self
             .store
             .register_bridged((device, service), &channel, key)
@@ -149,27 +180,33 @@ impl Context {
 
 /// What a path says.
 #[derive(Deserialize)]
-struct Place<Service = Dialect> {
+struct RegistrationPath<Service = Dialect> {
     service: Service,
     app: String,
     uaid: Option<String>,
     channel: Option<String>,
 }
 
-impl FromRequestParts<Arc<Context>> for Place {
-    type Rejection = Error;
+impl FromRequestParts<Arc<RegistrationContext>> for RegistrationPath {
+    type Rejection = RegistrationError;
 
-    async fn from_request_parts(head: &mut Parts, _: &Arc<Context>) -> Result<Self, Error> {
-        let Path(Place::<String> {
+    async fn from_request_parts(
+        head: &mut Parts,
+        _: &Arc<RegistrationContext>,
+    ) -> Result<Self, RegistrationError> {
+        let Path(RegistrationPath::<String> {
             service,
             app,
             uaid,
             channel,
-        }) = head.extract().await.map_err(|_| Error::UnknownApp)?;
+        }) = head
+            .extract()
+            .await
+            .map_err(|_| RegistrationError::UnknownApp)?;
         let service =
             Dialect::named(&service.to_ascii_lowercase()).filter(|service| service.is_bridged());
         Ok(Self {
-            service: service.ok_or(Error::UnknownService)?,
+            service: service.ok_or(RegistrationError::UnknownService)?,
             app,
             uaid,
             channel,
@@ -178,21 +215,24 @@ impl FromRequestParts<Arc<Context>> for Place {
 }
 
 /// A device that has shown its secret.
-struct Phone {
+struct AuthenticatedPhone {
     device: DeviceId,
-    place: Place,
+    path: RegistrationPath,
 }
 
-impl FromRequestParts<Arc<Context>> for Phone {
-    type Rejection = Error;
+impl FromRequestParts<Arc<RegistrationContext>> for AuthenticatedPhone {
+    type Rejection = RegistrationError;
 
-    async fn from_request_parts(head: &mut Parts, context: &Arc<Context>) -> Result<Self, Error> {
-        let place = Place::from_request_parts(head, context).await?;
-        let device = place
+    async fn from_request_parts(
+        head: &mut Parts,
+        context: &Arc<RegistrationContext>,
+    ) -> Result<Self, RegistrationError> {
+        let path = RegistrationPath::from_request_parts(head, context).await?;
+        let device = path
             .uaid
             .as_deref()
             .and_then(DeviceId::parse)
-            .ok_or(Error::UnknownDevice)?;
+            .ok_or(RegistrationError::UnknownDevice)?;
         let header = head
             .headers
             .get(AUTHORIZATION)
@@ -204,40 +244,40 @@ impl FromRequestParts<Arc<Context>> for Phone {
         };
         let (_, secret) = header
             .filter(|(scheme, _)| is_known(scheme))
-            .ok_or(Error::Secret)?;
+            .ok_or(RegistrationError::Secret)?;
         match context
             .links
             .keyring()
             .accepts_bridge_secret(device, secret.trim())
         {
-            true => Ok(Self { device, place }),
+            true => Ok(Self { device, path }),
             false if context.store.may_lack_keys() => Err(StoreError::TimedOut.into()),
-            false => Err(Error::Secret),
+            false => Err(RegistrationError::Secret),
         }
     }
 }
 
 /// A request's body. Its `aps` has no effect in autopush either.
 #[derive(Default, Deserialize)]
-struct Fields {
+struct RegistrationBody {
     token: Option<String>,
     #[serde(rename = "channelID")]
     channel: Option<String>,
     key: Option<String>,
 }
 
-impl Fields {
-    async fn read(body: Body) -> Result<Self, Error> {
+impl RegistrationBody {
+    async fn read(body: Body) -> Result<Self, RegistrationError> {
         let body = timeout(BODY_TIMEOUT, to_bytes(body, LARGEST_BODY))
             .await
-            .map_err(|_| Error::SlowBody)?;
-        match body.map_err(|_| Error::Body)?.trim_ascii() {
+            .map_err(|_| RegistrationError::SlowBody)?;
+        match body.map_err(|_| RegistrationError::Body)?.trim_ascii() {
             [] => Ok(Self::default()),
-            json => serde_json::from_slice(json).map_err(|_| Error::Body),
+            json => serde_json::from_slice(json).map_err(|_| RegistrationError::Body),
         }
     }
 
-    fn channel(&self) -> Result<(ChannelId, Option<KeyHash>), Error> {
+    fn channel(&self) -> Result<(ChannelId, Option<KeyHash>), RegistrationError> {
         let channel = self
             .channel
             .as_deref()
@@ -249,7 +289,7 @@ impl Fields {
             .map(str::parse::<PublicKey>)
             .transpose()?;
         Ok((
-            channel.map_err(|_| Error::Channel)?.into(),
+            channel.map_err(|_| RegistrationError::Channel)?.into(),
             key.map(|key| key.hash()),
         ))
     }
