@@ -6,7 +6,7 @@ use pushbell_postgres::Connector;
 use sqlx::{AssertSqlSafe, PgConnection, query_as, query_scalar, raw_sql};
 
 use crate::Error;
-use crate::source::{Fields, USERS_PER_PAGE, User, json};
+use crate::source::{JsonRecord, USERS_PER_PAGE, User, json};
 
 /// Where autopush's `db_settings` put its tables.
 #[derive(Clone, Debug)]
@@ -50,15 +50,15 @@ impl Tables {
     }
 }
 
-pub(crate) struct Postgres {
+pub(crate) struct PostgresSource {
     db: PgConnection,
     router: String,
     meta: String,
     message: String,
-    after: Option<String>,
+    last_uaid: Option<String>,
 }
 
-impl Postgres {
+impl PostgresSource {
     pub(crate) async fn connect(url: &str, tables: &Tables) -> Result<Self, Error> {
         let (router, meta, message) = (
             tables.qualified(&tables.router)?,
@@ -77,7 +77,7 @@ impl Postgres {
             router,
             meta,
             message,
-            after: None,
+            last_uaid: None,
         })
     }
 
@@ -97,7 +97,7 @@ impl Postgres {
             message,
             ..
         } = self;
-        let beyond = if self.after.is_some() { ">" } else { ">=" };
+        let beyond = if self.last_uaid.is_some() { ">" } else { ">=" };
         let in_order = format!(
             "FROM {message} m WHERE m.uaid = r.uaid ORDER BY m.timestamp, m.sortkey_timestamp, m.chid_message_id"
         );
@@ -108,22 +108,22 @@ impl Postgres {
                     ARRAY(SELECT (coalesce(m.topic, '') = '' AND m.timestamp < r.last_update) IS TRUE {in_order})
              FROM {router} r WHERE r.uaid {beyond} $1 ORDER BY r.uaid LIMIT {USERS_PER_PAGE}"
         );
-        type Row = (String, String, Vec<String>, Vec<String>, Vec<bool>);
-        let after = self.after.take().unwrap_or_default();
-        let rows: Vec<Row> = query_as(AssertSqlSafe(sql))
-            .bind(after)
+        type UserRow = (String, String, Vec<String>, Vec<String>, Vec<bool>);
+        let last_uaid = self.last_uaid.take().unwrap_or_default();
+        let rows: Vec<UserRow> = query_as(AssertSqlSafe(sql))
+            .bind(last_uaid)
             .fetch_all(&mut self.db)
             .await?;
-        self.after = rows.last().map(|row| row.0.clone());
-        let user = |(uaid, fields, channels, keys, acked): Row| User {
+        self.last_uaid = rows.last().map(|row| row.0.clone());
+        let user = |(uaid, fields, channels, keys, acked): UserRow| User {
             uaid,
             fields: json(fields.as_bytes()),
             channels,
             messages: keys.into_iter().zip(acked).collect(),
-            broken: Vec::new(),
+            unreadable_keys: Vec::new(),
         };
         Ok(self
-            .after
+            .last_uaid
             .is_some()
             .then(|| rows.into_iter().map(user).collect()))
     }
@@ -131,7 +131,7 @@ impl Postgres {
     pub(crate) async fn messages(
         &mut self,
         keys: &[(&str, &str)],
-    ) -> Result<Vec<Option<Fields>>, Error> {
+    ) -> Result<Vec<Option<JsonRecord>>, Error> {
         let sql = format!(
             "SELECT place, to_json(m)::text FROM unnest($1::text[], $2::text[]) WITH ORDINALITY AS wanted (owner, key, place)
              JOIN {} m ON m.uaid = owner AND m.chid_message_id = key",

@@ -6,18 +6,18 @@ use ::redis::aio::MultiplexedConnection;
 use ::redis::{AsyncConnectionConfig, Client, FromRedisValue, Pipeline, Value, cmd, pipe};
 
 use crate::Error;
-use crate::source::{Fields, USERS_PER_PAGE, User, json};
+use crate::source::{JsonRecord, USERS_PER_PAGE, User, json};
 
-const USER: &str = "autopush/user/";
+const USER_PREFIX: &str = "autopush/user/";
 const TIMEOUT: Duration = Duration::from_secs(120);
 
-pub(crate) struct Redis {
+pub(crate) struct RedisSource {
     db: MultiplexedConnection,
     /// `None` once the scan has come round.
     cursor: Option<u64>,
 }
 
-impl Redis {
+impl RedisSource {
     pub(crate) async fn connect(url: &str) -> Result<Self, Error> {
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(TIMEOUT))
@@ -53,7 +53,7 @@ impl Redis {
                 .zrange_withscores(key("msgs"), 0, -1)
                 .get(key("timestamp"));
         }
-        let answers = self.ask(reads).await?;
+        let answers = self.run_pipeline(reads).await?;
         Ok(Some(
             uaids
                 .into_iter()
@@ -66,12 +66,12 @@ impl Redis {
     pub(crate) async fn messages(
         &mut self,
         keys: &[(&str, &str)],
-    ) -> Result<Vec<Option<Fields>>, Error> {
+    ) -> Result<Vec<Option<JsonRecord>>, Error> {
         let mut reads = pipe();
         for (uaid, key) in keys {
             reads.get(format!("autopush/msg/{uaid}/{key}"));
         }
-        Ok(self.ask(reads).await?.iter().map(record).collect())
+        Ok(self.run_pipeline(reads).await?.iter().map(record).collect())
     }
 
     async fn scan(&mut self) -> Result<Option<Vec<String>>, Error> {
@@ -82,25 +82,25 @@ impl Redis {
         let mut scan = cmd("SCAN");
         scan.arg(cursor)
             .arg("MATCH")
-            .arg(format!("{USER}*"))
+            .arg(format!("{USER_PREFIX}*"))
             .arg("COUNT")
             .arg(USERS_PER_PAGE * 4);
         let (next, keys): (u64, Vec<Vec<u8>>) = scan.query_async(&mut self.db).await?;
         self.cursor = (next != 0).then_some(next);
         let uaid = |key: &Vec<u8>| {
-            String::from_utf8_lossy(key.get(USER.len()..).unwrap_or_default()).into_owned()
+            String::from_utf8_lossy(key.get(USER_PREFIX.len()..).unwrap_or_default()).into_owned()
         };
         Ok(Some(keys.iter().map(uaid).collect()))
     }
 
-    async fn ask(&mut self, mut reads: Pipeline) -> Result<Vec<Value>, Error> {
+    async fn run_pipeline(&mut self, mut reads: Pipeline) -> Result<Vec<Value>, Error> {
         if reads.is_empty() {
             return Ok(Vec::new());
         }
         let answers: Vec<Value> = reads.ignore_errors().query_async(&mut self.db).await?;
         // Any other error is the server's, and says nothing about the row.
-        let is_trouble = |answer: &&Value| matches!(answer, Value::ServerError(error) if error.code() != "WRONGTYPE");
-        match answers.iter().find(is_trouble) {
+        let is_server_error = |answer: &&Value| matches!(answer, Value::ServerError(error) if error.code() != "WRONGTYPE");
+        match answers.iter().find(is_server_error) {
             Some(Value::ServerError(error)) => Err(Error::Source(error.to_string())),
             _ => Ok(answers),
         }
@@ -109,10 +109,10 @@ impl Redis {
 
 /// `None` if it has expired since the scan.
 fn user((uaid, [fields, channels, messages, cursor]): (String, &[Value; 4])) -> Option<User> {
-    let mut broken = Vec::new();
-    let channels = read(channels, "channels", &mut broken);
-    let saved: Vec<(String, f64)> = read(messages, "msgs", &mut broken);
-    let cursor: Option<f64> = read(cursor, "timestamp", &mut broken);
+    let mut unreadable_keys = Vec::new();
+    let channels = read(channels, "channels", &mut unreadable_keys);
+    let saved: Vec<(String, f64)> = read(messages, "msgs", &mut unreadable_keys);
+    let cursor: Option<f64> = read(cursor, "timestamp", &mut unreadable_keys);
     let messages = saved
         .into_iter()
         .map(|(key, saved_at)| (key, Some(saved_at) < cursor))
@@ -122,22 +122,22 @@ fn user((uaid, [fields, channels, messages, cursor]): (String, &[Value; 4])) -> 
         fields: record(fields)?,
         channels,
         messages,
-        broken,
+        unreadable_keys,
     })
 }
 
 fn read<T: FromRedisValue + Default>(
     answer: &Value,
     kind: &str,
-    broken: &mut Vec<(String, String)>,
+    unreadable_keys: &mut Vec<(String, String)>,
 ) -> T {
     T::from_redis_value_ref(answer).unwrap_or_else(|_| {
-        broken.push((kind.to_owned(), "it has the wrong type".to_owned()));
+        unreadable_keys.push((kind.to_owned(), "it has the wrong type".to_owned()));
         T::default()
     })
 }
 
-fn record(answer: &Value) -> Option<Fields> {
+fn record(answer: &Value) -> Option<JsonRecord> {
     match answer {
         Value::Nil => None,
         Value::BulkString(text) => Some(json(text)),

@@ -12,7 +12,7 @@ use uuid::Uuid;
 use crate::source::json;
 
 /// Far beyond any real time or TTL, and far from overflowing.
-const MOST_SECONDS: u64 = 1 << 40;
+const MAX_SECONDS: u64 = 1 << 40;
 const LONGEST_ID: usize = 1_024;
 
 /// How a user is reached, and if it is bridged, for which app.
@@ -42,19 +42,19 @@ pub(crate) fn channel(id: &str) -> Result<ChannelId, String> {
         .map_err(|_| "its channel ID is not a UUID".into())
 }
 
-pub(crate) struct Message {
+pub(crate) struct AutopushMessage {
     pub(crate) channel: ChannelId,
     pub(crate) id: String,
-    pub(crate) life: Range<SystemTime>,
+    pub(crate) lifetime: Range<SystemTime>,
     pub(crate) topic: Option<Topic>,
     pub(crate) payload: Option<Payload>,
 }
 
-pub(crate) fn message(row: &Value) -> Result<Message, String> {
+pub(crate) fn message(row: &Value) -> Result<AutopushMessage, String> {
     let seconds = |name| {
         row[name]
             .as_u64()
-            .filter(|&seconds| seconds < MOST_SECONDS)
+            .filter(|&seconds| seconds < MAX_SECONDS)
             .ok_or(format!("its {name} is not a number of seconds"))
     };
     let (sent, ttl) = (seconds("timestamp")?, seconds("ttl")?);
@@ -67,10 +67,10 @@ pub(crate) fn message(row: &Value) -> Result<Message, String> {
     let topic = row["topic"].as_str().filter(|topic| !topic.is_empty());
     let id = Some(text(row, "version")?)
         .filter(|id| id.len() <= LONGEST_ID && id.parse::<u64>().is_err());
-    Ok(Message {
+    Ok(AutopushMessage {
         channel: channel(text(row, "channelID").or(text(row, "channel_id"))?)?,
         id: id.ok_or("its version is not a message ID")?.to_owned(),
-        life: start..start + Duration::from_secs(ttl),
+        lifetime: start..start + Duration::from_secs(ttl),
         topic: topic
             .map(str::parse)
             .transpose()

@@ -11,7 +11,7 @@ use crate::source::{Source, User};
 use crate::{Error, rows};
 
 const MESSAGES_PER_READ: usize = 256;
-const BRIDGES_LISTED: usize = 100;
+const MAX_BRIDGES_LISTED: usize = 100;
 
 /// What an import has found.
 #[derive(Debug, Default, Serialize)]
@@ -60,26 +60,26 @@ pub async fn run(
     keys: &autopush::Keys,
     progress: &mut impl Progress,
 ) -> Result<Report, Error> {
-    let mut import = Import {
+    let mut importer = Importer {
         source,
         store,
         keys,
         progress,
         report: Report::default(),
     };
-    let (mut done, total) = (0, import.source.count().await?);
-    while let Some(users) = import.source.users().await? {
-        import.page(&users).await?;
+    let (mut done, total) = (0, importer.source.count().await?);
+    while let Some(users) = importer.source.users().await? {
+        importer.page(&users).await?;
         done += users.len() as u64;
-        import.progress.advance(done, total.max(done));
+        importer.progress.advance(done, total.max(done));
     }
     if let Some(store) = store {
         store.end_import().await?;
     }
-    Ok(import.report)
+    Ok(importer.report)
 }
 
-struct Import<'a, P> {
+struct Importer<'a, P> {
     source: Source,
     store: Option<&'a Store>,
     keys: &'a autopush::Keys,
@@ -89,18 +89,18 @@ struct Import<'a, P> {
 
 /// What autopush holds for some users.
 #[derive(Default)]
-struct Page<'a> {
+struct UserPage<'a> {
     items: Vec<(DeviceId, Imported)>,
     /// Those of which every row could be read. Of any other, nothing is known to have gone.
-    whole: HashSet<DeviceId>,
+    fully_read: HashSet<DeviceId>,
     channels: HashSet<(DeviceId, ChannelId)>,
     to_read: Vec<(DeviceId, &'a str, &'a str)>,
     message_ids: HashSet<String>,
 }
 
-impl<P: Progress> Import<'_, P> {
+impl<P: Progress> Importer<'_, P> {
     async fn page(&mut self, users: &[User]) -> Result<(), Error> {
-        let mut page = Page::default();
+        let mut page = UserPage::default();
         for user in users {
             if let Err(reason) = self.user(user, &mut page) {
                 self.report.devices.unreadable += 1;
@@ -116,7 +116,7 @@ impl<P: Progress> Import<'_, P> {
         if let Some(store) = self.store {
             let (channels, messages) = store
                 .prune_imports(
-                    Vec::from_iter(page.whole),
+                    Vec::from_iter(page.fully_read),
                     &page.channels,
                     &page.message_ids,
                 )
@@ -127,7 +127,7 @@ impl<P: Progress> Import<'_, P> {
         Ok(())
     }
 
-    fn user<'u>(&mut self, user: &'u User, page: &mut Page<'u>) -> Result<(), String> {
+    fn user<'u>(&mut self, user: &'u User, page: &mut UserPage<'u>) -> Result<(), String> {
         let device = DeviceId::parse(&user.uaid)
             .filter(|&id| id != DeviceId::FIRST)
             .ok_or("its UAID is not a UUID")?;
@@ -140,7 +140,7 @@ impl<P: Progress> Import<'_, P> {
                     &mut self.report.bridges,
                     format!("{}/{app}", service.name()),
                 );
-                if bridges.len() < BRIDGES_LISTED || bridges.contains_key(&name) {
+                if bridges.len() < MAX_BRIDGES_LISTED || bridges.contains_key(&name) {
                     *bridges.entry(name).or_default() += 1;
                 }
             }
@@ -148,15 +148,15 @@ impl<P: Progress> Import<'_, P> {
                 .items
                 .push((device, Imported::Device(Dialect::WebPush))),
         }
-        page.whole.insert(device);
-        for (kind, reason) in &user.broken {
+        page.fully_read.insert(device);
+        for (kind, reason) in &user.unreadable_keys {
             let counts = if kind == "channels" {
                 &mut self.report.channels
             } else {
                 &mut self.report.messages
             };
             counts.unreadable += 1;
-            page.whole.remove(&device);
+            page.fully_read.remove(&device);
             self.progress
                 .unreadable(format!("{kind} of {}", user.uaid), reason);
         }
@@ -168,7 +168,7 @@ impl<P: Progress> Import<'_, P> {
                 Ok(_) => {}
                 Err(reason) => {
                     self.report.channels.unreadable += 1;
-                    page.whole.remove(&device);
+                    page.fully_read.remove(&device);
                     self.progress
                         .unreadable(format!("channel {id} of {}", user.uaid), &reason);
                 }
@@ -185,22 +185,22 @@ impl<P: Progress> Import<'_, P> {
     async fn messages(
         &mut self,
         wanted: &[(DeviceId, &str, &str)],
-        page: &mut Page<'_>,
+        page: &mut UserPage<'_>,
     ) -> Result<(), Error> {
         let keys = Vec::from_iter(wanted.iter().map(|&(_, uaid, key)| (uaid, key)));
-        let (mut alive, now) = (Vec::new(), SystemTime::now());
+        let (mut deliverable, now) = (Vec::new(), SystemTime::now());
         for (&(device, uaid, key), fields) in wanted.iter().zip(self.source.messages(&keys).await?)
         {
             match fields.map(|fields| rows::message(&fields?)) {
                 Some(Ok(message))
-                    if message.life.end > now
+                    if message.lifetime.end > now
                         && page.channels.contains(&(device, message.channel.clone())) =>
                 {
-                    alive.push((device, message));
+                    deliverable.push((device, message));
                 }
                 Some(Err(reason)) => {
                     self.report.messages.unreadable += 1;
-                    page.whole.remove(&device);
+                    page.fully_read.remove(&device);
                     self.progress
                         .unreadable(format!("message {key} of {uaid}"), &reason);
                 }
@@ -208,33 +208,33 @@ impl<P: Progress> Import<'_, P> {
             }
         }
         // Redis orders them only by the second.
-        alive.sort_by_key(|(device, message)| (*device, message.life.start));
+        deliverable.sort_by_key(|(device, message)| (*device, message.lifetime.start));
         for (
             device,
-            rows::Message {
+            rows::AutopushMessage {
                 channel,
                 id,
-                life,
+                lifetime,
                 topic,
                 payload,
             },
-        ) in alive
+        ) in deliverable
         {
             self.report.messages_of_other_keys += u64::from(self.keys.open_message(&id).is_none());
             page.message_ids.insert(id.clone());
             let message =
-                ImportedMessage::new((device, channel), id, life, topic.as_ref(), payload);
+                ImportedMessage::new((device, channel), id, lifetime, topic.as_ref(), payload);
             page.items.push((device, Imported::Message(message.into())));
         }
         Ok(())
     }
 
-    async fn save(&mut self, page: &mut Page<'_>) -> Result<(), Error> {
-        let taken = match self.store {
+    async fn save(&mut self, page: &mut UserPage<'_>) -> Result<(), Error> {
+        let inserted = match self.store {
             Some(store) => store.import(&page.items).await?,
             None => vec![false; page.items.len()],
         };
-        for ((_, item), is_taken) in page.items.drain(..).zip(taken) {
+        for ((_, item), is_inserted) in page.items.drain(..).zip(inserted) {
             let counts = match item {
                 Imported::Device(_) => &mut self.report.devices,
                 Imported::Channel(_) => &mut self.report.channels,
@@ -242,7 +242,7 @@ impl<P: Progress> Import<'_, P> {
                 _ => continue,
             };
             counts.found += 1;
-            counts.imported += u64::from(is_taken);
+            counts.imported += u64::from(is_inserted);
         }
         Ok(())
     }

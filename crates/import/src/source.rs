@@ -6,64 +6,66 @@ use serde_json::Value;
 use tokio::time::timeout;
 
 use crate::Error;
-use crate::postgres::{Postgres, Tables};
-use crate::redis::Redis;
+use crate::postgres::{PostgresSource, Tables};
+use crate::redis::RedisSource;
 
 pub(crate) const USERS_PER_PAGE: usize = 200;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const READ_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// A connection to autopush's database.
-pub struct Source(Kind);
+pub struct Source(SourceDatabase);
 
-enum Kind {
-    Postgres(Box<Postgres>),
-    Redis(Box<Redis>),
+enum SourceDatabase {
+    Postgres(Box<PostgresSource>),
+    Redis(Box<RedisSource>),
 }
 
 /// A record's fields, or why there are none.
-pub(crate) type Fields = Result<Value, String>;
+pub(crate) type JsonRecord = Result<Value, String>;
 
 pub(crate) struct User {
     /// As the source spells it.
     pub(crate) uaid: String,
-    pub(crate) fields: Fields,
+    pub(crate) fields: JsonRecord,
     pub(crate) channels: Vec<String>,
     /// The keys of its messages, oldest first, each with whether it has been acked. Those can linger.
     pub(crate) messages: Vec<(String, bool)>,
     /// Its other keys that could not be read, each with the reason.
-    pub(crate) broken: Vec<(String, String)>,
+    pub(crate) unreadable_keys: Vec<(String, String)>,
 }
 
 impl Source {
     /// `tables` matter only to Postgres.
     pub async fn connect(url: &str, tables: &Tables) -> Result<Self, Error> {
         Ok(Self(match url.split_once("://").unwrap_or_default().0 {
-            "postgres" | "postgresql" => Kind::Postgres(
+            "postgres" | "postgresql" => SourceDatabase::Postgres(
                 // Each of its hosts has a timeout of its own.
-                timeout(READ_TIMEOUT, Postgres::connect(url, tables))
+                timeout(READ_TIMEOUT, PostgresSource::connect(url, tables))
                     .await??
                     .into(),
             ),
-            "redis" | "rediss" | "redis+unix" => {
-                Kind::Redis(timeout(CONNECT_TIMEOUT, Redis::connect(url)).await??.into())
-            }
+            "redis" | "rediss" | "redis+unix" => SourceDatabase::Redis(
+                timeout(CONNECT_TIMEOUT, RedisSource::connect(url))
+                    .await??
+                    .into(),
+            ),
             _ => return Err(Error::Scheme),
         }))
     }
 
     pub(crate) async fn count(&mut self) -> Result<u64, Error> {
         match &mut self.0 {
-            Kind::Postgres(postgres) => timeout(READ_TIMEOUT, postgres.count()).await?,
-            Kind::Redis(redis) => redis.count().await,
+            SourceDatabase::Postgres(postgres) => timeout(READ_TIMEOUT, postgres.count()).await?,
+            SourceDatabase::Redis(redis) => redis.count().await,
         }
     }
 
     /// `None` after the last page.
     pub(crate) async fn users(&mut self) -> Result<Option<Vec<User>>, Error> {
         match &mut self.0 {
-            Kind::Postgres(postgres) => timeout(READ_TIMEOUT, postgres.users()).await?,
-            Kind::Redis(redis) => redis.users().await,
+            SourceDatabase::Postgres(postgres) => timeout(READ_TIMEOUT, postgres.users()).await?,
+            SourceDatabase::Redis(redis) => redis.users().await,
         }
     }
 
@@ -71,15 +73,17 @@ impl Source {
     pub(crate) async fn messages(
         &mut self,
         keys: &[(&str, &str)],
-    ) -> Result<Vec<Option<Fields>>, Error> {
+    ) -> Result<Vec<Option<JsonRecord>>, Error> {
         match &mut self.0 {
-            Kind::Postgres(postgres) => timeout(READ_TIMEOUT, postgres.messages(keys)).await?,
-            Kind::Redis(redis) => redis.messages(keys).await,
+            SourceDatabase::Postgres(postgres) => {
+                timeout(READ_TIMEOUT, postgres.messages(keys)).await?
+            }
+            SourceDatabase::Redis(redis) => redis.messages(keys).await,
         }
     }
 }
 
 /// The error quotes none of it.
-pub(crate) fn json(text: &[u8]) -> Fields {
+pub(crate) fn json(text: &[u8]) -> JsonRecord {
     serde_json::from_slice(text).map_err(|_| "it is not JSON".to_owned())
 }
