@@ -4,15 +4,15 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::Error;
-use crate::silence::if_silent;
+use crate::slow::on_slow;
 
 /// Which candidate of a list is tried first: the one that last worked, unless it has gone silent.
 ///
 /// libpq always starts at the top. A dead machine there would use up the timeout of every caller.
 #[derive(Default)]
-pub(crate) struct Preferred(AtomicUsize);
+pub(crate) struct PreferredIndex(AtomicUsize);
 
-impl Preferred {
+impl PreferredIndex {
     /// Tries each of `count` candidates until one works. The error has every failure.
     pub(crate) async fn try_each<T, F: Future<Output = Result<T, Error>>>(
         &self,
@@ -21,9 +21,9 @@ impl Preferred {
     ) -> Result<T, Error> {
         let (first, mut failures) = (self.0.load(Relaxed), Vec::new());
         for index in (0..count).map(|turn| (first + turn) % count) {
-            let skip_if_silent = if_silent(|| self.0.store(index + 1, Relaxed));
+            let skip_if_slow = on_slow(|| self.0.store(index + 1, Relaxed));
             let result = attempt(index).await;
-            drop(skip_if_silent);
+            drop(skip_if_slow);
             match result {
                 Ok(value) => {
                     self.0.store(index, Relaxed);

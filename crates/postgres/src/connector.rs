@@ -9,11 +9,11 @@ use sqlx::{ConnectOptions, Connection, PgConnection};
 use tokio::time::timeout;
 use url::Url;
 
-use crate::candidates::Preferred;
+use crate::candidates::PreferredIndex;
 use crate::host::Host;
 use crate::parameters::Parameters;
-use crate::target::Target;
-use crate::tls::{Encryption, Tls};
+use crate::target::SessionTarget;
+use crate::tls::{Encryption, TlsSettings};
 use crate::{Error, tunnel};
 
 /// For each address. libpq's default is to wait without limit.
@@ -22,17 +22,17 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 /// A Postgres URL that has been read. It has no `Debug`, since it may hold a password.
 pub struct Connector {
     hosts: Vec<Host>,
-    preferred_host: Preferred,
+    preferred_host: PreferredIndex,
     login: Vec<(String, String)>,
-    targets: &'static [Target],
+    targets: &'static [SessionTarget],
     timeout: Duration,
-    tls: Tls,
+    tls: TlsSettings,
     plaintext_warning: Once,
 }
 
 /// One way to reach one server.
 #[derive(Clone, Copy)]
-struct Route<'a> {
+struct ServerRoute<'a> {
     host: &'a Host,
     /// `None` for a Unix socket.
     address: Option<IpAddr>,
@@ -48,15 +48,15 @@ impl Connector {
             .map(|text| text.trim().parse());
         let connector = Self {
             hosts: Host::take_all(&mut parameters)?,
-            preferred_host: Preferred::default(),
+            preferred_host: PreferredIndex::default(),
             login: parameters.take_login(),
-            targets: Target::take(&mut parameters)?,
+            targets: SessionTarget::take(&mut parameters)?,
             timeout: match seconds {
                 Some(Ok(seconds @ 1_i32..)) => Duration::from_secs(seconds.unsigned_abs().into()),
                 Some(Ok(_)) | None => DEFAULT_TIMEOUT,
                 Some(Err(_)) => return Err(Error::new("connect_timeout must be whole seconds")),
             },
-            tls: Tls::take(&mut parameters)?,
+            tls: TlsSettings::take(&mut parameters)?,
             plaintext_warning: Once::new(),
         };
         for name in parameters.finish()? {
@@ -68,19 +68,19 @@ impl Connector {
     /// Passes over every server that cannot be written to.
     pub fn for_writing(mut self) -> Result<Self, Error> {
         match self.targets {
-            [Target::ReadOnly | Target::Standby] => {
+            [SessionTarget::ReadOnly | SessionTarget::Standby] => {
                 return Err(Error::new(
                     "Pushbell has to write, so target_session_attrs must be read-write",
                 ));
             }
-            [Target::Standby, ..] => {
+            [SessionTarget::Standby, ..] => {
                 tracing::warn!(
                     "target_session_attrs=prefer-standby has no effect, since Pushbell has to write"
                 );
             }
             _ => {}
         }
-        self.targets = &[Target::ReadWrite];
+        self.targets = &[SessionTarget::ReadWrite];
         Ok(self)
     }
 
@@ -97,7 +97,7 @@ impl Connector {
         self.options_for(route).await
     }
 
-    async fn find(&self) -> Result<(PgConnection, Route<'_>), Error> {
+    async fn find(&self) -> Result<(PgConnection, ServerRoute<'_>), Error> {
         let mut found = Err(Error::new("the URL names no server"));
         for &target in self.targets {
             let attempt = |index| self.try_host(&self.hosts[index], target);
@@ -115,8 +115,8 @@ impl Connector {
     async fn try_host<'a>(
         &self,
         host: &'a Host,
-        target: Target,
-    ) -> Result<(PgConnection, Route<'a>), Error> {
+        target: SessionTarget,
+    ) -> Result<(PgConnection, ServerRoute<'a>), Error> {
         let addresses = &host.addresses().await?;
         let attempt = |index: usize| async move {
             let result = timeout(
@@ -142,18 +142,18 @@ impl Connector {
         &self,
         host: &'a Host,
         address: Option<IpAddr>,
-        target: Target,
-    ) -> Result<(PgConnection, Route<'a>), Error> {
+        target: SessionTarget,
+    ) -> Result<(PgConnection, ServerRoute<'a>), Error> {
         let attempts = address.map_or(&[Encryption::Off][..], |_| self.tls.attempts());
         let mut failures = Vec::new();
         for &encryption in attempts {
-            let route = Route {
+            let route = ServerRoute {
                 host,
                 address,
                 encryption,
             };
             match host
-                .logins
+                .stalled_logins
                 .log_in(address, host.port, self.options_for(route))
                 .await
             {
@@ -178,11 +178,11 @@ impl Connector {
 
     async fn options_for(
         &self,
-        Route {
+        ServerRoute {
             host,
             address,
             encryption,
-        }: Route<'_>,
+        }: ServerRoute<'_>,
     ) -> Result<PgConnectOptions, Error> {
         // By way of a URL, since only then does sqlx look for the password in `.pgpass`.
         let mut url = Url::parse_with_params("postgres://", &self.login).map_err(Error::new)?;

@@ -6,8 +6,8 @@ use std::net::IpAddr;
 use tokio::net::lookup_host;
 
 use crate::Error;
-use crate::candidates::Preferred;
-use crate::logins::Logins;
+use crate::candidates::PreferredIndex;
+use crate::logins::StalledLogins;
 use crate::parameters::Parameters;
 
 const DEFAULT_PORT: u16 = 5432;
@@ -19,8 +19,8 @@ pub(crate) struct Host {
     pub(crate) name: String,
     pub(crate) port: u16,
     hostaddr: Option<IpAddr>,
-    pub(crate) preferred_address: Preferred,
-    pub(crate) logins: Logins,
+    pub(crate) preferred_address: PreferredIndex,
+    pub(crate) stalled_logins: StalledLogins,
 }
 
 impl Host {
@@ -60,8 +60,8 @@ impl Host {
                     .unwrap_or_else(|| default_name(port)),
                 port,
                 hostaddr: hostaddr.map_err(|_| Error::new("hostaddr must be an IP address"))?,
-                preferred_address: Preferred::default(),
-                logins: Logins::default(),
+                preferred_address: PreferredIndex::default(),
+                stalled_logins: StalledLogins::default(),
             })
         };
         (0..count).map(host).collect()
@@ -78,7 +78,7 @@ impl Host {
         // Resolvers shuffle them, and `preferred_address` is a position.
         addresses.sort();
         addresses.dedup();
-        self.logins.forget_all_but(&addresses);
+        self.stalled_logins.forget_all_but(&addresses);
         Ok(addresses)
     }
 

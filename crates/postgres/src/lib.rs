@@ -8,7 +8,7 @@ mod connector;
 mod host;
 mod logins;
 mod parameters;
-mod silence;
+mod slow;
 mod target;
 mod tls;
 mod tunnel;

@@ -16,7 +16,7 @@ use sqlx::{ConnectOptions, PgConnection};
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::silence::{SILENCE, if_silent};
+use crate::slow::{SLOW_THRESHOLD, on_slow};
 use crate::{Error, tunnel};
 
 /// The shared login is replaced after this, or after as long as the stall had lasted at its start.
@@ -25,7 +25,7 @@ const SHORTEST_WAIT: Duration = Duration::from_secs(15);
 
 /// One host's addresses whose last login went unanswered. `None` stands for a Unix socket.
 #[derive(Default)]
-pub(crate) struct Logins(Mutex<HashMap<Option<IpAddr>, Arc<Stall>>>);
+pub(crate) struct StalledLogins(Mutex<HashMap<Option<IpAddr>, Arc<Stall>>>);
 
 struct Stall {
     since: Instant,
@@ -37,7 +37,7 @@ struct SharedLogin {
     replace_at: Instant,
 }
 
-impl Logins {
+impl StalledLogins {
     pub(crate) async fn log_in(
         &self,
         address: Option<IpAddr>,
@@ -45,15 +45,15 @@ impl Logins {
         options: impl Future<Output = Result<PgConnectOptions, Error>>,
     ) -> Result<PgConnection, Error> {
         let Some(stall) = self.0.lock().get(&address).cloned() else {
-            let watch = if_silent(|| _ = self.0.lock().entry(address).or_insert_with(Stall::new));
+            let guard = on_slow(|| _ = self.0.lock().entry(address).or_insert_with(Stall::new));
             let answer = async { connect(options.await?).await }.await;
-            drop(watch);
+            drop(guard);
             self.0.lock().remove(&address);
             return answer;
         };
         let mut shared = stall.login.lock().await;
         if let Some(address) = address
-            && let Err(error) = reach((address, port).into()).await
+            && let Err(error) = probe((address, port).into()).await
         {
             // The way there is at fault, so no answer to the earlier login will come.
             *shared = None;
@@ -92,8 +92,8 @@ impl Stall {
 }
 
 /// Even a stalled Postgres says whether it has TLS, and keeps no backend for that.
-async fn reach(address: SocketAddr) -> io::Result<()> {
-    timeout(SILENCE, tunnel::ask_for_tls(address))
+async fn probe(address: SocketAddr) -> io::Result<()> {
+    timeout(SLOW_THRESHOLD, tunnel::ask_for_tls(address))
         .await?
         .map(drop)
 }

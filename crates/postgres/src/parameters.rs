@@ -9,7 +9,7 @@ use percent_encoding::percent_decode_str;
 use crate::Error;
 
 /// What stands in for a parameter that the URL lacks. sqlx itself reads those for the login.
-const VARIABLES: [(&str, &str); 19] = [
+const ENVIRONMENT_VARIABLES: [(&str, &str); 19] = [
     ("channel_binding", "PGCHANNELBINDING"),
     ("connect_timeout", "PGCONNECT_TIMEOUT"),
     ("gssencmode", "PGGSSENCMODE"),
@@ -32,7 +32,7 @@ const VARIABLES: [(&str, &str); 19] = [
 ];
 
 /// Those that sqlx reads as libpq does.
-const LOGIN: [&str; 5] = ["user", "password", "dbname", "application_name", "options"];
+const LOGIN_PARAMETERS: [&str; 5] = ["user", "password", "dbname", "application_name", "options"];
 const AFTER_PASSWORD: &str = "after the password";
 
 /// Each part of the connector takes its own, and what is left over has no effect.
@@ -81,7 +81,7 @@ impl Parameters {
     }
 
     pub(crate) fn with_environment(mut self) -> Self {
-        for (name, variable) in VARIABLES {
+        for (name, variable) in ENVIRONMENT_VARIABLES {
             if let Some(value) = std::env::var(variable).ok().filter(|it| !it.is_empty()) {
                 self.0.entry(name.to_owned()).or_insert(value);
             }
@@ -150,11 +150,15 @@ impl Parameters {
 }
 
 fn is_login(name: &str) -> bool {
-    LOGIN.contains(&name) || name == "statement-cache-capacity" || name.starts_with("options[")
+    LOGIN_PARAMETERS.contains(&name)
+        || name == "statement-cache-capacity"
+        || name.starts_with("options[")
 }
 
 fn is_known(name: &str) -> bool {
-    let has_variable = VARIABLES.iter().any(|(known, _)| *known == name);
+    let has_variable = ENVIRONMENT_VARIABLES
+        .iter()
+        .any(|(known, _)| *known == name);
     let is_other = ["fallback_application_name", "requiressl"].contains(&name);
     has_variable || is_other || is_login(name) || name.to_lowercase().starts_with("ssl")
 }

@@ -6,7 +6,7 @@ use crate::Error;
 use crate::parameters::Parameters;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Target {
+pub(crate) enum SessionTarget {
     Any,
     ReadWrite,
     ReadOnly,
@@ -14,7 +14,7 @@ pub(crate) enum Target {
     Standby,
 }
 
-impl Target {
+impl SessionTarget {
     /// In order of preference.
     pub(crate) fn take(parameters: &mut Parameters) -> Result<&'static [Self], Error> {
         Ok(match parameters.take("target_session_attrs").as_deref() {

@@ -11,7 +11,7 @@ use sqlx::postgres::{PgConnectOptions, PgSslMode};
 
 use crate::Error;
 use crate::parameters::Parameters;
-use crate::verifier::Verifier;
+use crate::verifier::CertificateVerifier;
 
 /// How one attempt to connect is protected.
 #[derive(Clone, Copy)]
@@ -21,7 +21,7 @@ pub(crate) enum Encryption {
 }
 
 /// Files are read at each connection, so a renewed one needs no restart.
-pub(crate) struct Tls {
+pub(crate) struct TlsSettings {
     mode: PgSslMode,
     /// Without these, the server is not verified.
     roots: Option<Roots>,
@@ -34,7 +34,7 @@ enum Roots {
     File(String),
 }
 
-impl Tls {
+impl TlsSettings {
     pub(crate) fn take(parameters: &mut Parameters) -> Result<Self, Error> {
         use PgSslMode::{Allow, Disable, Prefer, Require, VerifyCa, VerifyFull};
 
@@ -50,9 +50,9 @@ impl Tls {
         );
         // To libpq, a certificate that does not exist is none, and a missing key matters only to a handshake.
         let certificate = certificate.filter(|it| is_pem(it) || fs::exists(it).unwrap_or(true));
-        let withholds = parameters.take_if("sslcertmode", "disable");
+        let is_cert_disabled = parameters.take_if("sslcertmode", "disable");
         let client = certificate
-            .filter(|_| !withholds)
+            .filter(|_| !is_cert_disabled)
             .map(|certificate| (certificate, key.unwrap_or_default()));
         let (mode, roots) = match (mode, root.as_deref()) {
             (Some(Disable), _) => (Disable, None),
@@ -123,7 +123,7 @@ impl Tls {
             default_provider(),
             matches!(self.mode, PgSslMode::VerifyFull),
         );
-        let verifier = Verifier::new(
+        let verifier = CertificateVerifier::new(
             roots,
             checks_name,
             provider.signature_verification_algorithms,

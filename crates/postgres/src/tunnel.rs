@@ -32,8 +32,8 @@ pub(crate) async fn open(
     config: ClientConfig,
 ) -> io::Result<PgConnectOptions> {
     let server = handshake(address, name, config).await?;
-    let entrance = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-    let port = entrance.local_addr()?.port();
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    let port = listener.local_addr()?.port();
     // Any local user can reach the port, and the server may trust our certificate or address. So
     // sqlx shows a secret, in the place of its application name.
     let secret = Uuid::new_v4().to_string();
@@ -46,7 +46,7 @@ pub(crate) async fn open(
         .ssl_mode(PgSslMode::Disable);
     tokio::spawn(async move {
         let (client, startup) =
-            timeout(ACCEPT_TIMEOUT, accept(entrance, &secret, &application)).await??;
+            timeout(ACCEPT_TIMEOUT, accept(listener, &secret, &application)).await??;
         relay(client, &startup, server).await
     });
     Ok(options.hostaddr(Ipv4Addr::LOCALHOST).port(port))
@@ -79,12 +79,12 @@ async fn handshake(
 
 /// Returns the client that knows the secret, and its start-up message with `application` in that place.
 async fn accept(
-    entrance: TcpListener,
+    listener: TcpListener,
     secret: &str,
     application: &str,
 ) -> io::Result<(TcpStream, Vec<u8>)> {
     loop {
-        let (mut client, _) = entrance.accept().await?;
+        let (mut client, _) = listener.accept().await?;
         let mut body = read_startup(&mut client).await.unwrap_or_default();
         if let Some(at) = body
             .windows(secret.len())

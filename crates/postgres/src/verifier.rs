@@ -9,13 +9,13 @@ use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, Sign
 use x509_parser::prelude::{ASN1Time, GeneralName, X509Certificate, parse_x509_certificate};
 
 #[derive(Debug)]
-pub(crate) struct Verifier {
+pub(crate) struct CertificateVerifier {
     roots: Vec<CertificateDer<'static>>,
     checks_name: bool,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl Verifier {
+impl CertificateVerifier {
     pub(crate) fn new(
         roots: Vec<CertificateDer<'static>>,
         checks_name: bool,
@@ -29,7 +29,7 @@ impl Verifier {
     }
 }
 
-impl ServerCertVerifier for Verifier {
+impl ServerCertVerifier for CertificateVerifier {
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,
