@@ -46,7 +46,7 @@ async fn wake(State(networks): Networks, request: Request) -> Result<Json<Value>
     if !networks.iter().any(|coverage| coverage.covers(&address)) {
         return Err(RelayError::OutOfRange);
     }
-    timeout(TIMEOUT, knock(&address))
+    timeout(TIMEOUT, send_wakeup_packet(&address))
         .await
         .map_err(io::Error::from)??;
     Ok(Json(json!({})))
@@ -70,7 +70,7 @@ async fn form(request: Request) -> Result<Form, RelayError> {
 }
 
 /// Any packet wakes a device. This one is what Telefónica's relay sends.
-async fn knock(address: &Address) -> io::Result<()> {
+async fn send_wakeup_packet(address: &Address) -> io::Result<()> {
     let text = format!("NOTIFY {}", address.socket);
     if address.tcp {
         return TcpStream::connect(address.socket)

@@ -10,7 +10,7 @@ use crate::{Carrier, Carriers};
 const CALLS_AT_ONCE: usize = 512;
 const PROBE_INTERVAL: Duration = Duration::from_secs(30);
 /// The wait after a failure, of a relay or of the store.
-const RETRY: Duration = Duration::from_secs(2);
+const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// Wakes each sleeping device that is sent a message, with at most `attempts` calls to its relay.
 /// It runs until it is dropped, or returns at once if there are no carriers.
@@ -24,7 +24,7 @@ pub async fn keep_waking(store: Store, carriers: Carriers, attempts: u8) {
     let mut calls = JoinSet::new();
     while !probes.is_empty() {
         let Ok(due) = store.next_wakeups(attempts).await else {
-            sleep(RETRY).await;
+            sleep(RETRY_DELAY).await;
             continue;
         };
         for address in due {
@@ -55,18 +55,18 @@ async fn keep_probing(store: Store, carrier: Arc<Carrier>) {
                 "the relay does not answer, so its devices stay connected"
             );
             while carrier.probe().await.is_err() {
-                sleep(RETRY).await;
+                sleep(RETRY_DELAY).await;
             }
         }
         tracing::info!(relay, "the relay answers, so its devices may sleep");
         // Attempts that were made while it was down reached nobody.
         while store.repeat_wakeups().await.is_err() {
-            sleep(RETRY).await;
+            sleep(RETRY_DELAY).await;
         }
         let mut probed = Instant::now();
         // A failed call, to wake or to probe, ends this.
         while carrier.answers() {
-            sleep(RETRY).await;
+            sleep(RETRY_DELAY).await;
             if carrier.answers() && probed.elapsed() >= PROBE_INTERVAL {
                 let _ = carrier.probe().await;
                 probed = Instant::now();
