@@ -8,15 +8,15 @@ from functools import partial
 from pathlib import Path
 
 import chart
-from systems import CROWD, FAULTS, Report, System, isolate, note, undisturbed
+from systems import FAULTS, MANY_DEVICES, Report, System, isolate, note, retry_on_steal
 
 AUTOPUSH = ["autopush-rs, Redis", "autopush-rs, Postgres"]
 PUSHBELL = ["Pushbell, SQLite", "Pushbell, Postgres"]
 RELAY = "bare relay"
 
-BUSY = "--duration 8s"
+FULL_RATE = "--duration 8s"
 NEW_TOKENS = "--duration 5s --new-tokens"
-CALM = "--duration 5s --rate 500 --senders 8"
+LOW_RATE = "--duration 5s --rate 500 --senders 8"
 
 
 @dataclass
@@ -29,20 +29,22 @@ class Figure:
 
 
 FIGURES = [
-    Figure("Delivered a second", BUSY, lambda run: run["delivered_per_second"], best=max),
-    Figure("CPU per message, µs", BUSY, lambda run: run["cpu_us_per_message"]),
+    Figure("Delivered a second", FULL_RATE, lambda run: run["delivered_per_second"], best=max),
+    Figure("CPU per message, µs", FULL_RATE, lambda run: run["cpu_us_per_message"]),
     Figure("With a new token each, µs", NEW_TOKENS, lambda run: run["cpu_us_per_message"]),
-    Figure("Median latency at 500 a second, ms", CALM, lambda run: run["delivery_ms"]["p50"], 2),
-    Figure("Its 99th percentile, ms", CALM, lambda run: run["delivery_ms"]["p99"], 1),
+    Figure(
+        "Median latency at 500 a second, ms", LOW_RATE, lambda run: run["delivery_ms"]["p50"], 2
+    ),
+    Figure("Its 99th percentile, ms", LOW_RATE, lambda run: run["delivery_ms"]["p99"], 1),
     Figure(
         "Memory per idle connection, kB",
-        CROWD,
+        MANY_DEVICES,
         lambda run: run["memory"]["bytes_per_idle_device"] / 1000,
         1,
     ),
     Figure(
         "Memory per connection after a 4 kB message, kB",
-        CROWD,
+        MANY_DEVICES,
         lambda run: run["memory"]["bytes_per_device_afterwards"] / 1000,
         1,
     ),
@@ -61,7 +63,7 @@ def measure(name: str, load: str, checkout: Path) -> Report:
             system.pushbell()
         else:
             system.relay()
-        return system.bench(load, servers_only=load == CROWD)
+        return system.bench(load, servers_only=load == MANY_DEVICES)
 
 
 def row(figure: Figure, medians: dict[str, float]) -> str:
@@ -85,9 +87,9 @@ def main() -> None:
 
     runs: dict[tuple[str, str], list[Report]] = {}
     # In turns, so that a slow minute on the machine falls on all systems.
-    for load in (BUSY, NEW_TOKENS, CALM) * args.rounds + (CROWD,):
+    for load in (FULL_RATE, NEW_TOKENS, LOW_RATE) * args.rounds + (MANY_DEVICES,):
         for name in names:
-            run = undisturbed(partial(measure, name, load, checkout))
+            run = retry_on_steal(partial(measure, name, load, checkout))
             runs.setdefault((name, load), []).append(run)
             note(f"{name}, {load}: {run}")
 

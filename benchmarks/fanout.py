@@ -17,10 +17,10 @@ from urllib.parse import urlencode, urlsplit
 from systems import BINARIES, System
 
 APNS_PORT = 2195
-CALLERS = 64
+CLIENTS = 64
 
 
-class Caller(http.client.HTTPConnection):
+class ApiClient(http.client.HTTPConnection):
     def __init__(self, headers: dict[str, str] | None = None) -> None:
         super().__init__("127.0.0.1", 8080, timeout=120)
         self.common = headers or {}
@@ -34,13 +34,13 @@ class Caller(http.client.HTTPConnection):
         return answer
 
 
-def repeat(count: int, step: Callable[[Caller], str], headers: dict[str, str]) -> list[str]:
+def repeat(count: int, step: Callable[[ApiClient], str], headers: dict[str, str]) -> list[str]:
     def share(first: int) -> list[str]:
-        with closing(Caller(headers)) as caller:
-            return [step(caller) for _ in range(first, count, CALLERS)]
+        with closing(ApiClient(headers)) as client:
+            return [step(client) for _ in range(first, count, CLIENTS)]
 
-    with ThreadPoolExecutor(CALLERS) as threads:
-        return [result for results in threads.map(share, range(CALLERS)) for result in results]
+    with ThreadPoolExecutor(CLIENTS) as threads:
+        return [result for results in threads.map(share, range(CLIENTS)) for result in results]
 
 
 def timed(work: Callable[[], object]) -> float:
@@ -50,15 +50,15 @@ def timed(work: Callable[[], object]) -> float:
 
 
 def group_seconds(members: int) -> float:
-    group = Caller().call("POST", "/groups")["pushEndpoint"]
+    group = ApiClient().call("POST", "/groups")["pushEndpoint"]
 
-    def join(caller: Caller) -> str:
-        endpoint: str = caller.call("GET", f"/v1/register/{uuid.uuid4()}")["pushEndpoint"]
-        caller.call("PUT", group, urlencode({"op": "ADD", "url": endpoint}))
+    def join(client: ApiClient) -> str:
+        endpoint: str = client.call("GET", f"/v1/register/{uuid.uuid4()}")["pushEndpoint"]
+        client.call("PUT", group, urlencode({"op": "ADD", "url": endpoint}))
         return endpoint
 
     def notify() -> None:
-        counts = Caller().call("PUT", group, "version=1")
+        counts = ApiClient().call("PUT", group, "version=1")
         if counts["notified"] != members:
             raise RuntimeError(f"not every member was notified: {counts}")
 
@@ -79,10 +79,10 @@ class App:
             "X-Parse-Master-Key": app["master_key"],
         }
 
-        def install(caller: Caller) -> str:
+        def install(client: ApiClient) -> str:
             fields = {"installationId": str(uuid.uuid4()), "channels": ["news"]}
-            created = caller.call("POST", "/1/installations", json.dumps(fields))
-            token: str = caller.call("GET", f"/1/installations/{created['objectId']}")[
+            created = client.call("POST", "/1/installations", json.dumps(fields))
+            token: str = client.call("GET", f"/1/installations/{created['objectId']}")[
                 "deviceToken"
             ]
             return token
@@ -91,7 +91,7 @@ class App:
 
     def broadcast_seconds(self) -> float:
         push = json.dumps({"channels": ["news"], "data": {"alert": "x" * 244}})
-        return timed(lambda: Caller(self.headers).call("POST", "/1/push", push))
+        return timed(lambda: ApiClient(self.headers).call("POST", "/1/push", push))
 
     def binary_seconds(self) -> float:
         """A frame for each token, then a bad one, whose error comes once the rest are on disk."""

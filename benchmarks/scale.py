@@ -10,16 +10,16 @@ from pathlib import Path
 import fanout
 from systems import (
     BINARIES,
-    CROWD,
     FAULTS,
+    MANY_DEVICES,
     POSTGRES_URL,
     Report,
     System,
     isolate,
     note,
     read_report,
+    retry_on_steal,
     sql,
-    undisturbed,
     wait_until,
 )
 
@@ -37,7 +37,7 @@ def summary(run: Report) -> str:
 
 def steady(system: System, flags: str = "") -> str:
     """The median of three runs."""
-    runs = [undisturbed(lambda: system.bench(f"--duration 8s {flags}")) for _ in range(3)]
+    runs = [retry_on_steal(lambda: system.bench(f"--duration 8s {flags}")) for _ in range(3)]
     faults = {fault: sum(run[fault] for run in runs) for fault in FAULTS}
     return summary(sorted(runs, key=lambda run: run["delivered_per_second"])[1] | faults)
 
@@ -48,7 +48,7 @@ def stored_megabytes(system: System) -> float:
     return sum(file.stat().st_size for file in system.folder.glob("*/pushbell.db*")) / 1e6
 
 
-def share_of_a_core(system: System) -> float:
+def cpu_share(system: System) -> float:
     """Of Pushbell's process, over a minute."""
 
     def ticks() -> int:
@@ -72,13 +72,13 @@ def full(system: System) -> None:
     system.pushbell()
     print(f"filled in {filling:.0f} s, to {stored_megabytes(system):.0f} MB")
     print("full:", steady(system))
-    print("full, 15,000 devices:", summary(undisturbed(lambda: system.bench("--devices 15000"))))
+    print("full, 15,000 devices:", summary(retry_on_steal(lambda: system.bench("--devices 15000"))))
 
 
 def spread(system: System) -> None:
     """Each device has a message so seldom that no ack shares a write with its next one."""
     system.pushbell()
-    print(summary(undisturbed(lambda: system.bench("--devices 15000"))))
+    print(summary(retry_on_steal(lambda: system.bench("--devices 15000"))))
 
 
 def backlog(system: System) -> None:
@@ -90,7 +90,7 @@ def backlog(system: System) -> None:
 
 def tls(system: System) -> None:
     system.pushbell("--tls-listen", "127.0.0.1:8443")
-    run = system.bench(f"{TLS} {CROWD}", servers_only=True)
+    run = system.bench(f"{TLS} {MANY_DEVICES}", servers_only=True)
     print(run["memory"])
     print(steady(system, TLS))
 
@@ -118,14 +118,14 @@ def app(system: System) -> None:
 
 def idle(system: System) -> None:
     system.pushbell()
-    print(f"with no devices: {share_of_a_core(system):.2%} of a core")
+    print(f"with no devices: {cpu_share(system):.2%} of a core")
     # The generator holds its devices for as long as it sends, so it sends as little as it can.
     command = system.bench_command("--devices 15000 --senders 1 --rate 1 --duration 70s")
     with subprocess.Popen(command, stdout=subprocess.DEVNULL):
         descriptors = Path(f"/proc/{system.processes[-1].pid}/fd")
         wait_until("all are connected", lambda: len(list(descriptors.iterdir())) > 15_000)
         time.sleep(1)
-        print(f"with 15,000, and a message a second: {share_of_a_core(system):.2%} of a core")
+        print(f"with 15,000, and a message a second: {cpu_share(system):.2%} of a core")
 
 
 def soak(system: System) -> None:

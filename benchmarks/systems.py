@@ -22,7 +22,7 @@ POSTGRES_URL = "postgres://postgres@127.0.0.1:5432/postgres"
 NOBODY = 65534
 
 Report = dict[str, Any]
-CROWD = "--devices 15000 --messages 15000 --size 4096 --duration 1m"
+MANY_DEVICES = "--devices 15000 --messages 15000 --size 4096 --duration 1m"
 FAULTS = ("lost", "repeated", "garbled", "failed", "disconnections")
 
 
@@ -179,7 +179,7 @@ def postgres_program(name: str) -> str:
     return found[-1] if found else shutil.which(name) or name
 
 
-def undisturbed(measure: Callable[[], Report]) -> Report:
+def retry_on_steal(measure: Callable[[], Report]) -> Report:
     """Measures again, a few times, if a hypervisor gave over 2% of the time to other guests."""
     attempts_allowed = int(os.environ.get("ATTEMPTS", "3"))
     attempts: list[Report] = []

@@ -11,7 +11,7 @@ use pushbell_protocol::{ChannelId, Dialect};
 use pushbell_store::{Limits, Location, Push, Store};
 use uuid::Uuid;
 
-const AT_ONCE: usize = 1024;
+const CONCURRENCY: usize = 1024;
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Registers devices that are away, each with one message of 256 bytes waiting.
@@ -32,7 +32,7 @@ async fn main() -> Result<()> {
     let store = Store::open(&location, Limits::default()).await?;
     stream::iter(0..devices)
         .map(|_| add_device(&store))
-        .buffer_unordered(AT_ONCE)
+        .buffer_unordered(CONCURRENCY)
         .try_collect::<()>()
         .await?;
     store.close().await;

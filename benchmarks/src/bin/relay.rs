@@ -84,23 +84,23 @@ async fn upgrade(
     State(relay): State<Arc<Relay>>,
     mut request: Request,
 ) -> Result<Response, StatusCode> {
-    tokio::spawn(converse(relay, hyper::upgrade::on(&mut request)));
+    tokio::spawn(serve_socket(relay, hyper::upgrade::on(&mut request)));
     create_response_with_body(&request, Body::empty).map_err(|_| StatusCode::UPGRADE_REQUIRED)
 }
 
-async fn converse(relay: Arc<Relay>, upgrade: OnUpgrade) -> Result<()> {
+async fn serve_socket(relay: Arc<Relay>, upgrade: OnUpgrade) -> Result<()> {
     let config = WebSocketConfig::default()
         .read_buffer_size(512)
         .write_buffer_size(0);
     let stream = TokioIo::new(upgrade.await?);
     let mut socket = WebSocketStream::from_raw_socket(stream, Role::Server, Some(config)).await;
-    let (inlet, mut notifications) = mpsc::channel(64);
+    let (sender, mut notifications) = mpsc::channel(64);
     loop {
         let frame = tokio::select! {
             notification = notifications.recv() => notification,
             frame = socket.next() => match frame.transpose()? {
                 Some(Message::Text(text)) if text.contains(r#""ack""#) => None,
-                Some(Message::Text(text)) => relay.answer(ClientFrame::parse(&text)?, &inlet),
+                Some(Message::Text(text)) => relay.answer(ClientFrame::parse(&text)?, &sender),
                 Some(_) => None,
                 None => return Ok(()),
             },
@@ -112,13 +112,17 @@ async fn converse(relay: Arc<Relay>, upgrade: OnUpgrade) -> Result<()> {
 }
 
 impl Relay {
-    fn answer(&self, frame: ClientFrame, inlet: &mpsc::Sender<ServerFrame>) -> Option<ServerFrame> {
+    fn answer(
+        &self,
+        frame: ClientFrame,
+        sender: &mpsc::Sender<ServerFrame>,
+    ) -> Option<ServerFrame> {
         Some(match frame {
             ClientFrame::Hello(_) => {
                 ServerFrame::hello(Dialect::WebPush, &DeviceId::random().to_uaid())
             }
             ClientFrame::Register { channel, .. } => {
-                self.channels.lock().insert(channel.clone(), inlet.clone());
+                self.channels.lock().insert(channel.clone(), sender.clone());
                 let endpoint = format!("http://{}/push/{channel}", self.address);
                 ServerFrame::registered(&channel, &endpoint)
             }

@@ -11,11 +11,11 @@ use crate::PostgresServer;
 
 const URL_VARIABLE: &str = "PUSHBELL_TEST_POSTGRES_URL";
 
-static SERVER: LazyLock<Option<Server>> = LazyLock::new(Server::find);
+static SERVER: LazyLock<Option<SharedServer>> = LazyLock::new(SharedServer::find);
 
 /// An empty database, dropped with this value.
 pub struct Postgres {
-    server: &'static Server,
+    server: &'static SharedServer,
     name: String,
 }
 
@@ -24,7 +24,7 @@ impl Postgres {
     pub async fn create() -> Option<Self> {
         let server = SERVER.as_ref()?;
         let name = format!("pushbell_test_{}", Uuid::new_v4().simple());
-        server.run(format!("CREATE DATABASE {name}")).await;
+        server.execute(format!("CREATE DATABASE {name}")).await;
         Some(Self { server, name })
     }
 
@@ -38,10 +38,10 @@ impl Postgres {
     /// Replaces it with an empty one.
     pub async fn wipe(&self) {
         self.server
-            .run(format!("DROP DATABASE {} WITH (FORCE)", self.name))
+            .execute(format!("DROP DATABASE {} WITH (FORCE)", self.name))
             .await;
         self.server
-            .run(format!("CREATE DATABASE {}", self.name))
+            .execute(format!("CREATE DATABASE {}", self.name))
             .await;
     }
 
@@ -49,18 +49,18 @@ impl Postgres {
     pub async fn go_down(&self) {
         let name = &self.name;
         self.server
-            .run(format!("ALTER DATABASE {name} ALLOW_CONNECTIONS false"))
+            .execute(format!("ALTER DATABASE {name} ALLOW_CONNECTIONS false"))
             .await;
         let end_all = format!(
             "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE datname = '{name}'"
         );
-        self.server.run(end_all).await;
+        self.server.execute(end_all).await;
     }
 
     /// Undoes [`Postgres::go_down`].
     pub async fn come_back(&self) {
         self.server
-            .run(format!(
+            .execute(format!(
                 "ALTER DATABASE {} ALLOW_CONNECTIONS true",
                 self.name
             ))
@@ -84,23 +84,24 @@ thread_local! {
     static LEFTOVERS: RefCell<Vec<Leftover>> = const { RefCell::new(Vec::new()) };
 }
 
-struct Leftover(&'static Server, String);
+struct Leftover(&'static SharedServer, String);
 
 impl Drop for Leftover {
     fn drop(&mut self) {
         let (server, sql) = (self.0, format!("DROP DATABASE {} WITH (FORCE)", self.1));
-        let _ =
-            thread::spawn(move || Runtime::new().map(|runtime| runtime.block_on(server.run(sql))))
-                .join();
+        let _ = thread::spawn(move || {
+            Runtime::new().map(|runtime| runtime.block_on(server.execute(sql)))
+        })
+        .join();
     }
 }
 
-struct Server {
+struct SharedServer {
     url: Url,
     throwaway: Option<PostgresServer>,
 }
 
-impl Server {
+impl SharedServer {
     fn find() -> Option<Self> {
         if let Some(url) = env::var(URL_VARIABLE).ok().filter(|url| !url.is_empty()) {
             return Some(Self {
@@ -115,7 +116,7 @@ impl Server {
         })
     }
 
-    async fn run(&self, sql: String) {
+    async fn execute(&self, sql: String) {
         let mut connection = PgConnection::connect(self.url.as_str())
             .await
             .expect("Postgres answers");
