@@ -38,7 +38,7 @@ use crate::vapid::VapidVerifier;
 /// What one request may ask for.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
-pub struct Limits {
+pub struct EndpointLimits {
     /// The largest body, in bytes.
     pub body: usize,
     /// The longest TTL. A longer one is shortened, and the reply says so.
@@ -47,7 +47,7 @@ pub struct Limits {
     pub apns_binary_payload: usize,
 }
 
-impl Default for Limits {
+impl Default for EndpointLimits {
     fn default() -> Self {
         Self {
             body: 5_632,
@@ -57,12 +57,16 @@ impl Default for Limits {
     }
 }
 
+/// The former name of [`EndpointLimits`].
+#[deprecated = "renamed to `EndpointLimits`"]
+pub type Limits = EndpointLimits;
+
 /// What all requests share.
 struct EndpointContext {
     store: Store,
     links: Arc<Links>,
     vapid: VapidVerifier,
-    limits: Limits,
+    limits: EndpointLimits,
 }
 
 impl EndpointContext {
@@ -89,7 +93,7 @@ impl EndpointContext {
 }
 
 /// The routes for senders and load balancers, and the answer to every unknown path.
-pub fn router(store: Store, links: Arc<Links>, limits: Limits) -> Router {
+pub fn router(store: Store, links: Arc<Links>, limits: EndpointLimits) -> Router {
     let deliver = || post(push).put(push);
     let check = || post(dry_run::check).put(dry_run::check);
     Router::new()

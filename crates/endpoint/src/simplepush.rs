@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::error::ApiError;
 use crate::request::AuthorizedRequest;
-use crate::{EndpointContext, Limits, form};
+use crate::{EndpointContext, EndpointLimits, form};
 
 pub(crate) async fn push(
     context: &EndpointContext,
@@ -55,7 +55,7 @@ impl SimplePushUpdate {
     pub(crate) const FIELDS: &[&str] = &["version", "body", "data"];
 
     /// An empty field counts as none.
-    pub(crate) fn parse(form: &Form, limits: Limits) -> Result<Self, ApiError> {
+    pub(crate) fn parse(form: &Form, limits: EndpointLimits) -> Result<Self, ApiError> {
         let field = |name| form.get(name).filter(|value| !value.is_empty());
         if field("data").is_some() {
             return Err(ApiError::DataField);

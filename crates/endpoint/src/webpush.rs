@@ -12,7 +12,7 @@ use pushbell_store::Push;
 
 use crate::error::ApiError;
 use crate::request::{AuthorizedRequest, CRYPTO_KEY, preferences};
-use crate::{EndpointContext, Limits};
+use crate::{EndpointContext, EndpointLimits};
 
 pub(crate) const TTL: HeaderName = HeaderName::from_static("ttl");
 const TOPIC: HeaderName = HeaderName::from_static("topic");
@@ -57,7 +57,7 @@ pub(crate) fn push(
 /// The push and its TTL, as far as the request's `faults` allow.
 pub(crate) fn read(
     request: &AuthorizedRequest,
-    limits: Limits,
+    limits: EndpointLimits,
     faults: &mut Vec<HeaderError>,
 ) -> (Push, u64) {
     let ttl = parse_ttl(request.header(TTL).as_deref()).map_err(|fault| faults.push(fault));

@@ -14,7 +14,7 @@ use uuid::Uuid;
 
 use super::reason::Reason;
 use super::{CertificateFingerprint, ttl};
-use crate::Limits;
+use crate::EndpointLimits;
 use crate::request::read_body;
 
 /// Every path under this is answered as Apple would.
@@ -38,7 +38,7 @@ const PUSH_TYPES: [&str; 11] = [
     "widgets",
 ];
 
-pub(crate) fn routes(store: Store, limits: Limits) -> Router {
+pub(crate) fn routes(store: Store, limits: EndpointLimits) -> Router {
     let handler = any(async move |request: Request| {
         let id = apns_id(request.headers());
         ([(APNS_ID, id)], push(&store, limits, request).await).into_response()
@@ -59,7 +59,7 @@ fn apns_id(headers: &HeaderMap) -> HeaderValue {
     id.expect("a UUID is a valid header")
 }
 
-async fn push(store: &Store, limits: Limits, request: Request) -> Result<(), Reason> {
+async fn push(store: &Store, limits: EndpointLimits, request: Request) -> Result<(), Reason> {
     let (head, body) = request.into_parts();
     let is_voip = head
         .headers

@@ -15,14 +15,14 @@ use pushbell_store::{App, Error, Store, fingerprint};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 pub(crate) use self::reason::Reason;
-use crate::Limits;
+use crate::EndpointLimits;
 use crate::request::unix_time;
 
 /// One connection from an APNs provider, after its TLS handshake.
 #[derive(Clone)]
 pub struct Provider {
     store: Store,
-    limits: Limits,
+    limits: EndpointLimits,
     certificate: Option<CertificateFingerprint>,
 }
 
@@ -32,7 +32,7 @@ pub(crate) struct CertificateFingerprint(Arc<[u8]>);
 
 impl Provider {
     /// Takes the client certificate in DER, if the handshake had one.
-    pub fn new(store: Store, limits: Limits, certificate: Option<&[u8]>) -> Self {
+    pub fn new(store: Store, limits: EndpointLimits, certificate: Option<&[u8]>) -> Self {
         let certificate = certificate.map(|der| CertificateFingerprint(fingerprint(der).into()));
         Self {
             store,
@@ -99,7 +99,7 @@ impl CertificateFingerprint {
 
 /// The time left until an expiry in Unix seconds. With none given, a push waits as long as it may.
 /// One that has passed, such as 0, reaches only a device that is connected.
-fn ttl(expiry: Option<u64>, limits: Limits) -> Duration {
+fn ttl(expiry: Option<u64>, limits: EndpointLimits) -> Duration {
     let left = expiry.map(|expiry| Duration::from_secs(expiry).saturating_sub(unix_time()));
     left.map_or(limits.ttl, |left| left.min(limits.ttl))
 }
