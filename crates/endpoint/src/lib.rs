@@ -28,7 +28,7 @@ use axum::routing::{delete, get, post};
 use pushbell_protocol::{Links, Subscription};
 use pushbell_store::Store;
 
-pub use crate::apns::Provider;
+pub use crate::apns::ApnsProvider;
 use crate::error::ApiError;
 pub use crate::health::health_router;
 pub use crate::refusals::{misdirected, too_many_requests};
@@ -60,6 +60,10 @@ impl Default for EndpointLimits {
 /// The former name of [`EndpointLimits`].
 #[deprecated = "renamed to `EndpointLimits`"]
 pub type Limits = EndpointLimits;
+
+/// The former name of [`ApnsProvider`].
+#[deprecated = "renamed to `ApnsProvider`"]
+pub type Provider = ApnsProvider;
 
 /// What all requests share.
 struct EndpointContext {

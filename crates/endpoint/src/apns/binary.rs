@@ -11,7 +11,7 @@ use pushbell_store::{AppPush, Error, Pipeline, PushRefusal};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::{Provider, ttl};
+use super::{ApnsProvider, ttl};
 
 const FRAMES_PER_COMMIT: usize = 256;
 /// Reading stops at this much until some is stored, so TCP holds back a provider that is too fast.
@@ -23,7 +23,7 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 struct BinarySession<S> {
-    provider: Provider,
+    provider: ApnsProvider,
     pipeline: Pipeline,
     stream: S,
     buffer: BytesMut,
@@ -32,7 +32,7 @@ struct BinarySession<S> {
 }
 
 pub(super) async fn serve(
-    provider: Provider,
+    provider: ApnsProvider,
     stream: impl AsyncRead + AsyncWrite + Unpin,
     frame_timeout: Duration,
     stop: impl Future<Output = ()>,

@@ -8,7 +8,7 @@ use pushbell_store::Feedback;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufWriter};
 use tokio::time::{sleep, timeout};
 
-use super::Provider;
+use super::ApnsProvider;
 
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a reset may take to come back, after the kernel has taken the last byte.
@@ -25,7 +25,7 @@ pub(super) enum FeedbackError {
 }
 
 pub(super) async fn serve(
-    provider: Provider,
+    provider: ApnsProvider,
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
 ) -> Result<(), FeedbackError> {
     let app = provider

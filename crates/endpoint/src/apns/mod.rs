@@ -20,7 +20,7 @@ use crate::request::unix_time;
 
 /// One connection from an APNs provider, after its TLS handshake.
 #[derive(Clone)]
-pub struct Provider {
+pub struct ApnsProvider {
     store: Store,
     limits: EndpointLimits,
     certificate: Option<CertificateFingerprint>,
@@ -30,7 +30,7 @@ pub struct Provider {
 #[derive(Clone)]
 pub(crate) struct CertificateFingerprint(Arc<[u8]>);
 
-impl Provider {
+impl ApnsProvider {
     /// Takes the client certificate in DER, if the handshake had one.
     pub fn new(store: Store, limits: EndpointLimits, certificate: Option<&[u8]>) -> Self {
         let certificate = certificate.map(|der| CertificateFingerprint(fingerprint(der).into()));
