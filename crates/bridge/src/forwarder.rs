@@ -31,7 +31,12 @@ struct Forwarder {
 
 /// Hands on each message for the bridge's devices, in order, until it is dropped. After a failure, a device
 /// waits for `first_delay`, and then twice as long each time.
-pub async fn keep_shipping(store: Store, links: Arc<Links>, bridge: Bridge, first_delay: Duration) {
+pub async fn keep_forwarding(
+    store: Store,
+    links: Arc<Links>,
+    bridge: Bridge,
+    first_delay: Duration,
+) {
     let forwarder = Arc::new(Forwarder {
         bridge,
         links,

@@ -10,12 +10,14 @@ mod upstream;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
-use pushbell_protocol::Dialect;
+use pushbell_protocol::{Dialect, Links};
+use pushbell_store::Store;
 
 pub use crate::apns::{Apns, ApnsCredentials};
 pub use crate::fcm::Fcm;
-pub use crate::forwarder::keep_shipping;
+pub use crate::forwarder::keep_forwarding;
 pub use crate::registration::router;
 use crate::upstream::{OutgoingMessage, SendOutcome};
 
@@ -96,4 +98,10 @@ impl Bridge {
         self.is_failing.store(is_failing, Ordering::Relaxed);
         outcome
     }
+}
+
+/// The former name of [`keep_forwarding`].
+#[deprecated = "renamed to `keep_forwarding`"]
+pub async fn keep_shipping(store: Store, links: Arc<Links>, bridge: Bridge, first_delay: Duration) {
+    keep_forwarding(store, links, bridge, first_delay).await;
 }
