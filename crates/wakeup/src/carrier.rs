@@ -16,7 +16,7 @@ pub struct Carrier {
     coverage: Coverage,
     relay: Url,
     http: Client,
-    answers: AtomicBool,
+    is_reachable: AtomicBool,
 }
 
 /// Why a [`Carrier`] cannot be set up.
@@ -62,14 +62,20 @@ impl Carrier {
             coverage,
             relay,
             http,
-            answers: AtomicBool::new(false),
+            is_reachable: AtomicBool::new(false),
         })
     }
 
     /// Whether the relay confirmed its network when last asked, and has been reachable since.
     /// A device that is sent to sleep never comes back by itself, so none should be while this is false.
+    pub fn is_reachable(&self) -> bool {
+        self.is_reachable.load(Ordering::Relaxed)
+    }
+
+    /// The former name of [`Carrier::is_reachable`].
+    #[deprecated = "renamed to `is_reachable`"]
     pub fn answers(&self) -> bool {
-        self.answers.load(Ordering::Relaxed)
+        self.is_reachable()
     }
 
     pub(crate) fn relay(&self) -> &str {
@@ -80,7 +86,7 @@ impl Carrier {
         let mut url = self.relay.clone();
         url.set_query(Some(&self.coverage.network().to_string()));
         let result = self.call(self.http.get(url)).await;
-        self.answers.store(result.is_ok(), Ordering::Relaxed);
+        self.is_reachable.store(result.is_ok(), Ordering::Relaxed);
         result
     }
 
@@ -99,7 +105,7 @@ impl Carrier {
             Ok(response) if response.status().is_success() => Ok(()),
             Ok(response) => Err(format!("it answered {}", response.status())),
             Err(error) => {
-                self.answers.store(false, Ordering::Relaxed);
+                self.is_reachable.store(false, Ordering::Relaxed);
                 let causes =
                     std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
                         error.source()

@@ -65,9 +65,9 @@ async fn keep_probing(store: Store, carrier: Arc<Carrier>) {
         }
         let mut probed = Instant::now();
         // A failed call, to wake or to probe, ends this.
-        while carrier.answers() {
+        while carrier.is_reachable() {
             sleep(RETRY_DELAY).await;
-            if carrier.answers() && probed.elapsed() >= PROBE_INTERVAL {
+            if carrier.is_reachable() && probed.elapsed() >= PROBE_INTERVAL {
                 let _ = carrier.probe().await;
                 probed = Instant::now();
             }
