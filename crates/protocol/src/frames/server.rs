@@ -12,17 +12,27 @@ impl ServerFrame {
     /// Answers a hello. Firefox drops its subscriptions unless `uaid` is spelt as it sent it, and
     /// generates no keys without `use_webpush`.
     pub fn hello(dialect: Dialect, uaid: &str) -> Self {
-        Self::hello_with_news(dialect, uaid, Map::new())
+        Self::hello_with_broadcasts(dialect, uaid, Map::new())
     }
 
     /// Like [`ServerFrame::hello`], with what [`ServerFrame::broadcast`] would tell.
-    pub fn hello_with_news(dialect: Dialect, uaid: &str, news: Map<String, Value>) -> Self {
+    pub fn hello_with_broadcasts(
+        dialect: Dialect,
+        uaid: &str,
+        broadcasts: Map<String, Value>,
+    ) -> Self {
         let mut frame = json!({ "messageType": "hello", "status": 200, "uaid": uaid });
         if dialect == Dialect::WebPush {
             frame["use_webpush"] = true.into();
-            frame["broadcasts"] = news.into();
+            frame["broadcasts"] = broadcasts.into();
         }
         Self(frame.to_string())
+    }
+
+    /// The former name of [`ServerFrame::hello_with_broadcasts`].
+    #[deprecated = "renamed to `hello_with_broadcasts`"]
+    pub fn hello_with_news(dialect: Dialect, uaid: &str, broadcasts: Map<String, Value>) -> Self {
+        Self::hello_with_broadcasts(dialect, uaid, broadcasts)
     }
 
     /// Grants a register.
@@ -58,8 +68,8 @@ impl ServerFrame {
     }
 
     /// Tells of broadcasts' versions, by ID.
-    pub fn broadcast(news: Map<String, Value>) -> Self {
-        Self(json!({ "messageType": "broadcast", "broadcasts": news }).to_string())
+    pub fn broadcast(broadcasts: Map<String, Value>) -> Self {
+        Self(json!({ "messageType": "broadcast", "broadcasts": broadcasts }).to_string())
     }
 
     /// Answers an urgency frame.
