@@ -5,7 +5,7 @@ use aws_lc_rs::digest::{Context, SHA256};
 use axum::http::header::{AUTHORIZATION, HOST};
 use axum::http::request::Parts;
 use pushbell_protocol::PublicUrl;
-use pushbell_protocol::vapid::{Credentials, KeyHash, VapidError, Verified};
+use pushbell_protocol::vapid::{Credentials, KeyHash, VapidError, VerifiedToken};
 use pushbell_store::Store;
 use quick_cache::sync::Cache;
 
@@ -18,7 +18,7 @@ const CACHED_TOKENS: usize = 4_096;
 pub(crate) struct VapidVerifier {
     server: PublicUrl,
     store: Store,
-    verified: Cache<[u8; 32], Verified>,
+    verified: Cache<[u8; 32], VerifiedToken>,
 }
 
 impl VapidVerifier {
@@ -74,13 +74,13 @@ impl VapidVerifier {
         authorization: &str,
         crypto_key: Option<&str>,
         head: &Parts,
-    ) -> Result<Verified, VapidError> {
+    ) -> Result<VerifiedToken, VapidError> {
         let fingerprint = fingerprint(authorization, crypto_key);
         if let Some(known) = self.verified.get(&fingerprint) {
             return Ok(known);
         }
         let credentials = Credentials::parse(authorization, crypto_key)?;
-        match credentials.meant_for(&self.server) {
+        match credentials.verify_signature_and_audience(&self.server) {
             Ok(verified) => {
                 self.verified.insert(fingerprint, verified);
                 Ok(verified)
@@ -90,7 +90,7 @@ impl VapidVerifier {
             Err(fault @ VapidError::Audience(_)) => {
                 let port = port_used(head).ok_or_else(|| fault.clone())?;
                 credentials
-                    .meant_for(&self.server.at_port(port))
+                    .verify_signature_and_audience(&self.server.at_port(port))
                     .or(Err(fault))
             }
             Err(fault) => Err(fault),

@@ -133,19 +133,28 @@ impl Credentials {
     /// Returns the sender's key if the token is its own, meant for `server`, and valid at `now`
     /// (Unix seconds).
     pub fn verify(&self, server: &PublicUrl, now: i64) -> Result<KeyHash, VapidError> {
-        self.meant_for(server)?.sender_at(now)
+        self.verify_signature_and_audience(server)?.sender_at(now)
     }
 
     /// The part of [`Credentials::verify`] that time does not change.
-    pub fn meant_for(&self, server: &PublicUrl) -> Result<Verified, VapidError> {
+    pub fn verify_signature_and_audience(
+        &self,
+        server: &PublicUrl,
+    ) -> Result<VerifiedToken, VapidError> {
         let key: PublicKey = self.key.parse()?;
         let token = Jwt::parse(&self.token).ok_or(VapidError::MalformedToken)?;
         check_signature(&token, Some(&key))?;
         check_audience(token.claims.get("aud"), server)?;
-        Ok(Verified {
+        Ok(VerifiedToken {
             sender: key.hash(),
             expiry: expiry(&token)?,
         })
+    }
+
+    /// The former name of [`Credentials::verify_signature_and_audience`].
+    #[deprecated = "renamed to `verify_signature_and_audience`"]
+    pub fn meant_for(&self, server: &PublicUrl) -> Result<VerifiedToken, VapidError> {
+        self.verify_signature_and_audience(server)
     }
 
     /// All that is wrong with them, where [`Credentials::verify`] stops at the first. `restricted_to` is the
@@ -179,17 +188,21 @@ impl Credentials {
 
 /// A token whose signature and audience are good.
 #[derive(Clone, Copy, Debug)]
-pub struct Verified {
+pub struct VerifiedToken {
     sender: KeyHash,
     expiry: i64,
 }
 
-impl Verified {
+impl VerifiedToken {
     /// Returns the sender's key if the token is valid at `now` (Unix seconds).
     pub fn sender_at(&self, now: i64) -> Result<KeyHash, VapidError> {
         check_expiry(self.expiry, now).map(|()| self.sender)
     }
 }
+
+/// The former name of [`VerifiedToken`].
+#[deprecated = "renamed to `VerifiedToken`"]
+pub type Verified = VerifiedToken;
 
 fn check_signature(token: &Jwt<'_>, key: Option<&PublicKey>) -> Result<(), VapidError> {
     match key {
