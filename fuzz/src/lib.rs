@@ -172,7 +172,7 @@ fn parse(input: &[u8]) {
     });
     assert!(
         rounds
-            .filter_map(|round| push.life(&installation, round, now))
+            .filter_map(|round| push.ttl_for(&installation, round, now))
             .count()
             <= 1
     );

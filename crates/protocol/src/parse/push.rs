@@ -89,8 +89,14 @@ impl PushRequest {
 
     /// How much longer it may wait for an installation. `None` means that it has expired, or that
     /// this is not the installation's round.
+    pub fn ttl_for(&self, to: &Installation, round: i64, now: i64) -> Option<Duration> {
+        self.timing.ttl_for(to, round, now)
+    }
+
+    /// The former name of [`PushRequest::ttl_for`].
+    #[deprecated = "renamed to `ttl_for`"]
     pub fn life(&self, to: &Installation, round: i64, now: i64) -> Option<Duration> {
-        self.timing.life(to, round, now)
+        self.ttl_for(to, round, now)
     }
 }
 

@@ -75,7 +75,7 @@ impl Timing {
         (round < last).then(|| round + ZONE_STEP)
     }
 
-    pub(super) fn life(self, to: &Installation, round: i64, now: i64) -> Option<Duration> {
+    pub(super) fn ttl_for(self, to: &Installation, round: i64, now: i64) -> Option<Duration> {
         let zone = || TimeZone::get(to.field("timeZone")?.as_str()?).ok();
         if let Some(local @ PushTime::Local(_)) = self.start
             && !(0..ZONE_STEP).contains(&round.saturating_sub(local.in_zone(&zone()?)))

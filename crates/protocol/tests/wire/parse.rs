@@ -124,7 +124,7 @@ fn a_local_time_reaches_each_zone_in_exactly_one_round() {
     ] {
         let to = installation(json!({ "timeZone": zone })).unwrap();
         let served: Vec<_> = rounds(&request)
-            .filter_map(|round| Some((round, request.life(&to, round, round)?)))
+            .filter_map(|round| Some((round, request.ttl_for(&to, round, round)?)))
             .collect();
         assert_eq!(
             served,
@@ -148,10 +148,10 @@ fn an_interval_counts_from_the_push_time_however_that_is_spelt() {
         let request = push(json!({ "push_time": time, "expiration_interval": 7200 }));
         assert_eq!(Vec::from_iter(rounds(&request)), [NOON]);
         assert_eq!(
-            request.life(&to, NOON, NOON + HOUR),
+            request.ttl_for(&to, NOON, NOON + HOUR),
             Some(Duration::from_secs(3600))
         );
-        assert_eq!(request.life(&to, NOON, NOON + 3 * HOUR), None);
+        assert_eq!(request.ttl_for(&to, NOON, NOON + 3 * HOUR), None);
     }
 }
 
@@ -217,7 +217,7 @@ proptest! {
     ) {
         let to = installation(json!({ "timeZone": "Pacific/Kiritimati" })).unwrap();
         if let Ok(request) = PushRequest::parse(&body(&json!({ "where": {}, "data": {}, "push_time": time, key: time }))) {
-            let ttls: Vec<_> = rounds(&request).map(|round| request.life(&to, round, NOON)).take(200).collect();
+            let ttls: Vec<_> = rounds(&request).map(|round| request.ttl_for(&to, round, NOON)).take(200).collect();
             prop_assert!(ttls.len() <= 105 && ttls.iter().flatten().count() <= 1);
         }
     }
