@@ -2,7 +2,7 @@ use axum::Json;
 use axum::http::header::{ALLOW, RETRY_AFTER};
 use axum::http::{HeaderName, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
-use pushbell_protocol::parse::Fault;
+use pushbell_protocol::parse::InvalidRequest;
 use pushbell_store::{Error as StoreError, ParsePushRefusal};
 use serde_json::json;
 
@@ -28,7 +28,7 @@ pub(crate) enum ParseError {
     #[error(transparent)]
     Body(#[from] BodyFault),
     #[error(transparent)]
-    Request(#[from] Fault),
+    Request(#[from] InvalidRequest),
     #[error(transparent)]
     Push(#[from] ParsePushRefusal),
     #[error("{}", ApiError::OtherRole)]

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
-use super::{Fault, Update, is_channel_name};
+use super::{InvalidRequest, Update, is_channel_name};
 use crate::{DeviceToken, ShortId, time};
 
 pub(super) const LARGEST_JSON: usize = 16 * 1024;
@@ -121,31 +121,31 @@ impl Installation {
     }
 
     /// What it is after an update. One that changes nothing leaves `updatedAt` alone.
-    pub fn updated(&self, update: &Update, now: i64) -> Result<Self, Fault> {
+    pub fn updated(&self, update: &Update, now: i64) -> Result<Self, InvalidRequest> {
         if update.installation_id().is_some_and(|id| *id != self.id) {
-            return Err(Fault::ReadOnly(INSTALLATION_ID));
+            return Err(InvalidRequest::ReadOnly(INSTALLATION_ID));
         }
         if update
             .token
             .as_ref()
             .is_some_and(|hex| DeviceToken::from_hex(hex) != Some(self.token))
         {
-            return Err(Fault::ReadOnly("deviceToken"));
+            return Err(InvalidRequest::ReadOnly("deviceToken"));
         }
         let mut next = self.clone();
         update.apply(&mut next.fields)?;
         let is_name = |name: &Value| name.as_str().is_some_and(is_channel_name);
         let is_list = |list: &Value| list.as_array().is_some_and(|list| list.iter().all(is_name));
         if !next.fields.get("channels").is_none_or(is_list) {
-            return Err(Fault::Channels);
+            return Err(InvalidRequest::Channels);
         }
         let json = next.fields_json();
         if json.len() > LARGEST_JSON {
-            return Err(Fault::TooLarge);
+            return Err(InvalidRequest::TooLarge);
         }
         // It has to read back, and as a whole it lies deeper than each field did in the request.
         serde_json::from_str::<Value>(&json)
-            .map_err(|_| Fault::Unreadable("installation".into()))?;
+            .map_err(|_| InvalidRequest::Unreadable("installation".into()))?;
         if next.fields != self.fields {
             next.updated_at = now.max(self.updated_at);
         }

@@ -19,7 +19,7 @@ pub use update::Update;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message documents its variant")]
-pub enum Fault {
+pub enum InvalidRequest {
     #[error("the body must be one JSON object, in UTF-8")]
     NotAnObject,
     #[error("`{0}` is nested too deeply, or holds a number or an escape that is out of range")]
@@ -49,7 +49,11 @@ pub enum Fault {
     Push(String),
 }
 
-impl Fault {
+// The former name. Unlike a type alias, a re-export allows `use Fault::Variant`.
+#[doc(hidden)]
+pub use InvalidRequest as Fault;
+
+impl InvalidRequest {
     /// Parse's number for it.
     pub fn code(&self) -> u16 {
         match self {
@@ -72,12 +76,12 @@ pub struct Body(BTreeMap<String, Box<RawValue>>);
 
 impl Body {
     /// Reads an object. An empty body has no fields.
-    pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
+    pub fn parse(bytes: &[u8]) -> Result<Self, InvalidRequest> {
         match bytes.trim_ascii() {
             [] => Ok(Self::default()),
             json => serde_json::from_slice(json)
                 .map(Self)
-                .map_err(|_| Fault::NotAnObject),
+                .map_err(|_| InvalidRequest::NotAnObject),
         }
     }
 
@@ -94,8 +98,8 @@ impl Body {
     }
 }
 
-fn value(name: &str, json: &RawValue) -> Result<serde_json::Value, Fault> {
-    serde_json::from_str(json.get()).map_err(|_| Fault::Unreadable(name.to_owned()))
+fn value(name: &str, json: &RawValue) -> Result<serde_json::Value, InvalidRequest> {
+    serde_json::from_str(json.get()).map_err(|_| InvalidRequest::Unreadable(name.to_owned()))
 }
 
 fn is_field_name(name: &str) -> bool {

@@ -4,7 +4,7 @@ use std::time::Duration;
 use serde_json::value::RawValue;
 
 use super::timing::{PushExpiry, PushTime, Timing};
-use super::{Body, Fault, Installation, Query, is_channel_name, value};
+use super::{Body, Installation, InvalidRequest, Query, is_channel_name, value};
 use crate::JsonPayload;
 
 const KEYS: [&str; 6] = [
@@ -29,7 +29,7 @@ pub struct PushRequest {
 
 impl PushRequest {
     /// Reads a request. An unknown key is refused, since it may have been meant to narrow the audience.
-    pub fn parse(body: &Body) -> Result<Self, Fault> {
+    pub fn parse(body: &Body) -> Result<Self, InvalidRequest> {
         let fields: BTreeMap<_, _> = body
             .fields()
             .filter(|(_, json)| json.get() != "null")
@@ -100,15 +100,15 @@ impl PushRequest {
     }
 }
 
-fn channel_names(json: &RawValue) -> Result<Vec<String>, Fault> {
+fn channel_names(json: &RawValue) -> Result<Vec<String>, InvalidRequest> {
     match serde_json::from_str::<Vec<String>>(json.get()) {
         Ok(names) if names.is_empty() => Err(invalid_push("`channels` must name at least one")),
         Ok(names) if names.iter().all(|name| is_channel_name(name)) => Ok(names),
-        _ => Err(Fault::Channels),
+        _ => Err(InvalidRequest::Channels),
     }
 }
 
-fn timing(fields: &BTreeMap<&str, &RawValue>) -> Result<Timing, Fault> {
+fn timing(fields: &BTreeMap<&str, &RawValue>) -> Result<Timing, InvalidRequest> {
     let read = |key| fields.get(key).map(|json| value(key, json)).transpose();
     let push_time = |key| {
         let malformed = || {
@@ -142,6 +142,6 @@ fn timing(fields: &BTreeMap<&str, &RawValue>) -> Result<Timing, Fault> {
     })
 }
 
-fn invalid_push(why: impl Into<String>) -> Fault {
-    Fault::Push(why.into())
+fn invalid_push(why: impl Into<String>) -> InvalidRequest {
+    InvalidRequest::Push(why.into())
 }

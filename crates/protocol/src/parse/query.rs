@@ -6,7 +6,7 @@ use std::collections::HashSet;
 use serde_json::{Map, Value};
 
 use super::installation::INSTALLATION_ID;
-use super::{Fault, Installation, InstallationId, is_channel_name, is_field_name};
+use super::{Installation, InstallationId, InvalidRequest, is_channel_name, is_field_name};
 use crate::{ShortId, time};
 
 /// Picks installations.
@@ -37,7 +37,7 @@ enum Condition {
 
 impl Query {
     /// Reads the JSON of a `where`.
-    pub fn parse(json: &str) -> Result<Self, Fault> {
+    pub fn parse(json: &str) -> Result<Self, InvalidRequest> {
         let value =
             serde_json::from_str(json).map_err(|_| unsupported("`where` is not valid JSON"))?;
         Condition::parse(&value).map(Self)
@@ -87,7 +87,7 @@ impl Query {
 }
 
 impl Condition {
-    fn parse(query: &Value) -> Result<Self, Fault> {
+    fn parse(query: &Value) -> Result<Self, InvalidRequest> {
         let fields = query
             .as_object()
             .ok_or_else(|| unsupported("a query must be an object"))?;
@@ -106,7 +106,7 @@ impl Condition {
         conditions.collect::<Result<_, _>>().map(Self::All)
     }
 
-    fn on_field(field: &str, wanted: &Value) -> Result<Self, Fault> {
+    fn on_field(field: &str, wanted: &Value) -> Result<Self, InvalidRequest> {
         match wanted.as_object().filter(|wanted| has_operators(wanted)) {
             None => Self::operator(field, "$eq", wanted),
             Some(operators) => {
@@ -118,7 +118,7 @@ impl Condition {
         }
     }
 
-    fn operator(field: &str, name: &str, operand: &Value) -> Result<Self, Fault> {
+    fn operator(field: &str, name: &str, operand: &Value) -> Result<Self, InvalidRequest> {
         let one_of = |values: &[Value]| {
             let values = values.iter().map(|value| literal(field, value));
             Ok(Self::OneOf(
@@ -211,7 +211,7 @@ fn has_operators(object: &Map<String, Value>) -> bool {
 }
 
 /// An operand, spelt as the field's values are.
-fn literal(field: &str, value: &Value) -> Result<Value, Fault> {
+fn literal(field: &str, value: &Value) -> Result<Value, InvalidRequest> {
     match value {
         Value::String(text) if matches!(field, INSTALLATION_ID | "deviceToken") => {
             Ok(text.to_ascii_lowercase().into())
@@ -252,6 +252,6 @@ fn order(left: &Value, right: &Value) -> Option<Ordering> {
     }
 }
 
-fn unsupported(why: impl Into<String>) -> Fault {
-    Fault::Query(why.into())
+fn unsupported(why: impl Into<String>) -> InvalidRequest {
+    InvalidRequest::Query(why.into())
 }

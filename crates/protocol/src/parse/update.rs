@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde_json::{Map, Number, Value};
 
 use super::installation::INSTALLATION_ID;
-use super::{Body, Fault, InstallationId, is_field_name, value};
+use super::{Body, InstallationId, InvalidRequest, is_field_name, value};
 
 /// Changes to an installation's fields.
 #[derive(Clone, Default)]
@@ -40,22 +40,23 @@ enum Change {
 
 impl Update {
     /// Reads values and `__op` operations. `null` deletes a field.
-    pub fn parse(body: &Body) -> Result<Self, Fault> {
+    pub fn parse(body: &Body) -> Result<Self, InvalidRequest> {
         let mut update = Self::default();
         for (name, json) in body.fields() {
             match (name, Change::parse(name, value(name, json)?)?) {
                 ("objectId" | "createdAt" | "updatedAt", _) | ("deviceToken", Change::Delete) => {}
                 ("deviceToken", Change::Set(Value::String(token))) => update.token = Some(token),
-                ("deviceToken", _) => return Err(Fault::ReadOnly("deviceToken")),
+                ("deviceToken", _) => return Err(InvalidRequest::ReadOnly("deviceToken")),
                 (INSTALLATION_ID, Change::Set(Value::String(id))) => {
-                    update.installation_id =
-                        Some(InstallationId::parse(&id).ok_or(Fault::MissingInstallationId)?);
+                    update.installation_id = Some(
+                        InstallationId::parse(&id).ok_or(InvalidRequest::MissingInstallationId)?,
+                    );
                 }
-                (INSTALLATION_ID, _) => return Err(Fault::MissingInstallationId),
+                (INSTALLATION_ID, _) => return Err(InvalidRequest::MissingInstallationId),
                 (name, change) if is_field_name(name) => {
                     update.changes.push((name.to_owned(), change))
                 }
-                (name, _) => return Err(Fault::FieldName(name.to_owned())),
+                (name, _) => return Err(InvalidRequest::FieldName(name.to_owned())),
             }
         }
         Ok(update)
@@ -75,10 +76,11 @@ impl Update {
         self.installation_id.as_ref()
     }
 
-    pub(super) fn apply(&self, fields: &mut Map<String, Value>) -> Result<(), Fault> {
+    pub(super) fn apply(&self, fields: &mut Map<String, Value>) -> Result<(), InvalidRequest> {
         for (name, change) in &self.changes {
             let changed = change.apply(fields.remove(name));
-            let changed = changed.map_err(|expected| Fault::Type(name.clone(), expected))?;
+            let changed =
+                changed.map_err(|expected| InvalidRequest::Type(name.clone(), expected))?;
             fields.extend(changed.map(|value| (name.clone(), value)));
         }
         Ok(())
@@ -86,13 +88,13 @@ impl Update {
 }
 
 impl Change {
-    fn parse(name: &str, value: Value) -> Result<Self, Fault> {
+    fn parse(name: &str, value: Value) -> Result<Self, InvalidRequest> {
         const KNOWN: &str = "a value, or an __op: Delete, Increment with an amount, \
                              Add, AddUnique or Remove with objects, or Batch with ops";
         match value {
             Value::Null => Ok(Self::Delete),
             op if op.get("__op").is_some() => {
-                Self::deserialize(op).map_err(|_| Fault::Type(name.to_owned(), KNOWN))
+                Self::deserialize(op).map_err(|_| InvalidRequest::Type(name.to_owned(), KNOWN))
             }
             value => Ok(Self::Set(value)),
         }

@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use proptest::prelude::*;
 use pushbell_protocol::parse::{
-    Body, Fault, Installation, InstallationId, PushRequest, Query, Scope, Update,
+    Body, Installation, InstallationId, InvalidRequest, PushRequest, Query, Scope, Update,
 };
 use pushbell_protocol::{DeviceToken, ShortId};
 use serde_json::{Value, json};
@@ -17,7 +17,7 @@ fn body(json: &Value) -> Body {
     Body::parse(json.to_string().as_bytes()).unwrap()
 }
 
-fn installation(fields: Value) -> Result<Installation, Fault> {
+fn installation(fields: Value) -> Result<Installation, InvalidRequest> {
     let (object_id, id) = (
         ShortId::parse("mrmBZvsErB").unwrap(),
         InstallationId::parse("lamp").unwrap(),
