@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{Dialect, Links, MessageRef};
 use pushbell_store::{Error, Handover, Shipment, Store};
 use reqwest::StatusCode;
@@ -95,11 +95,11 @@ impl Forwarder {
                 })
                 .await
             {
-                SendOutcome::Accepted => State::Delivered,
+                SendOutcome::Accepted => ReceiptState::Delivered,
                 SendOutcome::DeadToken => return Ok(Handover::DeadToken),
                 SendOutcome::Refused(error) => {
                     self.log_failure("upstream_refused", &error, "that message is dropped");
-                    State::Failed
+                    ReceiptState::Failed
                 }
                 SendOutcome::RetryLater(error) => {
                     self.log_failure(

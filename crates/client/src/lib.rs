@@ -33,7 +33,7 @@ mod vapid;
 pub use error::Error;
 pub use keys::{Keys, Subscription};
 pub use ppns::{Installation, PpnsConnection, PpnsPush};
-pub use pushbell_protocol::receipt::State as ReceiptState;
+pub use pushbell_protocol::receipt::ReceiptState;
 pub use pushbell_protocol::webpush::{Payload, Topic, Urgency};
 pub use sender::{Message, Receipt, Sender, Sent};
 pub use trust::Trust;

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use pushbell_protocol::receipt::{RELATION, State};
+use pushbell_protocol::receipt::{RELATION, ReceiptState};
 use reqwest::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, LOCATION};
 use reqwest::{Client, RequestBuilder, Response};
 use serde_json::Value;
@@ -62,7 +62,7 @@ pub struct Sent {
 #[non_exhaustive]
 pub struct Receipt {
     /// How far it has come.
-    pub state: State,
+    pub state: ReceiptState,
     /// The service's whole answer, with the times.
     pub json: String,
 }
@@ -145,7 +145,7 @@ impl Sender {
             .get(url)
             .header("prefer", format!("wait={seconds}"));
         let answer = read_json(&mut require_success(send_request(request).await?).await?).await;
-        let state = answer["state"].as_str().and_then(State::named);
+        let state = answer["state"].as_str().and_then(ReceiptState::named);
         Ok(Receipt {
             state: state
                 .ok_or_else(|| Error::Protocol("the receipt has no known `state`".into()))?,

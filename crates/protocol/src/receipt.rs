@@ -8,7 +8,7 @@ pub const RELATION: &str = "urn:ietf:params:push:receipt";
 /// How far a message has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum State {
+pub enum ReceiptState {
     /// It waits for its device.
     Stored,
     /// It has been written to its device's socket, and waits for the ack.
@@ -29,7 +29,11 @@ pub enum State {
     Gone,
 }
 
-impl State {
+// The former name. Unlike a type alias, a re-export allows `use State::Variant`.
+#[doc(hidden)]
+pub use ReceiptState as State;
+
+impl ReceiptState {
     /// The name under which it is shown and stored.
     pub fn name(self) -> &'static str {
         match self {
@@ -45,9 +49,9 @@ impl State {
         }
     }
 
-    /// The reverse of [`State::name`].
+    /// The reverse of [`ReceiptState::name`].
     pub fn named(name: &str) -> Option<Self> {
-        use State::*;
+        use ReceiptState::*;
         let all = [
             Stored,
             Sent,

@@ -1,7 +1,7 @@
 use serde_json::{Map, Value};
 
 use crate::broadcast;
-use crate::receipt::State;
+use crate::receipt::ReceiptState;
 use crate::wakeup::Address;
 use crate::webpush::Urgency;
 
@@ -66,7 +66,7 @@ pub struct Ack {
     /// The notification's `version`, as text whichever type it came in.
     pub version: String,
     /// What its `code` says became of the message.
-    pub outcome: State,
+    pub outcome: ReceiptState,
 }
 
 /// Why a frame cannot be read. Each message fits a Close frame and quotes nothing from the peer.
@@ -238,9 +238,9 @@ impl FrameFields {
 
     fn into_ack(mut self) -> Result<Ack, FrameError> {
         let outcome = match self.take("code").as_ref().and_then(Value::as_u64) {
-            Some(101) => State::Undecryptable,
-            Some(102) => State::Failed,
-            _ => State::Delivered,
+            Some(101) => ReceiptState::Undecryptable,
+            Some(102) => ReceiptState::Failed,
+            _ => ReceiptState::Delivered,
         };
         // A desktop notification's ID names it by itself.
         if let Some(Value::String(version)) = self.take("_internal_id") {
