@@ -1,4 +1,5 @@
-//! How an app names its devices, so that no other app can.
+//! Device tokens and IDs derived from an app's secret, so that no app can address another's
+//! devices.
 
 use std::fmt;
 
@@ -9,7 +10,8 @@ use uuid::Uuid;
 use crate::parse::InstallationId;
 use crate::{DeviceId, SecretKey, ShortId};
 
-/// What APNs providers push to. It has 32 bytes, since some read feedback in records of fixed size.
+/// The address that APNs providers push to. It has 32 bytes, because some providers read the
+/// feedback list in records of fixed size.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct DeviceToken(pub [u8; 32]);
 
@@ -31,7 +33,8 @@ impl fmt::Debug for DeviceToken {
     }
 }
 
-/// What a [`DeviceToken`] stands for: the channel of this device that has this generation.
+/// The contents of a [`DeviceToken`]: a device, and the generation that identifies one of its
+/// channels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Recipient {
     /// The device that the token was issued to.
@@ -40,14 +43,15 @@ pub struct Recipient {
     pub generation: i64,
 }
 
-/// One app's secret. It never leaves the server, and outlasts the app's credentials.
+/// One app's secret. It never leaves the server, and stays the same when the app's credentials are
+/// replaced.
 pub struct AppKey {
     token_key: hmac::Tag,
     hmac_key: hmac::Key,
 }
 
 impl AppKey {
-    /// Derives a key for each use.
+    /// Derives one key for device tokens, and one for IDs and API key digests.
     pub fn new(secret: &SecretKey) -> Self {
         Self {
             token_key: secret.derive("device tokens"),
@@ -77,17 +81,18 @@ impl AppKey {
         })
     }
 
-    /// An installation's `objectId`. Being derived, it takes no query to find.
+    /// An installation's `objectId`. It is derived from the `installationId`, so finding it needs
+    /// no query.
     pub fn object_id(&self, installation: &InstallationId) -> ShortId {
         ShortId::from_bits(self.derive_id(b"object", installation.as_str()))
     }
 
-    /// The device whose mailbox an installation has.
+    /// The ID of the device that holds an installation's mailbox.
     pub fn device(&self, object_id: ShortId) -> DeviceId {
         Uuid::from_u128(self.derive_id(b"device", object_id.as_str())).into()
     }
 
-    /// What is stored in place of one of the app's API keys.
+    /// The digest that is stored instead of one of the app's API keys.
     pub fn digest(&self, api_key: &str) -> Vec<u8> {
         self.sign(b"api key", api_key).as_ref().to_vec()
     }

@@ -1,4 +1,5 @@
-//! The URLs and secrets that an autopush server issued. They are read, and never made.
+//! Reads the URLs and secrets that an autopush server issued. Pushbell never issues any in these
+//! formats.
 
 use aws_lc_rs::cipher::{AES_128, DecryptionContext, PaddedBlockDecryptingKey, UnboundCipherKey};
 use aws_lc_rs::digest::{SHA256, digest};
@@ -23,7 +24,7 @@ pub struct Keys {
 pub struct InvalidKeys;
 
 impl Keys {
-    /// Reads two lists as autopush's settings have them. The brackets may be left out.
+    /// Reads both key lists in the format of autopush's settings. The brackets are optional.
     pub fn parse(crypto: &str, auth: &str) -> Result<Self, InvalidKeys> {
         let decode = |key: String| base64url::decode(&key)?.try_into().ok();
         Ok(Self {
@@ -41,7 +42,7 @@ impl Keys {
         [crypto.join(","), self.auth.join(",")].map(|list| format!("[{list}]"))
     }
 
-    /// Adds those of `other` that it lacks.
+    /// Adds the keys of `other` that are not already present.
     pub fn merge(&mut self, other: &Self) {
         fn add<T: Clone + PartialEq>(own: &mut Vec<T>, more: &[T]) {
             for key in more {
@@ -54,12 +55,12 @@ impl Keys {
         add(&mut self.auth, &other.auth);
     }
 
-    /// Whether it has any key for endpoints.
+    /// Whether there is any key for endpoint URLs.
     pub fn has_crypto_keys(&self) -> bool {
         !self.crypto.is_empty()
     }
 
-    /// Whether it has any key for bridged devices' secrets.
+    /// Whether there is any key for bridged devices' secrets.
     pub fn has_auth_keys(&self) -> bool {
         !self.auth.is_empty()
     }
@@ -96,7 +97,8 @@ impl Keys {
         })
     }
 
-    /// Fernet: `0x80 ‖ time ‖ IV ‖ AES-128-CBC ‖ HMAC-SHA256`. autopush sets no limit on its age.
+    /// Decrypts a Fernet token: `0x80 ‖ time ‖ IV ‖ AES-128-CBC ‖ HMAC-SHA256`. Like autopush, this
+    /// accepts a token of any age.
     fn open(&self, token: &str) -> Option<Vec<u8>> {
         let bytes = base64url::decode_canonical(&unpadded(token))?;
         let (signed, tag) = bytes.split_last_chunk::<32>()?;
@@ -128,7 +130,8 @@ impl std::fmt::Debug for Keys {
     }
 }
 
-/// The generation of an imported channel. autopush's URLs carry none, so it follows from what they do carry.
+/// The generation of an imported channel. autopush's URLs carry none, so it is derived from the
+/// device and channel IDs.
 pub fn generation(device: DeviceId, channel: &ChannelId) -> i64 {
     let hash = digest(
         &SHA256,
@@ -144,7 +147,7 @@ pub fn generation(device: DeviceId, channel: &ChannelId) -> i64 {
     )
 }
 
-/// A token without the padding that message IDs end in, however a URL spells that.
+/// Strips the trailing `=` padding that message IDs have, whether or not it is percent-encoded.
 pub fn unpadded(token: &str) -> String {
     percent_decode_str(token)
         .decode_utf8_lossy()

@@ -1,4 +1,5 @@
-//! Base64 as Web Push uses it: written one way, read in every way that clients write it.
+//! Base64 for Web Push. Output is always unpadded base64url; input may be in any variant that
+//! clients send.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -22,7 +23,7 @@ pub(crate) fn decode_canonical(text: &str) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD.decode(text).ok()
 }
 
-/// Respells either alphabet the way [`encode`] would.
+/// Converts text in either alphabet to the form that [`encode`] writes.
 pub(crate) fn normalize(text: &str) -> String {
     let url_safe = |c| match c {
         '+' => '-',

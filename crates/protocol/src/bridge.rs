@@ -1,4 +1,4 @@
-//! What FCM and APNs carry to Firefox on a phone, in the fields that autopush uses.
+//! The payload that FCM and APNs deliver to Firefox on a phone, with autopush's field names.
 
 use serde_json::{Value, json};
 
@@ -39,13 +39,14 @@ pub fn fields(service: Dialect, channel: &ChannelId, id: &str, payload: Option<&
     fields
 }
 
-/// Whether the service takes a message this large.
+/// Whether a message fits the service's limit of 4,096 bytes.
 pub fn fits(service: Dialect, channel: &ChannelId, payload: Option<&Payload>) -> bool {
     let id = "x".repeat(MESSAGE_ID_LENGTH);
     fields(service, channel, &id, payload).to_string().len() <= LARGEST_PAYLOAD
 }
 
-/// Whether this may be a device's token at either service. It ends up in a URL or in JSON.
+/// Whether the text is a plausible FCM or APNs device token. It is checked because it ends up in a
+/// URL or in JSON.
 pub fn is_token(token: &str) -> bool {
     (8..=4_096).contains(&token.len()) && token.bytes().all(|byte| byte.is_ascii_graphic())
 }

@@ -1,11 +1,11 @@
-//! Broadcasts: named versions that every device may ask to be told of.
+//! Broadcasts: named version strings that any device can subscribe to.
 
 use std::collections::BTreeMap;
 
 /// The current version of each broadcast, by its ID.
 pub type Versions = BTreeMap<String, String>;
 
-/// Under this name, a reply lists the IDs that the server does not know.
+/// The key under which a reply lists the IDs that the server does not know.
 pub const ERRORS: &str = "errors";
 const LONGEST_TEXT: usize = 200;
 

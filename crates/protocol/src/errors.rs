@@ -19,7 +19,7 @@ pub fn error_body(
     })
 }
 
-/// The name under which logs and metrics count a refusal.
+/// The label for a refusal in logs and metrics.
 pub fn refusal_reason(status: StatusCode, errno: Option<u16>) -> &'static str {
     match (errno, status.as_u16()) {
         (Some(102), _) => "unknown_url",

@@ -5,8 +5,8 @@ use percent_encoding::percent_decode;
 pub struct Form(Vec<(String, String)>);
 
 impl Form {
-    /// Reads `application/x-www-form-urlencoded`. `None` means that it is not UTF-8, since
-    /// replacing the bad bytes would deliver something other than what was sent.
+    /// Reads `application/x-www-form-urlencoded`. Returns `None` if the form is not UTF-8, because
+    /// replacing the bad bytes would change the sender's message.
     pub fn parse(encoded: &[u8]) -> Option<Self> {
         percent_decode(encoded).decode_utf8().ok()?;
         Some(
@@ -27,12 +27,12 @@ impl Form {
         named.map(|(_, value)| value.as_str())
     }
 
-    /// Whether it has no fields.
+    /// Whether the form has no fields.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// Adds the fields of `other`, behind its own.
+    /// Appends the fields of `other`, so that [`Form::get`] prefers this form's values.
     pub fn or(mut self, other: Self) -> Self {
         self.0.extend(other.0);
         self

@@ -19,12 +19,12 @@ pub enum Dialect {
     Ppns,
     /// No socket: Web Push messages are handed to Firebase Cloud Messaging.
     Fcm,
-    /// Likewise, to Apple.
+    /// No socket: Web Push messages are handed to Apple's APNs.
     Apns,
 }
 
 impl Dialect {
-    /// The name under which it is stored.
+    /// The dialect's name in the database.
     pub fn name(self) -> &'static str {
         match self {
             Self::WebPush => "webpush",
@@ -36,7 +36,7 @@ impl Dialect {
         }
     }
 
-    /// Whether another service carries its messages the rest of the way.
+    /// Whether FCM or APNs delivers this dialect's messages.
     pub fn is_bridged(self) -> bool {
         matches!(self, Self::Fcm | Self::Apns)
     }
@@ -62,10 +62,10 @@ impl Dialect {
 pub struct DeviceId(Uuid);
 
 impl DeviceId {
-    /// Lies before every ID that is ever drawn or derived.
+    /// Sorts before every random or derived ID.
     pub const FIRST: Self = Self(Uuid::nil());
 
-    /// Draws an ID that nobody can guess.
+    /// Generates an ID that nobody can guess.
     pub fn random() -> Self {
         Self(Uuid::new_v4())
     }
@@ -105,7 +105,7 @@ impl fmt::Debug for DeviceId {
 pub struct GroupId(Uuid);
 
 impl GroupId {
-    /// Draws a new one.
+    /// Generates a new ID.
     pub fn random() -> Self {
         Self(Uuid::new_v4())
     }
@@ -137,7 +137,7 @@ pub enum InvalidChannelId {
     /// Empty or too long.
     #[error("channelID must have 1 to 100 characters")]
     Length,
-    /// Postgres cannot store a NUL in text, and no client needs the others.
+    /// Postgres cannot store a NUL in text, and no client needs the other control characters.
     #[error("channelID must not contain control characters")]
     ControlCharacter,
 }

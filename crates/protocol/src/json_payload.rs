@@ -4,10 +4,10 @@ use serde_json::value::RawValue;
 use crate::webpush::Payload;
 
 const ENCODING: &str = "json";
-/// Leaves devices room to wrap it, within the 127 levels that many parsers take.
+/// Many JSON parsers accept 127 levels, and a device may wrap the payload in a few more of its own.
 const MAX_DEPTH: i32 = 100;
 
-/// What APNs and Parse senders push: a JSON object, kept as it was spelt.
+/// What APNs and Parse senders push: a JSON object, kept byte for byte.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct JsonPayload(Bytes);
 
@@ -20,7 +20,7 @@ impl JsonPayload {
         (value.get().starts_with('{') && payload.depth() <= MAX_DEPTH).then_some(payload)
     }
 
-    /// The reverse of turning it into a [`Payload`].
+    /// Converts back from a [`Payload`]. Returns `None` unless its encoding is `json`.
     pub fn of(payload: &Payload) -> Option<Self> {
         (payload.encoding == ENCODING).then(|| Self(payload.data.clone()))
     }
@@ -30,7 +30,8 @@ impl JsonPayload {
         &self.0
     }
 
-    /// The same on one line. Parsing and printing it would reorder keys and round numbers.
+    /// The JSON without whitespace outside strings. Parsing and printing it would reorder keys and
+    /// round numbers.
     pub(crate) fn compact(&self) -> impl Iterator<Item = u8> {
         let kept = self
             .scan()

@@ -38,7 +38,7 @@ impl<'a> Jwt<'a> {
     }
 }
 
-/// Reads a time claim, which some libraries quote or give a fraction.
+/// Reads a time claim. Some libraries send it as a string, or with a fraction.
 pub(crate) fn seconds(claim: &Value) -> Option<i64> {
     match claim {
         Value::String(digits) => digits.trim().parse().ok(),

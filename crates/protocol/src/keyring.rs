@@ -18,19 +18,19 @@ pub struct SecretKey([u8; 32]);
 pub struct InvalidSecretKey;
 
 impl SecretKey {
-    /// Draws a new key.
+    /// Generates a random key.
     pub fn generate() -> Self {
         let mut bytes = [0; 32];
         rand::fill(&mut bytes).expect("the system has a random source");
         Self(bytes)
     }
 
-    /// The key itself, as text that parses back.
+    /// The secret as base64url, which `parse` accepts.
     pub fn expose(&self) -> String {
         base64url::encode(self.0)
     }
 
-    /// Names the key without revealing it.
+    /// Identifies the key without revealing it.
     pub fn fingerprint(&self) -> String {
         base64url::encode(&self.derive("fingerprint").as_ref()[..9])
     }
@@ -58,7 +58,8 @@ impl fmt::Debug for SecretKey {
     }
 }
 
-/// One key that seals new tokens, and older ones that still open theirs.
+/// The current key, which seals new tokens, and older keys, which still open the tokens that they
+/// sealed.
 pub struct Keyring(RwLock<Arc<TokenCiphers>>);
 
 struct TokenCiphers {
@@ -94,7 +95,7 @@ impl TokenCipher {
     }
 }
 
-/// A token's insides.
+/// A decrypted token.
 pub(crate) struct OpenedToken {
     pub(crate) salt: Salt,
     pub(crate) contents: Vec<u8>,
@@ -109,7 +110,8 @@ pub(crate) enum TokenFormat {
     Group = 3,
 }
 
-/// Stored in the clear and authenticated. It spreads tokens over nonces.
+/// A token's unencrypted but authenticated part. It becomes the nonce, so that tokens do not all
+/// share one.
 pub(crate) type Salt = [u8; 8];
 
 impl Keyring {
@@ -132,23 +134,23 @@ impl Keyring {
         Self(RwLock::new(ciphers.into()))
     }
 
-    /// Takes on another's keys, so that a running server can rotate.
+    /// Replaces these keys with those of `other`, so that a running server can rotate keys.
     pub fn adopt(&self, other: &Self) {
         let ciphers = other.ciphers();
         *self.0.write().unwrap_or_else(PoisonError::into_inner) = ciphers;
     }
 
-    /// Names the key that seals, without revealing it.
+    /// Identifies the current key without revealing it.
     pub fn sealing_id(&self) -> i64 {
         self.ciphers().current.id
     }
 
-    /// Whether what was sealed under this [`Keyring::sealing_id`] still opens.
+    /// Whether the keyring still has the key with this [`Keyring::sealing_id`].
     pub fn holds(&self, id: i64) -> bool {
         self.ciphers().all().any(|cipher| cipher.id == id)
     }
 
-    /// What a bridged device shows to prove that it is this one.
+    /// The secret with which a bridged device authenticates.
     pub fn bridge_secret(&self, device: DeviceId) -> String {
         hex::encode(hmac::sign(
             &self.ciphers().current.bridge_secrets,
@@ -156,7 +158,7 @@ impl Keyring {
         ))
     }
 
-    /// Whether this server, or the autopush before it, gave the device this secret.
+    /// Whether this server, or the autopush server that it replaced, gave the device this secret.
     pub fn accepts_bridge_secret(&self, device: DeviceId, secret: &str) -> bool {
         let (ciphers, uaid) = (self.ciphers(), device.to_uaid());
         let secret = hex::decode(secret).unwrap_or_default();

@@ -1,4 +1,4 @@
-//! What Pushbell says and accepts on the wire. Nothing here touches a socket, a clock or a database.
+//! Pushbell's wire formats. Nothing here touches a socket, a clock or a database.
 
 pub mod apns;
 pub mod autopush;

@@ -8,11 +8,12 @@ use crate::{ChannelId, DeviceId, GroupId, Keyring, Position, PublicUrl};
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Subscription {
-    /// The device that registered it.
+    /// The device that registered the channel.
     pub device: DeviceId,
-    /// The device's name for it.
+    /// The device's name for the channel.
     pub channel: ChannelId,
-    /// Random, and stored with the channel. A URL whose generation differs is gone for good.
+    /// A random number that is stored with the channel. A URL with any other generation is
+    /// permanently gone.
     pub generation: i64,
     /// The only VAPID key that may send, if the device named one.
     pub key: Option<KeyHash>,
@@ -38,9 +39,9 @@ impl Subscription {
 /// What a message URL stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct MessageRef {
-    /// Whose mailbox holds the message.
+    /// The device whose mailbox holds the message.
     pub device: DeviceId,
-    /// Where in that mailbox.
+    /// The message's position in that mailbox.
     pub position: Position,
 }
 
@@ -68,13 +69,13 @@ impl Links {
         &self.base
     }
 
-    /// The keys behind the tokens.
+    /// The keys that seal and open the tokens.
     pub fn keyring(&self) -> &Keyring {
         &self.keyring
     }
 
-    /// The URL that senders push to. It seals `device ‖ 0 ‖ channel`, or
-    /// `device ‖ 1 ‖ key hash ‖ channel`, under the generation as salt.
+    /// The URL that senders push to. Its token seals `device ‖ 0 ‖ channel`, or
+    /// `device ‖ 1 ‖ key hash ‖ channel`, with the generation as salt.
     pub fn endpoint_url(&self, subscription: &Subscription) -> String {
         let mut contents = Uuid::from(subscription.device).as_bytes().to_vec();
         contents.push(subscription.key.is_some().into());
@@ -85,7 +86,8 @@ impl Links {
         format!("{}/push/{token}", self.base)
     }
 
-    /// Resolves an endpoint URL's last segment, if this server or the autopush before it issued it.
+    /// Resolves an endpoint URL's last segment, if it was issued by this server or by the autopush
+    /// server that it replaced.
     pub fn open_endpoint(&self, token: &str) -> Option<Subscription> {
         let Some(OpenedToken { salt, contents, .. }) =
             self.keyring.open(TokenFormat::Endpoint, token)
@@ -117,7 +119,8 @@ impl Links {
         url.trim().rsplit('/').next().unwrap_or_default()
     }
 
-    /// The URL at which a group is edited and notified. It seals the ID, under its first half as salt.
+    /// The URL at which a group is edited and notified. Its token seals the group's ID, with the
+    /// ID's first half as salt.
     pub fn group_url(&self, group: GroupId) -> String {
         let id = Uuid::from(group);
         let token = self.keyring.seal(
@@ -134,8 +137,8 @@ impl Links {
         id.ok().map(GroupId::from)
     }
 
-    /// Names a message to its sender and its device alike. It seals the device under the position
-    /// as salt.
+    /// The ID by which both the sender and the device refer to a message. It seals the device ID,
+    /// with the position as salt.
     pub fn message_id(&self, message: MessageRef) -> String {
         let contents = Uuid::from(message.device).as_bytes().to_vec();
         self.keyring.seal(

@@ -6,8 +6,8 @@ use crate::base64url;
 
 const SEPARATORS: [char; 2] = [',', ';'];
 
-/// Groups, split by commas, of items, split by semicolons. Firefox pairs a `salt` with a `dh`
-/// through the `keyid` in their groups, so the grouping has to survive.
+/// Comma-separated groups of semicolon-separated items. The grouping is kept, because Firefox pairs
+/// a `salt` with a `dh` by the `keyid` in their groups.
 #[derive(Debug, Default)]
 pub(crate) struct Params(Vec<Vec<(String, String)>>);
 

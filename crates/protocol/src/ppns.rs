@@ -6,12 +6,12 @@ use serde_json::{Map, Value};
 use crate::parse::InstallationId;
 use crate::{JsonPayload, Position, ShortId, time};
 
-/// Answers a ping. The Unix SDK takes any other spelling for a push.
+/// Answers a ping. The Unix SDK treats anything but these exact bytes as a push.
 pub const PONG: &[u8] = b"{}\n";
 
 /// A handshake has under 200 bytes, and Android adds the IDs of a few pushes.
 const LONGEST_LINE: usize = 8 * 1024;
-/// The year 9000, which leaves room for later times with four digits.
+/// The upper bound for `last`: the year 9000, so that later times still have four-digit years.
 const LATEST_TIME: i64 = 221_845_392_000_000;
 
 /// A line from a device.
@@ -28,13 +28,13 @@ pub enum ClientLine {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Handshake {
-    /// Its `oauth_key`.
+    /// The app's ID, sent as `oauth_key`.
     pub app_id: String,
     /// Its `installation_id`.
     pub installation: InstallationId,
-    /// The `deviceType` that its `v` stands for.
+    /// The `deviceType` that the version field `v` implies.
     pub device_type: &'static str,
-    /// The `time` of the latest push that it has. One that cannot be read acks nothing.
+    /// The `time` of the latest push that the device has. An unreadable value acks nothing.
     pub last: Position,
 }
 
@@ -52,7 +52,8 @@ pub enum LineError {
 }
 
 impl ClientLine {
-    /// Takes the first line out of `buffer`, if all of it is there. It may end in LF or CRLF.
+    /// Removes the first line from `buffer`, or returns `None` while it is incomplete. A line may
+    /// end in LF or CRLF.
     pub fn decode(buffer: &mut BytesMut) -> Result<Option<Self>, LineError> {
         loop {
             let Some(end) = buffer
@@ -94,7 +95,7 @@ impl ClientLine {
     }
 }
 
-/// A push as its device reads it. It ends in LF alone, since a CR holds up the Unix SDK.
+/// The line that delivers a push. It ends in LF alone, because a CR stalls the Unix SDK.
 pub fn push_line(data: &JsonPayload, id: ShortId, position: Position) -> Vec<u8> {
     let (id, time) = (id.as_str(), time::format(position.0));
     let mut line = br#"{"data":"#.to_vec();

@@ -46,8 +46,8 @@ impl PublicUrl {
         Self(url)
     }
 
-    /// Whether a VAPID audience means this server. Libraries drop the port or the scheme and add
-    /// paths, none of which lets a token for another host through.
+    /// Whether a VAPID audience means this server. Libraries drop the port or the scheme, or add a
+    /// path, so those forms are accepted. The host must always match.
     pub(crate) fn is_audience(&self, audience: &str) -> bool {
         let url = match audience.contains("://") {
             true => Url::parse(audience),

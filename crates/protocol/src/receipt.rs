@@ -1,17 +1,18 @@
-//! What became of a message (RFC 8030, section 5.1), and how a sender asks (RFC 7240).
+//! Delivery receipts (RFC 8030, section 5.1), and the `Prefer` header that requests them (RFC
+//! 7240).
 
 use std::time::Duration;
 
 /// The relation of the `Link` to a receipt.
 pub const RELATION: &str = "urn:ietf:params:push:receipt";
 
-/// How far a message has come.
+/// A message's delivery state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ReceiptState {
-    /// It waits for its device.
+    /// The message is waiting for its device.
     Stored,
-    /// It has been written to its device's socket, and waits for the ack.
+    /// The message has been written to the device's socket, but not yet acked.
     Sent,
     /// The device has acked it.
     Delivered,
@@ -34,7 +35,7 @@ pub enum ReceiptState {
 pub use ReceiptState as State;
 
 impl ReceiptState {
-    /// The name under which it is shown and stored.
+    /// The state's name in the API and in the database.
     pub fn name(self) -> &'static str {
         match self {
             Self::Stored => "stored",
@@ -71,7 +72,8 @@ impl ReceiptState {
         !matches!(self, Self::Stored | Self::Sent)
     }
 
-    /// The first outcome stands, except that an application fails only after its browser has acked.
+    /// Whether a receipt may change to `next`. An outcome is final, except that `Delivered` may
+    /// become `Failed`: a browser reports an application's failure after it has acked.
     pub fn may_become(self, next: Self) -> bool {
         match self {
             Self::Stored | Self::Sent => next != self && next != Self::Stored,
@@ -81,7 +83,7 @@ impl ReceiptState {
     }
 }
 
-/// What a `Prefer` header asks for. Whatever else it holds is ignored, as RFC 7240 has it.
+/// What a `Prefer` header asks for. Other preferences are ignored, as RFC 7240 requires.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Preferences {

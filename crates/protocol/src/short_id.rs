@@ -10,7 +10,7 @@ const ALPHABET: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmn
 pub struct ShortId([u8; 10]);
 
 impl ShortId {
-    /// Draws a new one.
+    /// Generates a random ID.
     pub fn random() -> Self {
         Self::from_bits(Uuid::new_v4().as_u128())
     }

@@ -2,7 +2,8 @@
 
 use jiff::Timestamp;
 
-/// Always 24 characters, since clients compare these as strings.
+/// Formats Unix milliseconds as ISO 8601. The result always has 24 characters, because clients
+/// compare times as strings.
 pub(crate) fn format(millis: i64) -> String {
     let time = Timestamp::from_millisecond(millis).unwrap_or(Timestamp::MAX);
     format!("{time:.3}")

@@ -1,6 +1,7 @@
 //! Who sent a request: VAPID (RFC 8292) and the drafts before it.
 //!
-//! Strict on signature, key, host and expiry; lenient on how libraries spell them.
+//! The signature, key, host and expiry are checked strictly. Their formatting may vary, since
+//! libraries differ.
 
 use std::str::FromStr;
 
@@ -15,7 +16,7 @@ use crate::{PublicUrl, base64url};
 /// RFC 8292, section 2.
 const LONGEST_LIFETIME_SECS: i64 = 24 * 60 * 60;
 
-/// What is wrong with a sender's credentials, worded as the way to fix it.
+/// What is wrong with a sender's credentials. Each message says how to fix it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message documents its variant")]
@@ -83,7 +84,7 @@ impl FromStr for PublicKey {
     type Err = VapidError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        // One form only, so that one key has one hash.
+        // Only the uncompressed form is accepted, so that each key has exactly one hash.
         base64url::decode(text)
             .filter(|point| point.len() == 65 && point[0] == 4)
             .and_then(|point| ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point).ok())
@@ -130,13 +131,14 @@ impl Credentials {
             .map(str::to_owned)
     }
 
-    /// Returns the sender's key if the token is its own, meant for `server`, and valid at `now`
-    /// (Unix seconds).
+    /// Returns the hash of the sender's key if that key signed the token, the audience is `server`,
+    /// and the token is valid at `now` (Unix seconds).
     pub fn verify(&self, server: &PublicUrl, now: i64) -> Result<KeyHash, VapidError> {
         self.verify_signature_and_audience(server)?.sender_at(now)
     }
 
-    /// The part of [`Credentials::verify`] that time does not change.
+    /// The checks of [`Credentials::verify`] that do not depend on the time, so their result can be
+    /// cached.
     pub fn verify_signature_and_audience(
         &self,
         server: &PublicUrl,
@@ -157,8 +159,8 @@ impl Credentials {
         self.verify_signature_and_audience(server)
     }
 
-    /// All that is wrong with them, where [`Credentials::verify`] stops at the first. `restricted_to` is the
-    /// key that the subscription is restricted to.
+    /// Lists every fault, whereas [`Credentials::verify`] stops at the first. `restricted_to` is
+    /// the subscription's key, if it has one.
     pub fn faults(
         &self,
         server: &PublicUrl,
@@ -194,7 +196,7 @@ pub struct VerifiedToken {
 }
 
 impl VerifiedToken {
-    /// Returns the sender's key if the token is valid at `now` (Unix seconds).
+    /// Returns the hash of the sender's key if the token is valid at `now` (Unix seconds).
     pub fn sender_at(&self, now: i64) -> Result<KeyHash, VapidError> {
         check_expiry(self.expiry, now).map(|()| self.sender)
     }

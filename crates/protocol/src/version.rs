@@ -5,8 +5,8 @@ pub fn parse_version(text: &str) -> Option<i64> {
     text.trim().parse().ok().filter(|&number| number >= 0)
 }
 
-/// Whether some text can be a REST channel's version. The protocol suggests under 100 characters;
-/// this allows more, but keeps a poll of all a device's channels small.
+/// Whether the text can be a REST channel's version. The protocol suggests under 100 characters.
+/// The limit of 255 bytes allows more, but still keeps the response to a poll small.
 pub fn is_opaque_version(text: &str) -> bool {
     (1..=255).contains(&text.len())
 }

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use crate::Form;
 
-/// What is wrong with a wake-up address, worded as the way to fix it.
+/// What is wrong with a wake-up address. Each message says how to fix it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message documents its variant")]
@@ -57,22 +57,22 @@ impl PartialEq for NetworkCode {
 
 impl Eq for NetworkCode {}
 
-/// As form fields.
+/// Writes the form fields that `from_form` reads.
 impl fmt::Display for NetworkCode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "mcc={}&mnc={}", self.mcc, self.mnc)
     }
 }
 
-/// Where a device says that it listens. Trust it only if a [`Coverage`] covers it.
+/// The address at which a device claims to listen. Trust it only if a [`Coverage`] covers it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Address {
-    /// The network that it is in.
+    /// The mobile network that the device is in.
     pub network: NetworkCode,
-    /// Its address inside that network.
+    /// The device's address inside that network.
     pub socket: SocketAddr,
-    /// Whether it waits for a TCP connection rather than a UDP datagram.
+    /// Whether the device expects a TCP connection rather than a UDP datagram.
     pub tcp: bool,
 }
 
@@ -98,7 +98,7 @@ impl Address {
             "tcp" => true,
             _ => return Err(AddressError::Transport),
         };
-        // An IPv4 address in IPv6 clothing must meet the IPv4 ranges.
+        // An IPv4-mapped IPv6 address must be checked against the IPv4 ranges.
         let socket = SocketAddr::new(ip.to_canonical(), port.ok_or(AddressError::Port)?);
         Ok(Self {
             network,
@@ -108,7 +108,7 @@ impl Address {
     }
 }
 
-/// As form fields.
+/// Writes the form fields that `from_form` reads.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (ip, port) = (self.socket.ip(), self.socket.port());
@@ -139,7 +139,8 @@ impl Coverage {
         &self.network
     }
 
-    /// Devices choose their address, so this is all that keeps them from aiming traffic elsewhere.
+    /// Whether `address` may be contacted. Devices choose their own address, so only this check
+    /// stops them from directing traffic at other hosts.
     pub fn covers(&self, address: &Address) -> bool {
         let ip = address.socket.ip();
         let is_one_host = !ip.is_multicast() && !ip.is_unspecified();

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::base64url;
 use crate::params::Params;
 
-/// What is wrong with a request's headers, worded as the way to fix it.
+/// What is wrong with a request's headers. Each message says how to fix it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message documents its variant")]
@@ -41,7 +41,7 @@ pub enum HeaderError {
 }
 
 impl HeaderError {
-    /// autopush's number for the fault. It has none for `Urgency`, which it ignores.
+    /// autopush's errno for the fault. autopush ignores `Urgency`, so errno 120 is Pushbell's own.
     pub fn errno(self) -> u16 {
         match self {
             Self::MissingEncoding
@@ -58,7 +58,8 @@ impl HeaderError {
     }
 }
 
-/// Reads a `TTL` header as seconds. One too large to hold is the largest (RFC 8030, section 5.2).
+/// Reads a `TTL` header as seconds. A value that overflows becomes `u64::MAX` (RFC 8030, section
+/// 5.2).
 pub fn parse_ttl(header: Option<&str>) -> Result<u64, HeaderError> {
     let is_number = |text: &str| !text.is_empty() && text.bytes().all(|b| b.is_ascii_digit());
     match header.ok_or(HeaderError::MissingTtl)?.trim() {
@@ -91,17 +92,17 @@ impl FromStr for Topic {
     }
 }
 
-/// How much a message is worth a device's battery (RFC 8030, section 5.3).
+/// A message's priority, by which a device can save battery (RFC 8030, section 5.3).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Urgency {
-    /// On power and Wi-Fi.
+    /// For a device on power and Wi-Fi.
     VeryLow = 0,
-    /// On power or Wi-Fi.
+    /// For a device on power or Wi-Fi.
     Low = 1,
-    /// On neither.
+    /// For a device on neither power nor Wi-Fi.
     #[default]
     Normal = 2,
-    /// Even on low battery.
+    /// For a device even on low battery.
     High = 3,
 }
 
@@ -134,12 +135,12 @@ impl FromStr for Urgency {
 pub struct Payload {
     /// The body as it was sent.
     pub data: Bytes,
-    /// The `Content-Encoding` header, in lower case. What comes in the clear has `text` if it is
+    /// The `Content-Encoding` header, in lower case. An unencrypted payload has `text` if it is
     /// from SimplePush, and `json` if it is from APNs or Parse.
     pub encoding: String,
     /// The `Encryption` header, without quotes or padding.
     pub encryption: Option<String>,
-    /// The `Crypto-Key` header, likewise.
+    /// The `Crypto-Key` header, without quotes or padding.
     pub crypto_key: Option<String>,
 }
 
@@ -162,12 +163,13 @@ impl Payload {
             data,
             encoding,
             encryption: relay(salts),
-            // RFC 8292, section 4.2: the sender's identity is not for the device.
+            // RFC 8292, section 4.2: the sender's VAPID key must not be forwarded to the device.
             crypto_key: relay(keys.without("p256ecdsa")),
         })
     }
 
-    /// All that is wrong with those headers, where [`Payload::parse`] gives the first.
+    /// Lists every fault in the encryption headers, whereas [`Payload::parse`] returns only the
+    /// first.
     pub fn faults(
         encoding: Option<&str>,
         encryption: Option<&str>,
@@ -179,7 +181,8 @@ impl Payload {
         let keys = crypto_key.map(Params::parse).unwrap_or_default();
         let (salt, dh) = (salts.get("salt"), keys.get("dh"));
         let usable = |value: Option<&str>| value.is_some_and(base64url::is_alphabet);
-        // They are stored with the message, and would otherwise dwarf the limit on its body.
+        // These headers are stored with the message. Without a limit, they could be far larger than
+        // its body.
         let is_long = [encryption, crypto_key]
             .iter()
             .flatten()

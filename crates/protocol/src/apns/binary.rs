@@ -5,8 +5,8 @@ use bytes::{Buf, BytesMut};
 use crate::webpush::Urgency;
 use crate::{DeviceToken, JsonPayload};
 
-/// Room for the largest payload that an item can declare. Its refusal has to name the identifier,
-/// which usually comes after it.
+/// Fits the largest payload that an item can declare, so that such a frame is read to its end. The
+/// error packet has to name the identifier, which usually comes after the payload.
 const LARGEST_FRAME: usize = u16::MAX as usize + 1024;
 const LARGEST_TOKEN: usize = 100;
 
@@ -14,19 +14,20 @@ const LARGEST_TOKEN: usize = 100;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Notification {
-    /// Whom it is for.
+    /// The device to deliver to.
     pub token: DeviceToken,
-    /// What it says.
+    /// The JSON to deliver.
     pub payload: JsonPayload,
-    /// The provider's name for it, or 0. Providers repeat these.
+    /// The provider's identifier for the notification, or 0. Providers reuse identifiers.
     pub identifier: u32,
-    /// In Unix seconds. 0 means that it must not be stored.
+    /// The expiry in Unix seconds. 0 means that the notification must not be stored.
     pub expiry: Option<u32>,
-    /// From its priority, which is otherwise 10.
+    /// Derived from the frame's priority, which defaults to 10.
     pub urgency: Urgency,
 }
 
-/// The status codes that can arise. 0 is never sent, and 6 concerns an item that no command has.
+/// The status codes of an error packet. 0 is never sent, and 6 concerns an item that no command
+/// has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message documents its variant")]
@@ -53,7 +54,7 @@ pub enum Status {
     Unknown = 255,
 }
 
-/// The last thing that a provider hears on a connection.
+/// The error packet, after which the server closes the connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rejection {
     /// What is wrong.
@@ -63,7 +64,7 @@ pub struct Rejection {
 }
 
 impl Rejection {
-    /// The answer to a frame that will never be finished.
+    /// The rejection for an incomplete frame whose remaining bytes will never arrive.
     pub fn of_unfinished(frame: &[u8]) -> Self {
         let mut items = FrameItems::default();
         let _ = items.read_frame(&mut Reader(frame));
@@ -88,7 +89,7 @@ pub fn feedback_tuple(failed_at: u32, token: DeviceToken) -> Vec<u8> {
 }
 
 impl Notification {
-    /// Takes the first notification out of `buffer`, if all of it is there.
+    /// Removes the first notification from `buffer`. Returns `None` while its frame is incomplete.
     pub fn decode(
         buffer: &mut BytesMut,
         largest_payload: usize,
@@ -172,7 +173,7 @@ impl<'a> FrameItems<'a> {
         let token = match self.token.unwrap_or_default() {
             [] => return Err(Status::MissingToken),
             token => token.try_into().map_err(|_| match token.len() {
-                // Apple allows these, but we have issued none.
+                // Apple allows tokens of these lengths, but Pushbell issues only 32-byte ones.
                 33..=LARGEST_TOKEN => Status::InvalidToken,
                 _ => Status::InvalidTokenSize,
             })?,
@@ -220,7 +221,7 @@ impl<'a> Reader<'a> {
             .map_err(|_| DecodeError::Unfinished)
     }
 
-    /// Bytes behind their two-byte length.
+    /// Reads a two-byte length, and then that many bytes.
     fn length_prefixed(&mut self) -> Result<&'a [u8], DecodeError> {
         let length = u16::from_be_bytes(self.array()?);
         self.take(length.into())

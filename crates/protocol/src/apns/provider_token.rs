@@ -7,12 +7,12 @@ const LIFETIME_SECS: i64 = 60 * 60;
 /// The JWT with which a provider authenticates instead of a certificate.
 pub struct ProviderToken<'a>(Jwt<'a>);
 
-/// Why a [`ProviderToken`] does not count.
+/// Why a [`ProviderToken`] is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TokenFault {
-    /// It is malformed, or not signed with the key that it names.
+    /// The token is malformed, or not signed with the key that it names.
     Invalid,
-    /// It was issued over an hour ago.
+    /// The token was issued over an hour ago.
     Expired,
 }
 
@@ -24,7 +24,7 @@ impl<'a> ProviderToken<'a> {
         (scheme.eq_ignore_ascii_case("bearer") && token.is_es256()).then_some(Self(token))
     }
 
-    /// The team and the key that it names: `iss` and `kid`.
+    /// The token's team ID (`iss`) and key ID (`kid`).
     pub fn signer(&self) -> Option<(&str, &str)> {
         let (team, key) = (self.0.claims.get("iss")?, self.0.header.get("kid")?);
         team.as_str().zip(key.as_str())

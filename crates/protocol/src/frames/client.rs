@@ -14,7 +14,7 @@ pub enum ClientFrame {
     /// Asks for a channel's endpoint URL.
     #[non_exhaustive]
     Register {
-        /// Unchecked, so that a refusal can echo it.
+        /// The `channelID`, not yet validated, so that a refusal can echo it.
         channel: String,
         /// The VAPID key to restrict the channel to.
         key: Option<String>,
@@ -24,20 +24,22 @@ pub enum ClientFrame {
     /// Ends a channel.
     #[non_exhaustive]
     Unregister {
-        /// Unchecked, so that a refusal can echo it.
+        /// The `channelID`, not yet validated, so that a refusal can echo it.
         channel: String,
     },
-    /// Finishes messages, whatever became of them on the device.
+    /// Acknowledges messages, whether or not the device could deliver them.
     Ack(Vec<Ack>),
-    /// Reports that an application failed on a message. It comes beside an ack, not in its place.
+    /// Reports that an application failed to handle a message. A device sends this in addition to
+    /// the ack.
     Nack,
-    /// Asks for news of broadcasts.
+    /// Subscribes to changes of broadcasts.
     #[non_exhaustive]
     BroadcastSubscribe {
-        /// Their IDs, each with the version that the device knows.
+        /// The broadcasts' IDs, each with the version that the device knows.
         known: Vec<(String, String)>,
     },
-    /// Asks for only the messages that are at least this urgent. `None` if it names no urgency.
+    /// Asks for only the messages that are at least this urgent. `None` if the frame names no valid
+    /// urgency.
     Urgency(Option<Urgency>),
     /// `{}`.
     Ping,
@@ -47,11 +49,11 @@ pub enum ClientFrame {
 #[derive(Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Hello {
-    /// Its UAID, if it sent any text as one.
+    /// The `uaid`, if the device sent a string.
     pub uaid: Option<String>,
-    /// Its `channelIDs`, if that is a list of strings; `Err` if it is something else.
+    /// The `channelIDs`, or `Err` if the field is not a list of strings.
     pub channels: Result<Option<Vec<String>>, FrameError>,
-    /// Where it can be woken, if it gave a whole and well-formed address.
+    /// The device's wake-up address, if it sent a complete and valid one.
     pub wakeup: Option<Address>,
     /// As in [`ClientFrame::BroadcastSubscribe`].
     pub broadcasts: Vec<(String, String)>,
@@ -63,9 +65,9 @@ pub struct Hello {
 pub struct Ack {
     /// The notification's `channelID`.
     pub channel: String,
-    /// The notification's `version`, as text whichever type it came in.
+    /// The notification's `version`, as text even if it was sent as a number.
     pub version: String,
-    /// What its `code` says became of the message.
+    /// The outcome that the ack's `code` reports.
     pub outcome: ReceiptState,
 }
 
@@ -93,7 +95,7 @@ impl ClientFrame {
             return Ok(Self::Ping);
         }
         let Some(kind) = frame.optional_text("messageType")? else {
-            // AeroGear's Java client acks with a bare entry.
+            // AeroGear's Java client sends an ack as a single entry, with no `messageType`.
             let ack = frame
                 .into_ack()
                 .map_err(|_| FrameError::Field("messageType", "a string"))?;
@@ -145,7 +147,8 @@ impl ClientFrame {
     }
 }
 
-/// Read by hand rather than derived, so that an error names the field and quotes no value.
+/// A frame's JSON fields. Read by hand rather than derived, so that an error names the field and
+/// quotes no value.
 struct FrameFields(Map<String, Value>);
 
 impl FrameFields {
@@ -186,7 +189,8 @@ impl FrameFields {
         }
     }
 
-    /// Nothing in it is an error, since that would cost a device its messages too.
+    /// Tolerates malformed `broadcasts`, because refusing the frame would also cut the device off
+    /// from its messages.
     fn broadcasts(&mut self) -> Vec<(String, String)> {
         let Some(Value::Object(known)) = self.take("broadcasts") else {
             return Vec::new();
@@ -242,7 +246,7 @@ impl FrameFields {
             Some(102) => ReceiptState::Failed,
             _ => ReceiptState::Delivered,
         };
-        // A desktop notification's ID names it by itself.
+        // `_internal_id` identifies a desktop notification even without a channel.
         if let Some(Value::String(version)) = self.take("_internal_id") {
             return Ok(Ack {
                 channel: self.channel().unwrap_or_default(),

@@ -6,6 +6,6 @@ mod server;
 pub use client::{Ack, ClientFrame, FrameError, Hello};
 pub use server::ServerFrame;
 
-/// The close code of a socket whose UAID has connected again. Reconnecting would only evict the
-/// newer one in turn.
+/// The close code for a socket whose UAID has connected again. The client should not reconnect,
+/// because that would evict the newer socket.
 pub const CLOSE_SUPERSEDED: u16 = 4409;

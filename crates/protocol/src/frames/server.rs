@@ -15,7 +15,7 @@ impl ServerFrame {
         Self::hello_with_broadcasts(dialect, uaid, Map::new())
     }
 
-    /// Like [`ServerFrame::hello`], with what [`ServerFrame::broadcast`] would tell.
+    /// Like [`ServerFrame::hello`], with broadcast versions as in [`ServerFrame::broadcast`].
     pub fn hello_with_broadcasts(
         dialect: Dialect,
         uaid: &str,
@@ -35,14 +35,14 @@ impl ServerFrame {
         Self::hello_with_broadcasts(dialect, uaid, broadcasts)
     }
 
-    /// Grants a register.
+    /// Confirms a register.
     pub fn registered(channel: &str, endpoint: &str) -> Self {
         let mut frame = reply("register", channel, 200, None);
         frame["pushEndpoint"] = endpoint.into();
         Self(frame.to_string())
     }
 
-    /// Grants a register that named an app.
+    /// Confirms a register that named an app, and adds the APNs device token.
     pub fn registered_for_app(channel: &str, endpoint: &str, token: DeviceToken) -> Self {
         let mut frame = reply("register", channel, 200, None);
         frame["pushEndpoint"] = endpoint.into();
@@ -57,7 +57,7 @@ impl ServerFrame {
         Self(frame.to_string())
     }
 
-    /// Grants an unregister.
+    /// Confirms an unregister.
     pub fn unregistered(channel: &str) -> Self {
         Self(reply("unregister", channel, 200, None).to_string())
     }
@@ -67,7 +67,7 @@ impl ServerFrame {
         Self(reply("unregister", channel, status, Some(error)).to_string())
     }
 
-    /// Tells of broadcasts' versions, by ID.
+    /// Announces broadcasts' versions, by ID.
     pub fn broadcast(broadcasts: Map<String, Value>) -> Self {
         Self(json!({ "messageType": "broadcast", "broadcasts": broadcasts }).to_string())
     }
@@ -102,7 +102,8 @@ impl ServerFrame {
         let mut json = Vec::with_capacity(256 + size.div_ceil(3) * 4);
         serde_json::to_writer(&mut json, &frame).expect("a struct of strings serializes");
         let mut text = String::from_utf8(json).expect("JSON is UTF-8");
-        // The bulk of the frame needs no escaping, so it is encoded straight into its place.
+        // The payload is most of the frame and needs no JSON escaping, so its base64 is appended
+        // directly.
         if let Some(payload) = payload {
             text.pop();
             text.push_str(r#","data":""#);
@@ -138,7 +139,7 @@ fn reply(kind: &str, channel: &str, status: u16, error: Option<&str>) -> Value {
     frame
 }
 
-/// The hot frame, written without building a [`Value`] first.
+/// The most frequent frame, so it is serialized without building a [`Value`] first.
 #[derive(Serialize)]
 struct NotificationFrame<'a> {
     #[serde(rename = "messageType")]

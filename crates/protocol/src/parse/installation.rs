@@ -11,12 +11,14 @@ use crate::{DeviceToken, ShortId, time};
 pub(super) const LARGEST_JSON: usize = 16 * 1024;
 pub(super) const INSTALLATION_ID: &str = "installationId";
 
-/// The name that a device gave itself. With its app's ID it opens the mailbox, so `Debug` is blank.
+/// The ID that a device chose for itself. Together with the app's ID it gives access to the
+/// mailbox, so `Debug` is blank.
 #[derive(Clone, PartialEq, Eq)]
 pub struct InstallationId(String);
 
 impl InstallationId {
-    /// Accepts 1 to 100 characters. The RTOS SDK lowers their case, so case never counts.
+    /// Accepts 1 to 100 characters. Case is ignored, because the RTOS SDK converts IDs to lower
+    /// case.
     pub fn parse(text: &str) -> Option<Self> {
         (!text.is_empty() && is_channel_name(text)).then(|| Self(text.to_ascii_lowercase()))
     }
@@ -45,7 +47,7 @@ pub struct Installation {
 }
 
 impl Installation {
-    /// One with no fields of its own. Times are Unix milliseconds.
+    /// An installation with no client fields. Times are Unix milliseconds.
     pub fn new(
         object_id: ShortId,
         id: InstallationId,
@@ -62,7 +64,7 @@ impl Installation {
         }
     }
 
-    /// Puts back what [`Installation::fields_json`] and [`Installation::updated_at`] gave.
+    /// Restores the values of [`Installation::fields_json`] and [`Installation::updated_at`].
     pub fn with_fields(self, json: &str, updated_at: i64) -> Option<Self> {
         let fields = serde_json::from_str(json).ok()?;
         Some(Self {
@@ -97,7 +99,7 @@ impl Installation {
         serde_json::to_string(&self.fields).expect("a map of values serializes")
     }
 
-    /// The channels that it is subscribed to.
+    /// The channels that the installation is subscribed to.
     pub fn channels(&self) -> BTreeSet<&str> {
         let listed = self.fields.get("channels").and_then(Value::as_array);
         listed
@@ -107,7 +109,7 @@ impl Installation {
             .collect()
     }
 
-    /// Any field, be it a client's or the server's.
+    /// A field's value, whether a client or the server set it.
     pub fn field(&self, name: &str) -> Option<Cow<'_, Value>> {
         let text = match name {
             "objectId" => self.object_id.as_str().to_owned(),
@@ -120,7 +122,8 @@ impl Installation {
         Some(Cow::Owned(text.into()))
     }
 
-    /// What it is after an update. One that changes nothing leaves `updatedAt` alone.
+    /// Returns the installation with `update` applied. An update that changes nothing leaves
+    /// `updatedAt` alone.
     pub fn updated(&self, update: &Update, now: i64) -> Result<Self, InvalidRequest> {
         if update.installation_id().is_some_and(|id| *id != self.id) {
             return Err(InvalidRequest::ReadOnly(INSTALLATION_ID));
@@ -143,7 +146,8 @@ impl Installation {
         if json.len() > LARGEST_JSON {
             return Err(InvalidRequest::TooLarge);
         }
-        // It has to read back, and as a whole it lies deeper than each field did in the request.
+        // The stored JSON must parse again. It nests each field one level deeper than the request's
+        // parser saw, so it may exceed the depth limit.
         serde_json::from_str::<Value>(&json)
             .map_err(|_| InvalidRequest::Unreadable("installation".into()))?;
         if next.fields != self.fields {

@@ -15,7 +15,7 @@ pub use push::PushRequest;
 pub use query::{Query, Scope};
 pub use update::Update;
 
-/// What is wrong with a request, worded as the way to fix it.
+/// Why a request is invalid. Each message says how to fix it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message documents its variant")]
@@ -54,7 +54,7 @@ pub enum InvalidRequest {
 pub use InvalidRequest as Fault;
 
 impl InvalidRequest {
-    /// Parse's number for it.
+    /// Parse's error code.
     pub fn code(&self) -> u16 {
         match self {
             Self::Query(_) => 102,
@@ -70,7 +70,7 @@ impl InvalidRequest {
     }
 }
 
-/// A request's JSON object, with each value as it was spelt.
+/// A request's JSON object, with each value kept as raw JSON.
 #[derive(Default)]
 pub struct Body(BTreeMap<String, Box<RawValue>>);
 
@@ -85,13 +85,14 @@ impl Body {
         }
     }
 
-    /// A string's contents, or any other value as JSON: what a query string would hold.
+    /// A field as a query string would give it: a string's contents, or any other value as JSON.
     pub fn parameter(&self, name: &str) -> Option<String> {
         let json = self.0.get(name)?.get();
         Some(serde_json::from_str(json).unwrap_or_else(|_| json.to_owned()))
     }
 
-    /// All but the credentials and the like, which the JavaScript SDK puts here as `_Name`.
+    /// The fields whose names do not start with `_`. The JavaScript SDK uses that prefix for
+    /// credentials and other metadata.
     fn fields(&self) -> impl Iterator<Item = (&str, &RawValue)> {
         let fields = self.0.iter().map(|(name, json)| (name.as_str(), &**json));
         fields.filter(|(name, _)| !name.starts_with('_'))
@@ -109,7 +110,7 @@ fn is_field_name(name: &str) -> bool {
             .all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
 }
 
-/// The empty name is the broadcast channel's.
+/// The empty name is valid: it is Parse's broadcast channel.
 fn is_channel_name(name: &str) -> bool {
     name.chars().count() <= 100 && !name.contains(char::is_control)
 }

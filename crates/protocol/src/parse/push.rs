@@ -18,7 +18,7 @@ const KEYS: [&str; 6] = [
 
 /// The body of `POST /1/push`. Times are Unix milliseconds.
 ///
-/// It goes out in rounds: one, or with a local `push_time` one per time zone.
+/// A push is sent in rounds. There is one round, or with a local `push_time`, one per time zone.
 #[derive(Clone, Debug)]
 pub struct PushRequest {
     query: Query,
@@ -62,22 +62,22 @@ impl PushRequest {
         })
     }
 
-    /// The request without its credentials, as a body that parses back.
+    /// The request as JSON without its credentials. [`PushRequest::parse`] accepts it again.
     pub fn as_json(&self) -> &str {
         &self.json
     }
 
-    /// Whom it is for.
+    /// The query that selects the recipients.
     pub fn query(&self) -> &Query {
         &self.query
     }
 
-    /// What it says.
+    /// The JSON to deliver.
     pub fn data(&self) -> &JsonPayload {
         &self.data
     }
 
-    /// When its first round is due, if it has a `push_time`.
+    /// When the first round is due, if the request has a `push_time`.
     pub fn first_round(&self) -> Option<i64> {
         self.timing.first_round()
     }
@@ -87,8 +87,8 @@ impl PushRequest {
         self.timing.round_after(round)
     }
 
-    /// How much longer it may wait for an installation. `None` means that it has expired, or that
-    /// this is not the installation's round.
+    /// The remaining TTL for one installation. `None` means that the push has expired, or that
+    /// `round` is not for the installation's time zone.
     pub fn ttl_for(&self, to: &Installation, round: i64, now: i64) -> Option<Duration> {
         self.timing.ttl_for(to, round, now)
     }

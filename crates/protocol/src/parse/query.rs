@@ -1,4 +1,5 @@
-//! `where`. Whatever is not understood is refused, since ignoring it would widen the audience.
+//! Parse's `where` queries. Anything unsupported is refused, because ignoring it would widen the
+//! audience.
 
 use std::cmp::Ordering;
 use std::collections::HashSet;
@@ -9,19 +10,20 @@ use super::installation::INSTALLATION_ID;
 use super::{Installation, InstallationId, InvalidRequest, is_channel_name, is_field_name};
 use crate::{ShortId, time};
 
-/// Picks installations.
+/// A condition that selects installations.
 #[derive(Clone, Debug)]
 pub struct Query(Condition);
 
-/// Where all that a [`Query`] picks can be found without looking at every installation.
+/// A set that contains every match of a [`Query`], and can be read without scanning all
+/// installations.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Scope {
-    /// Among those with these `installationId`s.
+    /// The installations with these `installationId`s.
     Installations(Vec<InstallationId>),
-    /// Among those with these `objectId`s.
+    /// The installations with these `objectId`s.
     Objects(Vec<ShortId>),
-    /// Among the subscribers of these channels.
+    /// The subscribers of these channels.
     Channels(Vec<String>),
 }
 
@@ -50,12 +52,12 @@ impl Query {
         ))
     }
 
-    /// Whether it picks this one.
+    /// Whether the query selects this installation.
     pub fn matches(&self, installation: &Installation) -> bool {
         self.0.matches(installation)
     }
 
-    /// Whether it names one installation by an ID, and asks nothing else.
+    /// Whether the query only asks for one installation by its ID.
     pub fn is_look_up(&self) -> bool {
         let mut condition = &self.0;
         while let Condition::All(conditions) = condition
@@ -68,7 +70,8 @@ impl Query {
         matches!(condition, Condition::OneOf(field, values) if [INSTALLATION_ID, "objectId"].contains(&&**field) && is_one_id(values))
     }
 
-    /// The narrowest scope that it implies, if any.
+    /// The narrowest scope that contains every match. `None` means that all installations must be
+    /// scanned.
     pub fn scope(&self) -> Option<Scope> {
         fn each<T>(names: Vec<&str>, parse: impl Fn(&str) -> Option<T>) -> Vec<T> {
             names.into_iter().filter_map(parse).collect()
@@ -141,7 +144,7 @@ impl Condition {
             ("$ne", value) => equal(value).map(not),
             ("$in", Value::Array(values)) => one_of(values),
             ("$nin", Value::Array(values)) => one_of(values).map(not),
-            // Nothing has all of an empty list, as in Parse.
+            // As in Parse, `$all` with an empty list matches nothing.
             ("$all", Value::Array(values)) if values.is_empty() => one_of(&[]),
             ("$all", Value::Array(values)) => values
                 .iter()
@@ -186,7 +189,8 @@ impl Condition {
         }
     }
 
-    /// Strings of which `field` must hold one for the condition to be true.
+    /// The condition is true only if `field` holds one of the returned strings. `None` if there is
+    /// no such list.
     fn required_values(&self, field: &str) -> Option<Vec<&str>> {
         match self {
             Self::OneOf(name, values) if name == field => {
@@ -210,7 +214,7 @@ fn has_operators(object: &Map<String, Value>) -> bool {
     object.keys().any(|key| key.starts_with('$'))
 }
 
-/// An operand, spelt as the field's values are.
+/// Normalizes an operand, so that it can be compared with the field's values.
 fn literal(field: &str, value: &Value) -> Result<Value, InvalidRequest> {
     match value {
         Value::String(text) if matches!(field, INSTALLATION_ID | "deviceToken") => {
@@ -229,8 +233,8 @@ fn literal(field: &str, value: &Value) -> Result<Value, InvalidRequest> {
     }
 }
 
-/// Gives equal values one spelling: a whole number has no fraction, and a `Date` is a string that
-/// sorts by time.
+/// Gives equal values the same form: a whole number loses its fraction, and a `Date` becomes a
+/// string that sorts by time. Returns `None` for any other value.
 fn normalize(value: &Value) -> Option<Value> {
     if let Some(number) = value.as_f64().filter(|_| value.is_f64()) {
         return (number as i64 as f64 == number).then(|| (number as i64).into());

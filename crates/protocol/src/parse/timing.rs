@@ -10,20 +10,20 @@ use super::Installation;
 use crate::time;
 
 const HOUR: i64 = 60 * 60 * 1000;
-/// Every time zone lies a multiple of this from UTC, between 14 hours ahead and 12 behind.
+/// Every time zone's offset from UTC is a multiple of 15 minutes, from -12 to +14 hours.
 const ZONE_STEP: i64 = HOUR / 4;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum PushTime {
     Fixed(i64),
-    /// On each installation's own clock.
+    /// A time in each installation's own time zone.
     Local(DateTime),
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum PushExpiry {
     At(PushTime),
-    /// So many milliseconds after the push goes out.
+    /// This many milliseconds after the push is sent.
     After(i64),
 }
 
@@ -37,7 +37,8 @@ impl PushTime {
     /// Reads ISO 8601, bare or as a `Date`, or a Unix time.
     pub(super) fn parse(value: &Value) -> Option<Self> {
         if let Some(number) = value.as_f64() {
-            // Parse's guide says seconds and shows milliseconds. As seconds, these lie past the year 5000.
+            // Parse's guide says seconds, but its example has milliseconds. Read as seconds, a
+            // number above 1e11 would be after the year 5000.
             let is_millis = number > 1e11;
             return Some(Self::Fixed(
                 if is_millis { number } else { number * 1000.0 } as i64,

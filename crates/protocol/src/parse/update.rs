@@ -71,7 +71,7 @@ impl Update {
         }
     }
 
-    /// The installation that it names, if it names one.
+    /// The `installationId` in the update, if there is one.
     pub fn installation_id(&self) -> Option<&InstallationId> {
         self.installation_id.as_ref()
     }
@@ -100,7 +100,7 @@ impl Change {
         }
     }
 
-    /// The error says what the field would have to be.
+    /// Returns the field's new value. The error describes the value that the operation needs.
     fn apply(&self, old: Option<Value>) -> Result<Option<Value>, &'static str> {
         let list = |old| match old {
             None => Ok(Vec::new()),
@@ -110,7 +110,8 @@ impl Change {
         Ok(Some(match self {
             Self::Set(value) => value.clone(),
             Self::Delete => return Ok(None),
-            // Updates are applied inside a transaction, and each operation walks the whole field.
+            // Batches are limited because updates run inside a transaction, and each operation
+            // walks the whole field.
             Self::Batch { ops }
                 if ops.len() > 8 || ops.iter().any(|op| matches!(op, Self::Batch { .. })) =>
             {

@@ -137,7 +137,8 @@ fn packets_have_the_documented_layout() {
     );
 }
 
-/// Providers, devices and the database keep these for years, so the values must never change.
+/// Providers, devices and the database keep derived tokens and IDs for years, so these values must
+/// never change.
 #[test]
 fn what_an_app_s_key_derives_stays_the_same() {
     let (key, device) = (

@@ -31,7 +31,7 @@ fn token(url: &str) -> &str {
     url.rsplit('/').next().unwrap()
 }
 
-/// Senders keep these for years, so the values must never change.
+/// Senders keep URLs for years, so these values must never change.
 #[test]
 fn issued_urls_keep_their_meaning() {
     let links = links(1, &[]);

@@ -21,7 +21,7 @@ fn seeded() -> Config {
     }
 }
 
-/// What a decoder makes of a stream that arrives in these pieces, up to its first error.
+/// Decodes a stream that arrives in `pieces`, up to the first error.
 fn decode_in_pieces<'a, T, E>(
     pieces: impl IntoIterator<Item = &'a [u8]>,
     decode: impl Fn(&mut BytesMut) -> Result<Option<T>, E>,
