@@ -7,7 +7,7 @@ use aws_lc_rs::hkdf;
 const POINT_LENGTH: usize = 65;
 const TAG_LENGTH: usize = 16;
 const RECORD_SIZE: u32 = 4096;
-/// Ends the last record's text (RFC 8188, section 2).
+/// The padding delimiter after the last record's plaintext (RFC 8188, section 2).
 const LAST_RECORD_DELIMITER: u8 = 2;
 
 pub(crate) fn generate_key() -> PrivateKey {
@@ -163,7 +163,8 @@ fn agree(ours: &PrivateKey, theirs: &[u8]) -> Option<Vec<u8>> {
     agreement::agree(ours, theirs, (), |secret| Ok(secret.to_vec())).ok()
 }
 
-/// HKDF-SHA-256. Shorter outputs are prefixes of longer ones, so one block serves all three.
+/// HKDF-SHA-256. Shorter outputs are prefixes of longer ones, so one 32-byte block covers all three
+/// lengths in use: 12, 16 and 32.
 fn derive<const N: usize>(salt: &[u8], secret: &[u8], info: &[&[u8]]) -> Option<[u8; N]> {
     let mut block = [0; 32];
     let key = hkdf::Salt::new(hkdf::HKDF_SHA256, salt).extract(secret);

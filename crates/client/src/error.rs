@@ -5,7 +5,7 @@ pub enum Error {
     /// An argument cannot be used. Trying again will not help.
     #[error("{0}")]
     Invalid(String),
-    /// The server's certificate did not check out.
+    /// The server's certificate failed verification.
     #[error("the server's certificate is not trusted: {0}")]
     Untrusted(String),
     /// The server could not be reached, or went away.
@@ -23,7 +23,7 @@ pub enum Error {
         /// The Close frame's reason.
         reason: String,
     },
-    /// The server turned a request down.
+    /// The server refused a request.
     #[error("the server answered {status}: {message}")]
     #[non_exhaustive]
     Refused {
@@ -38,7 +38,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// Libraries wrap a failure in layers that say little, so this reports the innermost.
+    /// Reports the innermost cause, because the libraries' outer errors say little.
     pub(crate) fn network(mut error: &(dyn std::error::Error + 'static)) -> Self {
         loop {
             if let Some(rustls::Error::InvalidCertificate(fault)) = error.downcast_ref() {

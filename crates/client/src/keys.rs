@@ -5,7 +5,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
 use crate::{Error, Notification, ece};
 
-/// All that a sender needs. It reads and writes the JSON of a browser's `PushSubscription`.
+/// An endpoint and the keys to encrypt for it. It has the JSON format of a browser's
+/// `PushSubscription`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(expecting = "a subscription: an object with `endpoint` and `keys`")]
 pub struct Subscription {
@@ -40,7 +41,7 @@ impl Subscription {
     }
 }
 
-/// A subscriber's secrets. Serialized, they are as secret as the messages.
+/// A subscriber's private keys. Anyone who has their serialized form can decrypt the messages.
 #[derive(Serialize, Deserialize)]
 pub struct Keys {
     #[serde(serialize_with = "write_key", deserialize_with = "read_key")]
@@ -49,7 +50,7 @@ pub struct Keys {
 }
 
 impl Keys {
-    /// Draws new ones.
+    /// Generates random keys.
     pub fn generate() -> Self {
         Self {
             private_key: ece::generate_key(),
@@ -57,7 +58,7 @@ impl Keys {
         }
     }
 
-    /// What to give to senders.
+    /// The subscription to give to senders: `endpoint` and the matching public keys.
     pub fn subscription(&self, endpoint: String) -> Subscription {
         let p256dh = base64url::encode(ece::public_point(&self.private_key));
         Subscription {
@@ -69,7 +70,8 @@ impl Keys {
         }
     }
 
-    /// Returns a notification's text, in either encoding. One without a payload has none.
+    /// Decrypts an `aes128gcm` or `aesgcm` notification. The result is empty if there is no
+    /// payload.
     pub fn decrypt(&self, notification: &Notification) -> Result<Vec<u8>, Error> {
         let Some(payload) = &notification.payload else {
             return Ok(Vec::new());

@@ -16,7 +16,7 @@ use uuid::Uuid;
 use crate::user_agent::with_timeout;
 use crate::{Error, Trust, http};
 
-/// After this much silence, a ping checks that the connection is still there.
+/// After this long without a line, a ping checks that the connection is still alive.
 const IDLE_BEFORE_PING: Duration = Duration::from_secs(60);
 const LONGEST_LINE: usize = 128 * 1024;
 const LONGEST_REPLY: usize = 64 * 1024;
@@ -27,9 +27,10 @@ const LONGEST_REPLY: usize = 64 * 1024;
 pub struct Installation {
     /// The app's ID.
     pub app_id: String,
-    /// The device's name for itself. Keep it, and keep it secret, to get the same mailbox next time.
+    /// The ID that the device chose. Reuse it to get the same mailbox next time, and keep it
+    /// secret.
     pub installation_id: String,
-    /// The [`PpnsPush::time`] of the last push that it has handled.
+    /// The [`PpnsPush::time`] of the last push that the device has handled.
     pub last: Option<String>,
 }
 
@@ -45,9 +46,9 @@ pub struct PpnsConnection {
 #[non_exhaustive]
 pub struct PpnsPush {
     data: Box<RawValue>,
-    /// Names the push.
+    /// The push's ID.
     pub push_id: String,
-    /// When it was stored. Each of a device's pushes has a later one.
+    /// When the push was stored. Each push to a device has a later time than the one before.
     pub time: String,
 }
 
@@ -59,7 +60,7 @@ impl PpnsPush {
 }
 
 impl Installation {
-    /// A new one, which the server learns of when it registers or connects.
+    /// An installation with a random ID. The server learns of it when it registers or connects.
     pub fn generate(app_id: &str) -> Self {
         Self {
             app_id: app_id.to_owned(),
@@ -112,7 +113,8 @@ impl Installation {
         token.ok_or_else(|| Error::Protocol("the installation has no deviceToken".into()))
     }
 
-    /// Connects to `host:port`, or to port 443 of a bare host. The server then sends all that is newer than `last`.
+    /// Connects to `host:port`, or to port 443 of a bare host. The server then sends every push
+    /// that is newer than `last`.
     pub async fn connect(&self, address: &str, trust: &Trust) -> Result<PpnsConnection, Error> {
         let malformed =
             || Error::Invalid("a PPNS address must look like push.example.com:8253".into());
@@ -154,7 +156,8 @@ impl Installation {
 }
 
 impl PpnsConnection {
-    /// Waits for a push. It comes again at the next connection, unless `last` covers it.
+    /// Waits for a push. The next connection gets the same push again, unless
+    /// [`Installation::last`] has been advanced to its time.
     pub async fn next(&mut self) -> Result<PpnsPush, Error> {
         loop {
             if let Some(push) = self.pending.take() {
@@ -167,7 +170,7 @@ impl PpnsConnection {
         }
     }
 
-    /// Any line shows that the server is there, so this may return a push.
+    /// Sends a ping and waits for any line, so the result may be a push instead of the pong.
     async fn ping(&mut self) -> Result<Option<PpnsPush>, Error> {
         self.send(&json!({})).await?;
         with_timeout(self.receive()).await?

@@ -8,23 +8,23 @@ use url::Url;
 
 use crate::{Error, Subscription, Topic, Trust, Urgency, VapidKey, http};
 
-/// As much of a refusal as is worth reading.
+/// How many bytes of an error response are read.
 const LONGEST_ERROR_BODY: usize = 2048;
 const LONGEST_JSON_BODY: usize = 16 * 1024;
-/// Well inside the time that any request may take.
+/// The longest wait for a receipt, well below the HTTP client's timeout of 30 seconds.
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
 
 /// What to send.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Message {
-    /// The text to encrypt. An empty one is sent without a body.
+    /// The text to encrypt. If it is empty, the request has no body.
     pub text: Vec<u8>,
-    /// How long it may wait for an absent device; a day unless changed.
+    /// How long the message may wait for an offline device. The default is one day.
     pub ttl: Duration,
     /// Replaces a waiting message with the same topic.
     pub topic: Option<Topic>,
-    /// How much it is worth the device's battery.
+    /// The `Urgency` header, by which a device can save battery.
     pub urgency: Option<Urgency>,
     /// Whether to ask for a [`Sent::receipt`].
     pub wants_receipt: bool,
@@ -51,19 +51,19 @@ pub struct Sent {
     pub status: u16,
     /// The URL at which the message can be withdrawn.
     pub location: Option<String>,
-    /// How long the service will keep it, which may be less than was asked.
+    /// How long the service will keep the message, which may be less than was asked.
     pub ttl: Option<Duration>,
     /// The URL for [`Sender::receipt`], if one was asked for and the service gives them.
     pub receipt: Option<String>,
 }
 
-/// What has become of a message.
+/// A message's delivery receipt.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Receipt {
-    /// How far it has come.
+    /// The message's delivery state.
     pub state: ReceiptState,
-    /// The service's whole answer, with the times.
+    /// The service's full JSON response, including the timestamps.
     pub json: String,
 }
 
@@ -90,7 +90,7 @@ impl Sender {
         self
     }
 
-    /// Sends one message, once.
+    /// Sends one message, without retrying.
     pub async fn send(&self, to: &Subscription, message: &Message) -> Result<Sent, Error> {
         let mut request = self.request(&to.endpoint, to, message)?;
         if message.wants_receipt {
@@ -117,7 +117,7 @@ impl Sender {
         })
     }
 
-    /// Has a Pushbell server check a message without delivering it, and returns all that is wrong.
+    /// Has a Pushbell server check a message without delivering it, and returns every fault found.
     pub async fn dry_run(
         &self,
         to: &Subscription,
@@ -137,7 +137,8 @@ impl Sender {
             .collect())
     }
 
-    /// Reads a receipt. If it has no outcome yet, this waits for one for up to `timeout`, or 20 seconds.
+    /// Reads a receipt. If there is no outcome yet, waits for one for up to `timeout`, but at most
+    /// 20 seconds.
     pub async fn receipt(&self, url: &str, timeout: Duration) -> Result<Receipt, Error> {
         let seconds = timeout.min(LONGEST_WAIT).as_secs_f64().ceil();
         let request = self
@@ -205,7 +206,7 @@ async fn require_success(response: Response) -> Result<Response, Error> {
     }
 }
 
-/// Null if it is none.
+/// Returns null if the body is not JSON.
 async fn read_json(response: &mut Response) -> Value {
     serde_json::from_slice(&http::start_of_body(response, LONGEST_JSON_BODY).await)
         .unwrap_or_default()

@@ -16,14 +16,14 @@ use crate::Error;
 pub struct Trust(Arc<RootCertStore>);
 
 impl Trust {
-    /// Those that the operating system trusts.
+    /// Trusts the operating system's authorities.
     pub fn system() -> Self {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         Self(roots.into())
     }
 
-    /// Only those in a PEM file, such as a Pushbell server's `ca.pem`.
+    /// Trusts only the authorities in a PEM file, such as a Pushbell server's `ca.pem`.
     pub fn from_pem(pem: &str) -> Result<Self, Error> {
         let mut roots = RootCertStore::empty();
         let certificates = CertificateDer::pem_slice_iter(pem.as_bytes());

@@ -16,12 +16,13 @@ use uuid::Uuid;
 
 use crate::{Error, Payload, Trust};
 
-/// Firefox waits as long.
+/// The same timeout as Firefox's.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(10);
-/// After this much silence, a Ping frame checks that the connection is still there.
+/// After this long without a frame, a Ping checks that the connection is still alive.
 const IDLE_BEFORE_PING: Duration = Duration::from_secs(60);
 const LARGEST_FRAME: usize = 256 * 1024;
-/// Notifications kept while a reply is awaited. Any more stay unacked, and come again.
+/// How many notifications are queued while a reply is awaited. Any more stay unacked, so the server
+/// sends them again.
 const MAX_PENDING_NOTIFICATIONS: usize = 1024;
 
 /// A device's connection to a push service.
@@ -39,7 +40,7 @@ pub struct Channel {
     pub id: String,
     /// The URL to push to.
     pub endpoint: String,
-    /// What its app's APNs provider pushes to, if it was registered for an app.
+    /// The APNs device token, if the channel was registered for an app.
     pub device_token: Option<String>,
 }
 
@@ -49,14 +50,14 @@ pub struct Channel {
 pub struct Notification {
     /// The [`Channel::id`] that it was sent to.
     pub channel: String,
-    /// Names the message. A repeat has the same one.
+    /// The message's ID. A redelivery has the same one.
     pub version: String,
-    /// Its ciphertext, unless it is empty.
+    /// The ciphertext, or `None` for an empty message.
     pub payload: Option<Payload>,
 }
 
 impl Notification {
-    /// One that has arrived by some other way than a [`UserAgent`].
+    /// Builds a notification that did not arrive through a [`UserAgent`].
     pub fn new(channel: String, version: String, payload: Option<Payload>) -> Self {
         Self {
             channel,
@@ -65,8 +66,8 @@ impl Notification {
         }
     }
 
-    /// Its payload, if it is from an APNs provider. Nothing proves who sent that, so ask only on a
-    /// channel that was registered for an app.
+    /// The JSON payload, if the notification is from an APNs provider. Nothing proves who sent it,
+    /// so call this only for a channel that was registered for an app.
     pub fn json(&self) -> Option<Vec<u8>> {
         Some(JsonPayload::of(self.payload.as_ref()?)?.as_bytes().to_vec())
     }
@@ -100,7 +101,7 @@ impl UserAgent {
         Ok(agent)
     }
 
-    /// The device's ID. Keep it, and keep it secret, to get the same mailbox next time.
+    /// The device's ID. Reuse it to get the same mailbox next time, and keep it secret.
     pub fn uaid(&self) -> &str {
         &self.uaid
     }
@@ -123,7 +124,7 @@ impl UserAgent {
             .map(drop)
     }
 
-    /// Waits for a notification. It keeps coming back until it is acked.
+    /// Waits for a notification. The server redelivers it until it is acked.
     pub async fn next(&mut self) -> Result<Notification, Error> {
         loop {
             if let Some(notification) = self.pending.pop_front() {
@@ -143,7 +144,7 @@ impl UserAgent {
         self.send_ack(notification, 100).await
     }
 
-    /// Tells the server that a notification cannot be decrypted, which also finishes it.
+    /// Tells the server that a notification cannot be decrypted. This also counts as its ack.
     pub async fn ack_undecryptable(&mut self, notification: &Notification) -> Result<(), Error> {
         self.send_ack(notification, 101).await
     }
@@ -238,7 +239,8 @@ impl UserAgent {
 fn notification(frame: &Value) -> Result<Notification, Error> {
     let payload = frame["data"].as_str().map(|data| {
         let mut payload = Payload::default();
-        // What does not decode will not decrypt either, and is acked as such.
+        // Invalid base64 becomes empty data, which fails to decrypt and can be acked as
+        // undecryptable.
         payload.data = base64url::decode(data).unwrap_or_default().into();
         payload.encoding = string_field(&frame["headers"], "encoding").unwrap_or_default();
         payload.encryption = string_field(&frame["headers"], "encryption").ok();

@@ -11,14 +11,14 @@ use serde_json::{Value, json};
 
 use crate::{Error, ece};
 
-/// Half of what RFC 8292 allows, which leaves room for a wrong clock.
+/// Half of the 24 hours that RFC 8292 allows, to tolerate a wrong clock.
 const TOKEN_LIFETIME_SECS: u64 = 12 * 60 * 60;
 
 /// The private key by which a sender identifies itself (RFC 8292).
 pub struct VapidKey(EcdsaKeyPair);
 
 impl VapidKey {
-    /// Draws a new one.
+    /// Generates a random key.
     pub fn generate() -> Self {
         Self(EcdsaKeyPair::generate(&ES256).expect("the system has a random source"))
     }
