@@ -5,10 +5,12 @@ use tokio::sync::Semaphore;
 
 use crate::error::ApiError;
 
-/// These no longer count as connections, so they need a bound of their own.
+/// Limits detached requests, because the connection limit no longer covers them once their sender
+/// has left.
 static DETACHED: Semaphore = Semaphore::const_new(1024);
 
-/// Lets a fan-out finish after its sender has timed out and hung up, rather than reach only some.
+/// Runs a request in its own task, so that a fan-out still reaches every device if its sender times
+/// out and disconnects.
 pub(crate) async fn run_detached(request: Request, next: Next) -> Response {
     let Ok(permit) = DETACHED.try_acquire() else {
         return next.run(request).await;

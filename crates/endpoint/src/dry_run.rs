@@ -1,5 +1,5 @@
-//! "Why would it be refused?" A path rather than a header, so that a server or a proxy which knows
-//! nothing of dry runs cannot deliver one.
+//! Dry runs, which report why a push would be refused. They use a path rather than a header, so
+//! that a server or proxy without dry runs cannot deliver the message by mistake.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::error::ApiError;
 use crate::request::{AuthorizedRequest, BodyFault, read_body};
 use crate::{EndpointContext, simplepush, webpush};
 
-/// A faulty request gets the answer that the real one would, and all of its faults in `faults`.
+/// Answers a faulty request as the real push would be answered, and lists every fault in `faults`.
 pub(crate) async fn check(
     State(context): State<Arc<EndpointContext>>,
     request: Request,
@@ -29,7 +29,7 @@ pub(crate) async fn check(
     first.respond_with(body)
 }
 
-/// In the order in which a real request is checked.
+/// Lists the faults in the order in which a real request is checked.
 async fn faults(context: &EndpointContext, request: Request) -> Vec<ApiError> {
     let (head, body) = request.into_parts();
     let body = read_body(body, context.limits.body).await;
@@ -43,7 +43,8 @@ async fn faults(context: &EndpointContext, request: Request) -> Vec<ApiError> {
 
     let (is_issued, has_whole_body) = (to.is_some(), body.is_ok());
     let body = body.unwrap_or_else(|fault| {
-        // A body that is too large needs its headers all the same.
+        // An oversized body still needs encryption headers, and only a non-empty body has them
+        // checked.
         let placeholder = if matches!(fault, BodyFault::TooLarge(_)) {
             "…"
         } else {

@@ -10,9 +10,10 @@ use serde_json::Value;
 
 use crate::request::BodyFault;
 
-/// Why a request failed, worded as what to do about it.
+/// Why a request failed. Each message says what to do about it.
 ///
-/// Senders forget a subscription on any 4xx but 408 and 429, so passing trouble must use those or 503.
+/// Senders delete a subscription on any 4xx except 408 and 429, so a temporary failure must be 408,
+/// 429 or 503.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ApiError {
     #[error("this server never issued that URL; check that it was copied whole")]
@@ -105,7 +106,7 @@ pub(crate) enum ApiError {
 }
 
 impl ApiError {
-    /// Errnos below 120, and 201, mean what they mean in autopush.
+    /// Errnos below 120, and errno 201, have the same meaning as in autopush.
     fn status_and_errno(&self) -> (StatusCode, Option<u16>) {
         match self {
             Self::NotFound => (StatusCode::NOT_FOUND, Some(102)),
@@ -150,7 +151,7 @@ impl ApiError {
         error_body(status, errno, self, self.more_info())
     }
 
-    /// Its status and headers, with another body.
+    /// A response with this error's status and headers, and the given body.
     pub(crate) fn respond_with(&self, body: Value) -> Response {
         (
             self.status_and_errno().0,
@@ -193,7 +194,8 @@ impl From<PushRefusal> for ApiError {
             PushRefusal::TooFast => Self::ChannelRate,
             PushRefusal::Blocked => Self::Blocked,
             PushRefusal::Recovering => Self::Recovering,
-            // The enum may grow, and what we do not understand must not look like "gone".
+            // The enum may grow, and an unknown refusal must not make senders delete the
+            // subscription.
             _ => Self::Unavailable,
         }
     }
@@ -213,7 +215,7 @@ impl From<GroupRefusal> for ApiError {
 }
 
 impl From<StoreError> for ApiError {
-    /// The store logs the cause once per batch, and it stays out of the response.
+    /// The response omits the cause, which the store logs once per batch.
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Overloaded => Self::Overloaded,

@@ -1,4 +1,5 @@
-//! The fields of a SimplePush PUT, in each form that senders give them.
+//! Reads the fields of a SimplePush PUT from a URL-encoded body, a multipart body or the query
+//! string.
 
 use std::convert::Infallible;
 

@@ -21,7 +21,7 @@ use crate::request::read_body;
 use crate::simplepush::{SimplePushUpdate, numeric_version};
 use crate::{EndpointContext, form};
 
-/// Both kinds of reply hold credentials.
+/// Group URLs and member lists are credentials, so they must not be cached.
 const NO_STORE: (HeaderName, &str) = (CACHE_CONTROL, "no-store");
 
 pub(crate) fn routes() -> Router<Arc<EndpointContext>> {
@@ -59,8 +59,8 @@ async fn delete(
     Ok(Json(json!({})))
 }
 
-/// Streams the array, which may be megabytes. A failure midway breaks the response off, so that a
-/// part is never taken for the whole.
+/// Streams the members as a JSON array, which may be megabytes. A failure midway aborts the
+/// response, so that a partial list cannot be mistaken for a complete one.
 async fn list(
     State(context): State<Arc<EndpointContext>>,
     uri: Uri,
@@ -147,7 +147,7 @@ async fn edit(
     Ok(Json(json!({})))
 }
 
-/// A member is resolved from its token, and never fetched.
+/// Resolves a member from the token in its URL. The URL is never fetched.
 fn member(links: &Links, url: &str) -> Result<Subscription, ApiError> {
     let token = Links::token(url);
     if links.open_group(token).is_some() {
@@ -165,7 +165,7 @@ async fn notify(
     group: GroupId,
     update: SimplePushUpdate,
 ) -> Result<Json<Value>, ApiError> {
-    // Only a number suits every kind of member.
+    // Only a numeric version works for every kind of member.
     if let SimplePushUpdate::Version(Some(version)) = &update {
         numeric_version(version)?;
     }

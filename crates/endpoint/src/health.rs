@@ -11,7 +11,7 @@ use crate::error::ApiError;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-/// The routes for load balancers alone.
+/// Only the health routes, for load balancers.
 pub fn health_router(store: Store) -> Router {
     Router::new()
         .route("/health", get(readiness))

@@ -35,7 +35,7 @@ pub use crate::refusals::{misdirected, too_many_requests};
 use crate::request::AuthorizedRequest;
 use crate::vapid::VapidVerifier;
 
-/// What one request may ask for.
+/// Limits on a single request.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct EndpointLimits {
@@ -74,7 +74,8 @@ struct EndpointContext {
 }
 
 impl EndpointContext {
-    /// Resolves an endpoint's path. One of autopush's says whether its token names a key.
+    /// Resolves an endpoint's path. In autopush's paths, the version must match the token: only
+    /// `v2` tokens name a VAPID key.
     fn endpoint_at(&self, path: &str) -> Option<Subscription> {
         let to = self.links.open_endpoint(Links::token(path))?;
         match path.rsplit('/').nth(1)? {
@@ -86,7 +87,7 @@ impl EndpointContext {
         .then_some(to)
     }
 
-    /// The answer to a token that does not open.
+    /// The error for a token that no key opens: 404, or 503 if another node may have a newer key.
     fn unknown_token_error(&self) -> ApiError {
         if self.store.may_lack_keys() {
             ApiError::Unavailable
@@ -135,12 +136,14 @@ async fn push(
     if request.is_web_push() {
         webpush::push(&context, request)?.await
     } else {
-        // Boxed, so that other requests do not carry room for its form.
+        // Boxed, so that the SimplePush form parser's state does not enlarge the future of every
+        // Web Push request.
         Box::pin(simplepush::push(&context, request)).await
     }
 }
 
-/// RFC 8030, section 6.2, as autopush has it: the URL is the only credential.
+/// Deletes a waiting message (RFC 8030, section 6.2). As in autopush, the URL is the only
+/// credential.
 async fn withdraw(
     State(context): State<Arc<EndpointContext>>,
     uri: Uri,

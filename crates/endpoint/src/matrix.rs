@@ -19,9 +19,9 @@ use crate::EndpointContext;
 use crate::error::ApiError;
 use crate::request::{BodyFault, header, read_body};
 
-/// An event may have 64 KiB.
+/// Twice the 64 KiB that a Matrix event may have.
 const LARGEST_REQUEST: usize = 128 * 1024;
-/// What UnifiedPush promises an app.
+/// The largest message that UnifiedPush delivers to an app.
 const LARGEST_MESSAGE: usize = 4_096;
 const MAX_DEVICES: usize = 100;
 const TTL: Duration = Duration::from_secs(24 * 60 * 60);
@@ -44,7 +44,7 @@ pub(crate) async fn notify(
             .map(|key| deliver(&context, &head, key, &message)),
     )
     .await;
-    // A 429 would say that nothing was stored.
+    // After a partial success the answer is 503, because a 429 would mean that nothing was stored.
     if outcomes.iter().any(Result::is_err)
         && outcomes.iter().any(|outcome| matches!(outcome, Ok(true)))
     {
@@ -76,19 +76,21 @@ fn parse(body: &[u8]) -> Option<(Vec<String>, Map<String, Value>)> {
 struct MatrixNotification {
     payload: Payload,
     urgency: Urgency,
-    /// From the event's ID, so that a repeated request replaces what still waits.
+    /// Derived from the event's ID, so that a repeated request replaces the message that is still
+    /// waiting.
     topic: Option<Topic>,
 }
 
 impl MatrixNotification {
     fn new(mut fields: Map<String, Value>) -> Result<Self, ApiError> {
         let text = |fields: &Map<_, _>| json!({ "notification": fields }).to_string();
-        // The app can fetch the event by its ID.
+        // Oversized content is dropped, since the app can fetch the event by its ID.
         if text(&fields).len() > LARGEST_MESSAGE {
             fields.remove("content");
         }
         let mut payload = Payload::default();
-        // UnifiedPush's gateways label it so, and its distributors pass the bytes on.
+        // The payload is not encrypted, but UnifiedPush's gateways label it `aes128gcm`, and its
+        // distributors pass the bytes on unchanged.
         (payload.data, payload.encoding) = (text(&fields).into(), "aes128gcm".to_owned());
         if payload.data.len() > LARGEST_MESSAGE {
             return Err(BodyFault::TooLarge(LARGEST_MESSAGE).into());
@@ -116,7 +118,7 @@ impl MatrixNotification {
     }
 }
 
-/// Returns whether the push key is of any use.
+/// Returns `false` if the push key is permanently unusable, and so belongs in `rejected`.
 async fn deliver(
     context: &EndpointContext,
     head: &Parts,
@@ -161,7 +163,7 @@ fn own_endpoint(
         return Ok(None);
     };
     match context.endpoint_at(url.path()) {
-        // A homeserver cannot sign, so a restricted endpoint is of no use to it.
+        // A homeserver cannot sign with VAPID, so a restricted endpoint is rejected.
         Some(to) => Ok(to.key.is_none().then_some(to)),
         None if context.store.may_lack_keys() => Err(ApiError::Unavailable),
         None => Ok(None),

@@ -1,5 +1,5 @@
-//! "Did my message arrive?" RFC 8030 answers with an HTTP/2 server push, which next to no client can
-//! take, so here the receipt is fetched.
+//! Delivery receipts. RFC 8030 sends them by HTTP/2 server push, which almost no client supports,
+//! so here the sender fetches them.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -16,7 +16,7 @@ use crate::EndpointContext;
 use crate::error::ApiError;
 use crate::request::preferences;
 
-/// Under the minute after which proxies commonly give up.
+/// Below the 60 seconds after which proxies commonly time out.
 const LONGEST_WAIT: Duration = Duration::from_secs(55);
 
 pub(crate) async fn show(

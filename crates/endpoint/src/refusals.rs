@@ -1,4 +1,5 @@
-//! Answers for requests that reach no handler, each in the manner of the API that its path is in.
+//! Errors for requests that reach no handler, each in the format of the API that its path belongs
+//! to.
 
 use axum::http::{HeaderMap, Uri};
 use axum::response::{IntoResponse, Response};
@@ -33,7 +34,8 @@ pub fn misdirected(uri: &Uri, headers: &HeaderMap) -> Response {
     )
 }
 
-/// Not wildcard routes, which would clash with a network named `1` or `3`.
+/// 404, for an unknown path. Wildcard routes under `/1/` and `/3/` would clash with a network named
+/// `1` or `3`, so this checks the prefix instead.
 pub(crate) fn not_found(uri: &Uri, headers: &HeaderMap) -> Response {
     error_for_path(
         uri,

@@ -36,7 +36,8 @@ impl AuthorizedRequest {
         request: Request,
     ) -> Result<Self, ApiError> {
         let (head, body) = request.into_parts();
-        // Read even for a refusal, since an unread body costs the sender its connection.
+        // The body is read even if the request is refused, because an unread body closes the
+        // sender's connection.
         let body = read_body(body, context.limits.body).await;
         let to = context
             .endpoint_at(head.uri.path())

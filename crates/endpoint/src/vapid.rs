@@ -1,5 +1,5 @@
-//! Who may push to an endpoint. A signature costs more than all the rest of a push, and senders use a
-//! token for hours, so good ones are remembered.
+//! Checks who may push to an endpoint. Verifying a signature costs more than the rest of a push,
+//! and senders reuse a token for hours, so verified tokens are cached.
 
 use aws_lc_rs::digest::{Context, SHA256};
 use axum::http::header::{AUTHORIZATION, HOST};
@@ -12,7 +12,7 @@ use quick_cache::sync::Cache;
 use crate::error::ApiError;
 use crate::request::{CRYPTO_KEY, header, unix_time};
 
-/// Those that are used once do not displace those that are used again.
+/// The cache's size. Tokens that are used once do not evict tokens that are reused.
 const CACHED_TOKENS: usize = 4_096;
 
 pub(crate) struct VapidVerifier {
@@ -30,7 +30,7 @@ impl VapidVerifier {
         }
     }
 
-    /// An unrestricted endpoint needs no credentials, but those that are offered have to be good.
+    /// An unrestricted endpoint needs no credentials, but any that are sent must be valid.
     pub(crate) fn authorize(
         &self,
         head: &Parts,
@@ -50,7 +50,8 @@ impl VapidVerifier {
         }
     }
 
-    /// All that is wrong with a request's credentials, where [`VapidVerifier::authorize`] stops at the first.
+    /// Lists every fault in a request's credentials, whereas [`VapidVerifier::authorize`] stops at
+    /// the first.
     pub(crate) fn faults(&self, head: &Parts, restricted_to: Option<KeyHash>) -> Vec<ApiError> {
         let Err(first) = self.authorize(head, restricted_to) else {
             return Vec::new();
@@ -85,8 +86,9 @@ impl VapidVerifier {
                 self.verified.insert(fingerprint, verified);
                 Ok(verified)
             }
-            // An endpoint issued before TLS was switched on names the other listener. Such a token
-            // is good only at that port, so it is not remembered.
+            // An endpoint that was issued before TLS was switched on has the other listener's port,
+            // and so does its token's audience. Such a token is valid only at that port, so it is
+            // not cached.
             Err(fault @ VapidError::Audience(_)) => {
                 let port = port_used(head).ok_or_else(|| fault.clone())?;
                 credentials
@@ -98,13 +100,13 @@ impl VapidVerifier {
     }
 }
 
-/// It has one size, however long the headers are. `aesgcm` puts a new `dh` beside the sender's key
-/// in each `Crypto-Key`, so that is left out.
+/// The cache key: a hash, so its size does not depend on the headers. Only the sender's key is
+/// taken from `Crypto-Key`, because `aesgcm` adds a new `dh` to every request.
 fn fingerprint(authorization: &str, crypto_key: Option<&str>) -> [u8; 32] {
     let mut hash = Context::new(&SHA256);
     hash.update(authorization.as_bytes());
     if let Some(key) = crypto_key.and_then(Credentials::key_in) {
-        // No header holds a line break.
+        // An unambiguous separator, since no header contains a line break.
         hash.update(b"\n");
         hash.update(key.as_bytes());
     }

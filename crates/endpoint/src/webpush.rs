@@ -20,7 +20,7 @@ const URGENCY: HeaderName = HeaderName::from_static("urgency");
 const ENCRYPTION: HeaderName = HeaderName::from_static("encryption");
 const PREFERENCE_APPLIED: HeaderName = HeaderName::from_static("preference-applied");
 
-/// Not `async` from the start, so that the request's buffers are free while the commit is awaited.
+/// Not an `async fn`, so that the request's buffers are freed before the wait for the commit.
 pub(crate) fn push(
     context: &EndpointContext,
     request: AuthorizedRequest,
@@ -54,7 +54,8 @@ pub(crate) fn push(
     })
 }
 
-/// The push and its TTL, as far as the request's `faults` allow.
+/// Builds the push and its TTL in seconds from the valid headers, and adds the other headers'
+/// errors to `faults`.
 pub(crate) fn read(
     request: &AuthorizedRequest,
     limits: EndpointLimits,
@@ -74,7 +75,8 @@ pub(crate) fn read(
     if !request.body.is_empty() {
         let headers = [CONTENT_ENCODING, ENCRYPTION, CRYPTO_KEY].map(|name| request.header(name));
         let [encoding, encryption, crypto_key] = headers.each_ref().map(Option::as_deref);
-        // A slice would keep the connection's whole read buffer for as long as it waits.
+        // Copied, because a slice would keep the connection's whole read buffer allocated while the
+        // message waits.
         let data = Bytes::copy_from_slice(&request.body);
         push = push.with_payload(
             Payload::parse(data, encoding, encryption, crypto_key).unwrap_or_else(|_| {

@@ -1,5 +1,5 @@
-//! The binary interface. Silence means success, so whatever is not stored has to be named in the
-//! connection's one error packet.
+//! APNs's binary interface. A provider treats no reply as success, so a frame that is not stored
+//! has to be reported in the connection's one error packet.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -14,11 +14,12 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::{ApnsProvider, ttl};
 
 const FRAMES_PER_COMMIT: usize = 256;
-/// Reading stops at this much until some is stored, so TCP holds back a provider that is too fast.
+/// Reading pauses while this many bytes are buffered, so that TCP slows down a provider that sends
+/// too fast.
 const READ_AHEAD: usize = 128 * 1024;
 const READ_SIZE: usize = 16 * 1024;
-/// How long a stopping server goes on storing frames that have already arrived. Their provider may
-/// have hung up, and would never hear that they were discarded.
+/// How long a stopping server keeps storing frames that have already arrived. Their provider may
+/// have disconnected, and would never learn that they were discarded.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -108,13 +109,15 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
         }
     }
 
-    /// Cancel-safe. Many providers write and hang up, so what came before an error still counts.
+    /// Cancel-safe. A read error counts as the end of input: many providers write and disconnect at
+    /// once, and their frames must still be stored.
     async fn read(&mut self) {
         self.buffer.reserve(READ_SIZE);
         self.is_eof = !matches!(self.stream.read_buf(&mut self.buffer).await, Ok(1..));
     }
 
-    /// The frames that have arrived, and what is wrong with the next.
+    /// Decodes up to 256 buffered frames. The second value is the rejection if an invalid frame
+    /// follows them.
     fn decode(&mut self) -> (Vec<Notification>, Result<(), Rejection>) {
         let mut notifications = Vec::new();
         while notifications.len() < FRAMES_PER_COMMIT {
@@ -127,11 +130,14 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
         (notifications, Ok(()))
     }
 
-    /// Returns once all are committed, or all before the one that is rejected.
+    /// Returns once every notification is committed, or every one before the first that is
+    /// rejected.
     async fn store(&mut self, mut notifications: &[Notification]) -> Result<(), Rejection> {
         while !notifications.is_empty() {
-            // Not status 10: the last stored identifier may be from an earlier count, as with pushjack,
-            // which would then take the frames before that number for delivered.
+            // A store error is status 1, not 10 (shutdown). Status 10 names the last stored
+            // identifier, which may be from before the provider restarted its numbering, as
+            // pushjack does. The provider would then treat all frames before that number as
+            // delivered.
             let (stored, refusal) = self
                 .store_some(notifications)
                 .await
@@ -149,7 +155,7 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
         Ok(())
     }
 
-    /// Returns how many it stored, and what is wrong with the next.
+    /// Returns how many notifications were stored, and why the next one was refused, if it was.
     async fn store_some(
         &mut self,
         notifications: &[Notification],
@@ -178,7 +184,8 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
         Ok((stored, status))
     }
 
-    /// Status 10 can only follow a frame that was stored.
+    /// The rejection to send at shutdown. Status 10 names the last stored frame, so it cannot be
+    /// used if none was stored.
     fn shutdown(&self) -> Rejection {
         match self.last_stored {
             Some(identifier) => Rejection {

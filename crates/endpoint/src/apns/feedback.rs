@@ -1,4 +1,5 @@
-//! The feedback service. It has no acks, so the list is kept at any sign that it did not arrive.
+//! APNs's feedback service. The protocol has no acks, so the list is kept if there is any sign that
+//! the provider did not receive it.
 
 use std::io::{self, ErrorKind};
 use std::time::{Duration, SystemTime};
@@ -11,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use super::ApnsProvider;
 
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a reset may take to come back, after the kernel has taken the last byte.
+/// How long to wait for a TCP reset after the kernel has accepted the last byte.
 const RESET_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Debug, thiserror::Error)]
@@ -39,13 +40,15 @@ pub(super) async fn serve(
     }
     match timeout(RESET_WAIT, stream.read(&mut [0])).await {
         Ok(Err(error)) if error.kind() != ErrorKind::UnexpectedEof => Err(error.into()),
-        // It has hung up. If that was before the list came, a reset follows, and fails the close.
+        // The provider has closed its side. If it did so before the list arrived, a reset follows
+        // and makes `shutdown` fail, so the list is kept.
         Ok(Ok(0) | Err(_)) => {
             sleep(RESET_WAIT).await;
             with_write_timeout(stream.shutdown()).await?;
             Ok(list.clear().await?)
         }
-        // It is cleared before the close, so that a provider who reads again at once finds it empty.
+        // The list is cleared before the close, so that a provider that reconnects at once finds it
+        // empty.
         _ => {
             list.clear().await?;
             Ok(with_write_timeout(stream.shutdown()).await?)
@@ -58,7 +61,7 @@ async fn with_write_timeout(writing: impl Future<Output = io::Result<()>>) -> io
 }
 
 async fn write(list: &Feedback, stream: impl AsyncWrite + Unpin) -> io::Result<()> {
-    // It flushes between tuples, so no TLS record splits one.
+    // `BufWriter` flushes only between tuples, so no tuple is split across TLS records.
     let mut stream = BufWriter::new(stream);
     for (token, failed_at) in list.entries() {
         let seconds = failed_at

@@ -17,7 +17,7 @@ use super::{CertificateFingerprint, ttl};
 use crate::EndpointLimits;
 use crate::request::read_body;
 
-/// Every path under this is answered as Apple would.
+/// Requests under this prefix get responses in Apple's format.
 pub(crate) const PREFIX: &str = "/3/";
 
 const APNS_ID: &str = "apns-id";
@@ -52,7 +52,8 @@ pub(crate) fn refuse(headers: &HeaderMap, reason: Reason) -> Response {
     ([(APNS_ID, apns_id(headers))], reason).into_response()
 }
 
-/// aioapns matches answers to requests by this, so even a malformed one is echoed.
+/// The response's `apns-id`. aioapns matches responses to requests by it, so even a malformed ID is
+/// echoed.
 fn apns_id(headers: &HeaderMap) -> HeaderValue {
     let fresh = || Uuid::new_v4().to_string().to_uppercase().try_into();
     let id = headers.get(APNS_ID).cloned().map_or_else(fresh, Ok);
@@ -65,7 +66,8 @@ async fn push(store: &Store, limits: EndpointLimits, request: Request) -> Result
         .headers
         .get("apns-push-type")
         .is_some_and(|kind| kind == "voip");
-    // Read even for a refusal, since an unread body makes the stream end in a reset.
+    // The body is read even if the request is refused, because an unread body makes the stream end
+    // in a reset.
     let body = read_body(
         body,
         if is_voip {
@@ -115,7 +117,7 @@ async fn push(store: &Store, limits: EndpointLimits, request: Request) -> Result
     Ok(store.push_for_app(push).await??)
 }
 
-/// Checks the provider's credentials, and returns whom the token stands for in its app.
+/// Checks the provider's credentials, and resolves the device token within the provider's app.
 async fn authorize(
     store: &Store,
     head: &Parts,
@@ -136,7 +138,8 @@ async fn authorize(
         .ok()
         .and_then(ProviderToken::parse)
         .ok_or(Reason::InvalidProviderToken)?;
-    // A team may sign for several apps with one key, and then the device token tells which is meant.
+    // A team may sign for several apps with one key. The device token then decides which app is
+    // meant.
     let verdict =
         |app: &App| Some(app.verify(&jwt)).filter(|verdict| *verdict != Err(TokenFault::Invalid));
     let addressed = |app: &App| {

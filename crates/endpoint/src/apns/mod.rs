@@ -26,7 +26,8 @@ pub struct ApnsProvider {
     certificate: Option<CertificateFingerprint>,
 }
 
-/// The fingerprint of a certificate whose key the peer has shown to hold.
+/// The fingerprint of a client certificate. The TLS handshake has proved that the peer holds its
+/// key.
 #[derive(Clone)]
 pub(crate) struct CertificateFingerprint(Arc<[u8]>);
 
@@ -51,7 +52,8 @@ impl ApnsProvider {
         }
     }
 
-    /// Serves the binary interface. A frame has `frame_timeout` to arrive once it has begun.
+    /// Serves the binary interface. Once a frame has begun, the rest must arrive within
+    /// `frame_timeout`.
     pub async fn serve_binary(
         self,
         stream: impl AsyncRead + AsyncWrite + Unpin,
@@ -61,7 +63,7 @@ impl ApnsProvider {
         binary::serve(self, stream, frame_timeout, stop).await;
     }
 
-    /// Writes the feedback list, and closes the connection. Returns whether that went well.
+    /// Writes the feedback list, and closes the connection. Returns whether both succeeded.
     pub async fn serve_feedback(self, stream: impl AsyncRead + AsyncWrite + Unpin) -> bool {
         let outcome = feedback::serve(self, stream).await;
         outcome
@@ -69,7 +71,8 @@ impl ApnsProvider {
             .is_ok()
     }
 
-    /// Looked up afresh each time, so that a replaced certificate stops working on open connections.
+    /// The certificate's app. It is looked up on every call, so that a replaced certificate stops
+    /// working on open connections.
     async fn app(&self) -> Result<Option<Arc<App>>, Error> {
         match &self.certificate {
             Some(certificate) => certificate.app(&self.store).await,
@@ -83,7 +86,8 @@ impl CertificateFingerprint {
         let app = store
             .app_where(|app| app.certificate() == Some(&self.0))
             .await?;
-        // Many libraries would never tell their operator. Anyone can connect, so once a minute is all.
+        // Many APNs libraries never report this failure, so it is logged here. Anyone can connect,
+        // so it is logged at most once a minute.
         static WARNED_IN_MINUTE: AtomicU64 = AtomicU64::new(0);
         let minute = unix_time().as_secs() / 60;
         if app.is_none() && WARNED_IN_MINUTE.swap(minute, Ordering::Relaxed) != minute {
@@ -97,8 +101,8 @@ impl CertificateFingerprint {
     }
 }
 
-/// The time left until an expiry in Unix seconds. With none given, a push waits as long as it may.
-/// One that has passed, such as 0, reaches only a device that is connected.
+/// The TTL for an expiry in Unix seconds. No expiry means the longest TTL. An expiry in the past,
+/// such as 0, gives a TTL of 0, which reaches only a connected device.
 fn ttl(expiry: Option<u64>, limits: EndpointLimits) -> Duration {
     let left = expiry.map(|expiry| Duration::from_secs(expiry).saturating_sub(unix_time()));
     left.map_or(limits.ttl, |left| left.min(limits.ttl))

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::request::{BodyFault, unix_time};
 
-/// Why a request failed, under Apple's name for it. Some libraries accept no others.
+/// Why a request failed. The variants have Apple's names, because some libraries accept no others.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Reason {
     BadCollapseId,
@@ -113,7 +113,8 @@ impl IntoResponse for Reason {
         tracing::debug!(protocol = "apns", refusal = ?self, status = self.status().as_u16(), "refused an APNs request");
         let mut body = json!({ "reason": format!("{self:?}") });
         if let Self::Unregistered = self {
-            // A token never comes back, so it is as dead now as it ever was.
+            // Apple gives the time at which the token became invalid. A token here never becomes
+            // valid again, so the current time is safe.
             body["timestamp"] = json!(unix_time().as_millis());
         }
         let is_temporary = matches!(self, Self::TooManyRequests | Self::ServiceUnavailable);

@@ -10,10 +10,10 @@ use super::ParseError;
 use crate::EndpointContext;
 use crate::request::{header, read_body};
 
-/// Room for a push to a thousand channels or installations.
+/// Large enough for a push to a thousand channels or installations.
 const LARGEST_BODY: usize = 64 * 1024;
 
-/// Where a key may be: in a header, or in the body as the JavaScript SDK sends it.
+/// Each API key's header, and the body field in which the JavaScript SDK sends it instead.
 const KEYS: [(&str, &str); 4] = [
     ("x-parse-master-key", "_MasterKey"),
     ("x-parse-rest-api-key", "_RESTAPIKey"),
@@ -21,7 +21,7 @@ const KEYS: [(&str, &str); 4] = [
     ("x-parse-javascript-key", "_JavaScriptKey"),
 ];
 
-/// A request with one of an app's keys.
+/// A request that is authenticated with one of an app's keys.
 pub(super) struct ParseCall {
     pub(super) app: Arc<App>,
     pub(super) role: Role,
@@ -85,7 +85,7 @@ impl ParseCall {
             .ok_or(ParseError::Forbidden(keys))
     }
 
-    /// From the query string, or else from the body.
+    /// A parameter from the query string, or else from the body.
     pub(super) fn parameter(&self, name: &str) -> Result<Option<String>, ParseError> {
         let query = Form::parse(self.uri.query().unwrap_or_default().as_bytes());
         let query = query.ok_or(ParseError::Parameter("the query string must be UTF-8"))?;

@@ -9,14 +9,14 @@ use serde_json::json;
 use crate::error::ApiError;
 use crate::request::BodyFault;
 
-/// Why a request failed, worded as what to do about it.
+/// Why a request failed. Each message says what to do about it.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ParseError {
     #[error("only /1/installations and /1/push are served here")]
     NoSuchRoute,
     #[error("this URL takes {0}")]
     Method(&'static str),
-    /// The same for an unknown app as for a wrong key, so that neither can be probed for.
+    /// Used for both an unknown app and a wrong key, so that a caller cannot probe for either.
     #[error("unauthorized: send an app's ID in X-Parse-Application-Id, and one of its keys")]
     Unauthorized,
     #[error("this needs {0}")]
@@ -40,7 +40,7 @@ pub(crate) enum ParseError {
 }
 
 impl ParseError {
-    /// The codes are Parse's.
+    /// The HTTP status, and Parse's error code.
     fn status_and_code(&self) -> (StatusCode, u16) {
         match self {
             Self::NoSuchRoute => (StatusCode::NOT_FOUND, 108),

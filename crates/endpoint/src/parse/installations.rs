@@ -90,7 +90,8 @@ async fn upsert(context: &EndpointContext, call: ParseCall) -> Result<Response, 
 
 async fn find(context: &EndpointContext, call: ParseCall) -> Result<QueryResults, ParseError> {
     let query = Query::parse(call.parameter("where")?.as_deref().unwrap_or("{}"))?;
-    // The RTOS SDK finds its own by ID, which tells it nothing that a GET would not.
+    // A look-up by ID needs no master key. The RTOS SDK finds its own installation that way, and
+    // learns no more than from a GET of that installation.
     if !query.is_look_up() {
         call.require(Role::Master)?;
     }

@@ -21,7 +21,7 @@ pub(crate) use self::error::ParseError;
 use crate::EndpointContext;
 use crate::detach::run_detached;
 
-/// Every path under this is answered as Parse would.
+/// Requests under this prefix get responses in Parse's format.
 pub(crate) const PREFIX: &str = "/1/";
 
 pub(crate) fn routes() -> Router<Arc<EndpointContext>> {
@@ -29,7 +29,8 @@ pub(crate) fn routes() -> Router<Arc<EndpointContext>> {
     let routes = Router::new()
         .route("/1/push", push.clone())
         .route("/1/push/", push);
-    // The second is where the JavaScript and Android SDKs keep any class of object.
+    // The JavaScript and Android SDKs use `/1/classes/` for every class of object, including
+    // installations.
     ["/1/installations", "/1/classes/_Installation"]
         .iter()
         .fold(routes, |routes, path| {
