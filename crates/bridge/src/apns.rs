@@ -18,12 +18,12 @@ use crate::upstream::{
     OutgoingMessage, SendOutcome, UpstreamError, UpstreamResponse, jwt, unix_time,
 };
 
-/// Apple wants a new one no sooner than 20 minutes, and no later than 60.
+/// Apple requires a provider token to be renewed after 20 to 60 minutes.
 const TOKEN_LIFETIME_SECS: u64 = 40 * 60;
-/// A connection that has died in silence would otherwise take every request.
+/// Pings detect a silently dead connection, which would otherwise still be used for every request.
 const PING_INTERVAL: Duration = Duration::from_secs(60);
 
-/// An app at Apple.
+/// A client that sends one app's messages to APNs.
 pub struct Apns {
     http: Client,
     url: String,
@@ -31,7 +31,7 @@ pub struct Apns {
     signer: Option<ProviderTokenSigner>,
 }
 
-/// How Apple knows the provider.
+/// How the provider authenticates to Apple.
 #[derive(Clone, Copy)]
 #[non_exhaustive]
 pub enum ApnsCredentials<'a> {
@@ -39,7 +39,7 @@ pub enum ApnsCredentials<'a> {
     Token {
         /// The text of the .p8 file.
         key: &'a str,
-        /// Apple's ID for it.
+        /// Apple's ID for the key.
         key_id: &'a str,
         /// The developer team's ID.
         team_id: &'a str,
@@ -59,7 +59,7 @@ struct ProviderTokenSigner {
 impl Apns {
     /// Apple's server.
     pub const URL: &str = "https://api.push.apple.com";
-    /// Its server for development builds.
+    /// Apple's server for development builds.
     pub const SANDBOX_URL: &str = "https://api.sandbox.push.apple.com";
 
     /// `topic` is the app's bundle ID.
@@ -135,7 +135,8 @@ impl Apns {
         Ok(
             match (response.status.as_u16(), response.body["reason"].as_str()) {
                 (200, _) => SendOutcome::Accepted,
-                // BadDeviceToken is not enough: every token gets it if the environment is wrong.
+                // BadDeviceToken does not count as dead: Apple returns it for every token if
+                // sandbox and production are mixed up.
                 (410, Some("Unregistered" | "ExpiredToken")) => SendOutcome::DeadToken,
                 (413, reason) => SendOutcome::Refused(response.to_error(reason)),
                 (_, reason) => SendOutcome::RetryLater(response.to_error(reason)),
@@ -175,7 +176,8 @@ impl Apns {
 }
 
 impl ProviderTokenSigner {
-    /// Any token but `refused`.
+    /// Returns the cached provider token. Signs a new one if it is 40 minutes old, or is the one
+    /// that Apple `refused`.
     fn token(&self, now: u64, refused: Option<&str>) -> Result<String, UpstreamError> {
         let (token, issued_at) = &mut *self.current.lock();
         if now.abs_diff(*issued_at) >= TOKEN_LIFETIME_SECS || refused == Some(token) {

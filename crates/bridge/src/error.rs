@@ -8,7 +8,8 @@ use pushbell_store::{Error as StoreError, RegisterRefusal};
 
 const MORE_INFO: &str = "https://mozilla-services.github.io/autopush-rs/http.html";
 
-/// Why a phone's request failed. On errno 103 it drops every subscription, so passing trouble must never be that.
+/// Why a phone's request failed. A phone drops all its subscriptions on errno 103, so a temporary
+/// failure must never use it.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum RegistrationError {
     #[error("the path must start with /v1/fcm or /v1/apns")]

@@ -23,16 +23,17 @@ const SCOPE: &str = "https://www.googleapis.com/auth/firebase.messaging";
 const GRANT: &str = "grant_type=urn%3Aietf%3Aparams%3Aoauth%3Agrant-type%3Ajwt-bearer";
 const LONGEST_TTL_SECS: u64 = 28 * 24 * 60 * 60;
 const HOUR_SECS: u64 = 3_600;
-/// So that the many who wait for a token do not each ask again.
+/// How long a failed token request is cached, so that the tasks waiting for a token do not each
+/// repeat it.
 const FAILURE_CACHE_TIME: Duration = Duration::from_secs(1);
 
-/// A Firebase project.
+/// A client that sends messages through one Firebase project.
 pub struct Fcm {
     http: Client,
     send_url: String,
     account: ServiceAccount,
     key: RsaKeyPair,
-    /// The last answer of the token service, and until when it stands.
+    /// The result of the last token request, and when it leaves the cache.
     access: Mutex<Option<(Result<String, UpstreamError>, Instant)>>,
 }
 
@@ -49,7 +50,8 @@ impl Fcm {
     /// Google's server.
     pub const URL: &str = "https://fcm.googleapis.com";
 
-    /// `project` is for a service account that belongs to another.
+    /// `service_account` is the account's JSON. Give `project` only if it differs from the
+    /// account's own project.
     pub fn new(
         http: ClientBuilder,
         url: &str,
@@ -102,7 +104,8 @@ impl Fcm {
         Ok(
             match (response.status.as_u16(), code.or(error["status"].as_str())) {
                 (200, _) => SendOutcome::Accepted,
-                // A bare 404 has also come from Google's own faults.
+                // A 404 without this code does not count as dead: Google has also sent those during
+                // its own outages.
                 (404, Some("UNREGISTERED")) => SendOutcome::DeadToken,
                 (400, code @ Some("INVALID_ARGUMENT")) => {
                     SendOutcome::Refused(response.to_error(code))
@@ -112,7 +115,8 @@ impl Fcm {
         )
     }
 
-    /// Any token but `refused`.
+    /// Returns the cached access token. Requests a new one if it is due for renewal, or is the one
+    /// that FCM `refused`.
     async fn access_token(&self, refused: Option<&str>) -> Result<String, UpstreamError> {
         let mut access = self.access.lock().await;
         if let Some((known, until)) = &*access

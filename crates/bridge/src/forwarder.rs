@@ -1,4 +1,4 @@
-//! Drains one app's mailboxes into its service.
+//! Forwards one app's waiting messages to FCM or APNs.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -14,10 +14,11 @@ use tokio::time::sleep;
 use crate::Bridge;
 use crate::upstream::{OutgoingMessage, SendOutcome, UpstreamError};
 
-/// Of each app, so that one whose service hangs holds up no other.
+/// The limit is per app, so that a hanging service does not delay other apps.
 const DEVICES_AT_ONCE: u16 = 256;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(15 * 60);
-/// With the default first pause, this makes the minute that Google asks for after a 429.
+/// Multiplies the first retry delay after a 429. With the default delay, that gives the minute that
+/// Google asks for.
 const OVERLOAD_FACTOR: u32 = 6;
 const STORE_RETRY: Duration = Duration::from_secs(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
@@ -29,8 +30,9 @@ struct Forwarder {
     warned_at: Mutex<Option<Instant>>,
 }
 
-/// Hands on each message for the bridge's devices, in order, until it is dropped. After a failure, a device
-/// waits for `first_delay`, and then twice as long each time.
+/// Forwards each message for the bridge's devices, in order, until the future is dropped. After a
+/// failure, a device's next attempt waits `first_delay`, which doubles with each further failure up
+/// to 15 minutes.
 pub async fn keep_forwarding(
     store: Store,
     links: Arc<Links>,
@@ -63,7 +65,8 @@ pub async fn keep_forwarding(
 }
 
 impl Forwarder {
-    /// Where the store fails, the lease runs out and some node tries again.
+    /// Forwards one device's messages while renewing its lease. If the store fails, the lease
+    /// expires and any node may retry.
     async fn forward(self: Arc<Self>, shipment: Shipment) {
         let handover = tokio::select! {
             handover = self.send_waiting(&shipment) => handover,
@@ -121,7 +124,7 @@ impl Forwarder {
         Ok(handover)
     }
 
-    /// After so many `earlier_failures` failures in a row.
+    /// Computes the retry delay, given the number of consecutive failures before this one.
     fn retry(&self, earlier_failures: u32, error: &UpstreamError) -> Handover {
         let least = match (error.retry_after, error.status) {
             (Some(asked), _) => asked.max(self.first_delay),
@@ -134,7 +137,7 @@ impl Forwarder {
             .min(LONGEST_BACKOFF);
         Handover::Retry {
             failures: earlier_failures.saturating_add(1),
-            // With jitter, so that devices which failed together do not come back together.
+            // Up to 25% jitter, so that devices which failed together are not retried together.
             pause: backoff.mul_f64(1.0 + fastrand::f64() / 4.0).max(least),
             least,
         }

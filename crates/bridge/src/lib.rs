@@ -1,5 +1,5 @@
-//! Bridges to phones, which keep no socket of their own. Their messages wait in the same mailboxes,
-//! and are handed on to Firebase Cloud Messaging or to Apple.
+//! Bridges to phones, which keep no connection to Pushbell. Their messages wait in ordinary
+//! mailboxes, and are forwarded to Firebase Cloud Messaging or to APNs.
 
 mod apns;
 mod error;
@@ -21,7 +21,7 @@ pub use crate::forwarder::keep_forwarding;
 pub use crate::registration::router;
 use crate::upstream::{OutgoingMessage, SendOutcome};
 
-/// One app at one service.
+/// Delivers one app's messages through FCM or APNs.
 pub struct Bridge {
     app: String,
     upstream: Upstream,
@@ -55,7 +55,7 @@ pub enum InvalidBridge {
 }
 
 impl Bridge {
-    /// `app` is what phones call it in the registration API's path.
+    /// A bridge to FCM. `app` is the name that phones use in the registration API's path.
     pub fn to_fcm(app: &str, fcm: Fcm) -> Self {
         Self {
             app: app.to_owned(),
@@ -64,7 +64,7 @@ impl Bridge {
         }
     }
 
-    /// Likewise.
+    /// A bridge to APNs. `app` is as in [`Bridge::to_fcm`].
     pub fn to_apns(app: &str, apns: Apns) -> Self {
         Self {
             app: app.to_owned(),
@@ -73,7 +73,7 @@ impl Bridge {
         }
     }
 
-    /// Its service and its app.
+    /// The bridge's service and app name.
     pub fn name(&self) -> (Dialect, &str) {
         match self.upstream {
             Upstream::Fcm(_) => (Dialect::Fcm, &self.app),
@@ -81,7 +81,8 @@ impl Bridge {
         }
     }
 
-    /// Returns a function that tells whether the service failed to take the last message it was offered.
+    /// Returns a function that tells whether the last message sent to the service has to be
+    /// retried.
     pub fn watch_failure(&self) -> impl Fn() -> bool + Send + Sync + use<> {
         let is_failing = self.is_failing.clone();
         move || is_failing.load(Ordering::Relaxed)
@@ -93,7 +94,7 @@ impl Bridge {
             Upstream::Apns(apns) => apns.send(outgoing).await,
         };
         let outcome = result.unwrap_or_else(SendOutcome::RetryLater);
-        // A message that is refused for its own sake shows that the bridge works.
+        // A refusal of one particular message is no failure of the bridge.
         let is_failing = matches!(outcome, SendOutcome::RetryLater(_));
         self.is_failing.store(is_failing, Ordering::Relaxed);
         outcome

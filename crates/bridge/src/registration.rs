@@ -66,7 +66,8 @@ async fn register(
     Ok(Json(answer))
 }
 
-/// Firefox starts over unless `uaid` is spelt as it has it.
+/// Echoes `uaid` exactly as the phone spelt it, because Firefox otherwise registers again from
+/// scratch.
 async fn list(
     State(context): SharedContext,
     phone: AuthenticatedPhone,
@@ -178,7 +179,7 @@ impl RegistrationContext {
     }
 }
 
-/// What a path says.
+/// The parameters in a request's path.
 #[derive(Deserialize)]
 struct RegistrationPath<Service = Dialect> {
     service: Service,
@@ -214,7 +215,7 @@ impl FromRequestParts<Arc<RegistrationContext>> for RegistrationPath {
     }
 }
 
-/// A device that has shown its secret.
+/// A device whose request carries its correct secret.
 struct AuthenticatedPhone {
     device: DeviceId,
     path: RegistrationPath,
@@ -257,7 +258,7 @@ impl FromRequestParts<Arc<RegistrationContext>> for AuthenticatedPhone {
     }
 }
 
-/// A request's body. Its `aps` has no effect in autopush either.
+/// A request's body. An `aps` field is ignored, as it is in autopush.
 #[derive(Default, Deserialize)]
 struct RegistrationBody {
     token: Option<String>,

@@ -1,4 +1,4 @@
-//! What the two services have in common.
+//! Types and helpers that the FCM and APNs clients share.
 
 use std::time::{Duration, SystemTime};
 
@@ -29,14 +29,16 @@ impl OutgoingMessage<'_> {
         )
     }
 
-    /// `None` if it is now or never.
+    /// When the message expires. `None` if it has a TTL of 0, and so must be delivered at once or
+    /// dropped.
     pub(crate) fn expiry(&self) -> Option<SystemTime> {
         self.message
             .expires_at()
             .filter(|_| !self.message.is_transient)
     }
 
-    /// A topic belongs to its channel, and the services' keys to the whole phone.
+    /// The topic, plus a hash of the channel. A topic replaces messages within one channel, but a
+    /// collapse key applies across the phone's channels.
     pub(crate) fn collapse_key(&self) -> Option<String> {
         let channel = digest(&SHA256, self.message.channel.as_str().as_bytes());
         Some(format!(
@@ -47,13 +49,14 @@ impl OutgoingMessage<'_> {
     }
 }
 
-/// What a service has made of a message.
+/// The result of sending a message to FCM or APNs.
 pub(crate) enum SendOutcome {
     Accepted,
     DeadToken,
-    /// It will never take this message.
+    /// The service will never accept this message.
     Refused(UpstreamError),
-    /// It may, once it is back or the operator has mended the credentials.
+    /// The service may accept the message once it has recovered, or the operator has fixed the
+    /// credentials.
     RetryLater(UpstreamError),
 }
 
@@ -76,7 +79,7 @@ impl UpstreamError {
 
 pub(crate) struct UpstreamResponse {
     pub(crate) status: StatusCode,
-    /// Null unless it is JSON.
+    /// Null if the body is not JSON.
     pub(crate) body: Value,
     retry_after: Option<Duration>,
 }
@@ -85,7 +88,7 @@ impl UpstreamResponse {
     pub(crate) async fn fetch(request: RequestBuilder) -> Result<Self, UpstreamError> {
         let mut response = request.send().await.map_err(network_error)?;
         let mut body = Vec::new();
-        // The status is the verdict, so a body that breaks off does not undo it.
+        // The status decides the outcome, so an error while reading the body is ignored.
         while body.len() < LARGEST_RESPONSE
             && let Ok(Some(chunk)) = response.chunk().await
         {
@@ -102,7 +105,8 @@ impl UpstreamResponse {
         })
     }
 
-    /// `code` is the service's word for it. Its longer explanations may quote the token.
+    /// `code` is the service's short error code. Its longer explanations are left out, because they
+    /// may quote the device token.
     pub(crate) fn to_error(&self, code: Option<&str>) -> UpstreamError {
         let is_error_code = |code: &&str| {
             code.len() <= 64
@@ -122,7 +126,7 @@ impl UpstreamResponse {
     }
 }
 
-/// RFC 9110, section 10.2.3.
+/// Reads `Retry-After` as seconds or as a date (RFC 9110, section 10.2.3), up to 24 hours.
 fn parse_retry_after(header: &str) -> Option<Duration> {
     let until = || {
         httpdate::parse_http_date(header)
@@ -139,7 +143,7 @@ fn parse_retry_after(header: &str) -> Option<Duration> {
     Some(delay.min(LONGEST_RETRY_AFTER))
 }
 
-/// The outer layers say little, and quote the URL.
+/// Keeps only the innermost cause, because reqwest's outer errors say little and quote the URL.
 fn network_error(error: reqwest::Error) -> UpstreamError {
     let error = error.without_url();
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| {
