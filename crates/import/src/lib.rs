@@ -1,5 +1,5 @@
-//! Reads an autopush server's devices, channels and waiting messages into a store. It never writes to
-//! the source, and holds a page of it at a time.
+//! Copies an autopush server's devices, channels and waiting messages into a store. It never writes
+//! to the source, and keeps only one page of users in memory.
 
 mod postgres;
 mod redis;
@@ -11,7 +11,7 @@ pub use crate::postgres::Tables;
 pub use crate::run::{Counts, Progress, Report, run};
 pub use crate::source::Source;
 
-/// Why an import stopped. What it had done by then stands, and a rerun does the rest.
+/// Why an import stopped. What was already imported is kept, and a rerun imports the rest.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message documents its variant")]

@@ -1,4 +1,5 @@
-//! Rows are read as JSON, so that an odd value fails its own row and no other.
+//! Reads autopush's Postgres tables. Rows are read as JSON, so that a malformed value fails only
+//! its own row.
 
 use std::collections::HashMap;
 
@@ -12,13 +13,13 @@ use crate::source::{JsonRecord, USERS_PER_PAGE, User, json};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Tables {
-    /// Its `schema`.
+    /// The `schema` setting.
     pub schema: Option<String>,
-    /// Its `router_table`.
+    /// The `router_table` setting.
     pub router: String,
-    /// Its `meta_table`.
+    /// The `meta_table` setting.
     pub meta: String,
-    /// Its `message_table`.
+    /// The `message_table` setting.
     pub message: String,
 }
 
@@ -34,7 +35,8 @@ impl Default for Tables {
 }
 
 impl Tables {
-    /// Unquoted, as autopush has it, and so checked.
+    /// The table's name with its schema. As in autopush, it goes into SQL unquoted, so only plain
+    /// names are accepted.
     fn qualified(&self, table: &str) -> Result<String, Error> {
         let parts = Vec::from_iter(self.schema.as_deref().into_iter().chain([table]));
         let is_plain = |name: &str| {
@@ -89,7 +91,8 @@ impl PostgresSource {
             .cast_unsigned())
     }
 
-    /// A topic's message is deleted by its ack. For the others, only the cursor in `last_update` moves.
+    /// Reads the next page of users. autopush deletes an acked message only if it has a topic. Any
+    /// other counts as acked if it is older than the cursor in `last_update`.
     pub(crate) async fn users(&mut self) -> Result<Option<Vec<User>>, Error> {
         let Self {
             router,

@@ -1,4 +1,5 @@
-//! A page takes one pipeline, in which a key of the wrong type fails alone.
+//! Reads autopush's Redis keys, with one pipeline per page. A key of the wrong type fails only its
+//! own record.
 
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 
 pub(crate) struct RedisSource {
     db: MultiplexedConnection,
-    /// `None` once the scan has come round.
+    /// `None` once the scan is complete.
     cursor: Option<u64>,
 }
 
@@ -78,7 +79,8 @@ impl RedisSource {
         let Some(cursor) = self.cursor else {
             return Ok(None);
         };
-        // Redis counts the keys that it looks at, and a user has several.
+        // `COUNT` applies to all scanned keys, not only the matches, and each user has several
+        // keys.
         let mut scan = cmd("SCAN");
         scan.arg(cursor)
             .arg("MATCH")
@@ -98,7 +100,7 @@ impl RedisSource {
             return Ok(Vec::new());
         }
         let answers: Vec<Value> = reads.ignore_errors().query_async(&mut self.db).await?;
-        // Any other error is the server's, and says nothing about the row.
+        // WRONGTYPE concerns one record. Any other error concerns the server, and stops the import.
         let is_server_error = |answer: &&Value| matches!(answer, Value::ServerError(error) if error.code() != "WRONGTYPE");
         match answers.iter().find(is_server_error) {
             Some(Value::ServerError(error)) => Err(Error::Source(error.to_string())),
@@ -107,7 +109,7 @@ impl RedisSource {
     }
 }
 
-/// `None` if it has expired since the scan.
+/// `None` if the user has expired since the scan.
 fn user((uaid, [fields, channels, messages, cursor]): (String, &[Value; 4])) -> Option<User> {
     let mut unreadable_keys = Vec::new();
     let channels = read(channels, "channels", &mut unreadable_keys);

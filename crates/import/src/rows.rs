@@ -1,4 +1,5 @@
-//! What autopush's records mean. Redis nests JSON where Postgres has it as text, and names two fields otherwise.
+//! Parses autopush's records. Redis has nested JSON where Postgres has JSON as text, and two fields
+//! have different names.
 
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
@@ -11,11 +12,11 @@ use uuid::Uuid;
 
 use crate::source::json;
 
-/// Far beyond any real time or TTL, and far from overflowing.
+/// Far above any real time or TTL, and small enough that sums cannot overflow.
 const MAX_SECONDS: u64 = 1 << 40;
 const LONGEST_ID: usize = 1_024;
 
-/// How a user is reached, and if it is bridged, for which app.
+/// A bridged user's service, app and route, or `None` for a WebSocket user.
 pub(crate) fn route(user: &Value) -> Result<Option<(Dialect, String, Route)>, String> {
     let (service, app_field) = match text(user, "router_type")?.to_ascii_lowercase().as_str() {
         "webpush" => return Ok(None),
@@ -58,7 +59,8 @@ pub(crate) fn message(row: &Value) -> Result<AutopushMessage, String> {
             .ok_or(format!("its {name} is not a number of seconds"))
     };
     let (sent, ttl) = (seconds("timestamp")?, seconds("ttl")?);
-    // This has the milliseconds, and so the order. A message with a topic lacks it.
+    // `sortkey_timestamp` has milliseconds, and so gives the order. A message with a topic lacks
+    // it.
     let millis = row["sortkey_timestamp"]
         .as_u64()
         .filter(|millis| (millis / 1000).abs_diff(sent) <= 1)
@@ -79,7 +81,8 @@ pub(crate) fn message(row: &Value) -> Result<AutopushMessage, String> {
     })
 }
 
-/// Its headers go to the device as autopush would have sent them.
+/// Reads a message's payload. Its headers are kept as they are, so the device gets what autopush
+/// would have sent.
 fn payload(row: &Value) -> Result<Option<Payload>, String> {
     if row["data"].is_null() || row["data"] == "" {
         return Ok(None);

@@ -19,41 +19,42 @@ const MAX_BRIDGES_LISTED: usize = 100;
 pub struct Report {
     /// autopush's users.
     pub devices: Counts,
-    /// Their subscriptions.
+    /// The users' subscriptions.
     pub channels: Counts,
-    /// What waits for them.
+    /// The users' waiting messages.
     pub messages: Counts,
     /// Messages that autopush would not deliver either: acked, expired, or for an ended subscription.
     pub finished_messages: u64,
-    /// Messages whose IDs none of the crypto keys opens. If that is all of them, the keys are wrong.
+    /// Messages whose IDs none of the crypto keys decrypts. If this is every message, the keys are
+    /// wrong.
     pub messages_of_other_keys: u64,
     /// The number of devices that need each bridge, such as `fcm/firefox`.
     pub bridges: BTreeMap<String, u64>,
 }
 
-/// Rows of one kind.
+/// The counts for one kind of row.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Counts {
-    /// Those that could be read and are alive.
+    /// Rows that are readable and still live.
     pub found: u64,
-    /// Those of them that were new to the store.
+    /// Found rows that were new to the store.
     pub imported: u64,
-    /// Those from an earlier run that autopush has since let go of.
+    /// Rows from an earlier import that autopush no longer has.
     pub removed: u64,
-    /// Those that could not be read.
+    /// Rows that could not be read.
     pub unreadable: u64,
 }
 
-/// Hears how an import goes.
+/// Receives an import's progress.
 pub trait Progress {
-    /// So many of the users have been dealt with.
+    /// Reports that `done` of `total` users have been processed.
     fn advance(&mut self, done: u64, total: u64);
-    /// A row is left behind.
+    /// Reports a row that is skipped because it cannot be read.
     fn unreadable(&mut self, row: String, reason: &str);
 }
 
-/// Imports all that `source` holds, or with no `store`, only reads and checks it.
+/// Imports everything in `source`. Without a `store`, only reads and checks it.
 pub async fn run(
     source: Source,
     store: Option<&Store>,
@@ -91,7 +92,8 @@ struct Importer<'a, P> {
 #[derive(Default)]
 struct UserPage<'a> {
     items: Vec<(DeviceId, Imported)>,
-    /// Those of which every row could be read. Of any other, nothing is known to have gone.
+    /// Devices whose rows were all readable. Only these are pruned, because for any other an
+    /// unreadable row would look like a deleted one.
     fully_read: HashSet<DeviceId>,
     channels: HashSet<(DeviceId, ChannelId)>,
     to_read: Vec<(DeviceId, &'a str, &'a str)>,
@@ -207,7 +209,7 @@ impl<P: Progress> Importer<'_, P> {
                 _ => self.report.finished_messages += 1,
             }
         }
-        // Redis orders them only by the second.
+        // Redis orders messages only to the second.
         deliverable.sort_by_key(|(device, message)| (*device, message.lifetime.start));
         for (
             device,

@@ -1,4 +1,4 @@
-//! Either of autopush's databases, as rows that nothing has judged yet.
+//! Reads unvalidated rows from autopush's Postgres or Redis database.
 
 use std::time::Duration;
 
@@ -21,17 +21,18 @@ enum SourceDatabase {
     Redis(Box<RedisSource>),
 }
 
-/// A record's fields, or why there are none.
+/// A record's JSON, or why it could not be read.
 pub(crate) type JsonRecord = Result<Value, String>;
 
 pub(crate) struct User {
-    /// As the source spells it.
+    /// The UAID as it is written in the source.
     pub(crate) uaid: String,
     pub(crate) fields: JsonRecord,
     pub(crate) channels: Vec<String>,
-    /// The keys of its messages, oldest first, each with whether it has been acked. Those can linger.
+    /// The keys of the user's messages, oldest first, each with whether it is acked. autopush may
+    /// keep acked messages.
     pub(crate) messages: Vec<(String, bool)>,
-    /// Its other keys that could not be read, each with the reason.
+    /// The user's other Redis keys that could not be read, each with the reason.
     pub(crate) unreadable_keys: Vec<(String, String)>,
 }
 
@@ -40,7 +41,8 @@ impl Source {
     pub async fn connect(url: &str, tables: &Tables) -> Result<Self, Error> {
         Ok(Self(match url.split_once("://").unwrap_or_default().0 {
             "postgres" | "postgresql" => SourceDatabase::Postgres(
-                // Each of its hosts has a timeout of its own.
+                // The longer timeout, because each host in the URL has a connect timeout of its
+                // own.
                 timeout(READ_TIMEOUT, PostgresSource::connect(url, tables))
                     .await??
                     .into(),
@@ -69,7 +71,7 @@ impl Source {
         }
     }
 
-    /// By UAID and key. One that has gone meanwhile is `None`.
+    /// Reads messages by UAID and key. A message that has since been deleted is `None`.
     pub(crate) async fn messages(
         &mut self,
         keys: &[(&str, &str)],
@@ -83,7 +85,7 @@ impl Source {
     }
 }
 
-/// The error quotes none of it.
+/// The error does not quote the text.
 pub(crate) fn json(text: &[u8]) -> JsonRecord {
     serde_json::from_slice(text).map_err(|_| "it is not JSON".to_owned())
 }
