@@ -6,9 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::Error;
 use crate::slow::on_slow;
 
-/// Which candidate of a list is tried first: the one that last worked, unless it has gone silent.
+/// The index of the candidate to try first: the one that last worked, or the one after a candidate
+/// that was slow and did not connect.
 ///
-/// libpq always starts at the top. A dead machine there would use up the timeout of every caller.
+/// libpq always starts with the first. If that machine is dead, it would use up every caller's
+/// timeout.
 #[derive(Default)]
 pub(crate) struct PreferredIndex(AtomicUsize);
 

@@ -1,4 +1,4 @@
-//! Finds a server that will do, and logs in.
+//! Finds a server that matches `target_session_attrs`, and logs in.
 
 use std::net::IpAddr;
 use std::sync::Once;
@@ -16,10 +16,11 @@ use crate::target::SessionTarget;
 use crate::tls::{Encryption, TlsSettings};
 use crate::{Error, tunnel};
 
-/// For each address. libpq's default is to wait without limit.
+/// The default `connect_timeout`, per address. libpq's default is to wait without limit.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// A Postgres URL that has been read. It has no `Debug`, since it may hold a password.
+/// Connects to the servers in a parsed Postgres URL. It has no `Debug`, since it may hold a
+/// password.
 pub struct Connector {
     hosts: Vec<Host>,
     preferred_host: PreferredIndex,
@@ -30,7 +31,7 @@ pub struct Connector {
     plaintext_warning: Once,
 }
 
-/// One way to reach one server.
+/// The host, address and encryption for one connection attempt.
 #[derive(Clone, Copy)]
 struct ServerRoute<'a> {
     host: &'a Host,
@@ -65,7 +66,7 @@ impl Connector {
         Ok(connector)
     }
 
-    /// Passes over every server that cannot be written to.
+    /// Makes the connector skip servers that are not writable.
     pub fn for_writing(mut self) -> Result<Self, Error> {
         match self.targets {
             [SessionTarget::ReadOnly | SessionTarget::Standby] => {
@@ -84,13 +85,13 @@ impl Connector {
         Ok(self)
     }
 
-    /// Connects to the first server that will do, starting with the one that last did.
+    /// Connects to the first suitable server, starting with the one that last worked.
     pub async fn connect(&self) -> Result<PgConnection, Error> {
         Ok(self.find().await?.0)
     }
 
-    /// Options that are good for one connection, at once, to the server that [`Connector::connect`]
-    /// picks. They are for a `PgListener`, which has to open its own.
+    /// Options for the server that [`Connector::connect`] picks. Use them at once, and for one
+    /// connection only. They are for a `PgListener`, which has to open its own connection.
     pub async fn options(&self) -> Result<PgConnectOptions, Error> {
         let (connection, route) = self.find().await?;
         let _ = connection.close().await;
@@ -184,7 +185,8 @@ impl Connector {
             encryption,
         }: ServerRoute<'_>,
     ) -> Result<PgConnectOptions, Error> {
-        // By way of a URL, since only then does sqlx look for the password in `.pgpass`.
+        // The options are built from a URL, because only then does sqlx look for the password in
+        // `.pgpass`.
         let mut url = Url::parse_with_params("postgres://", &self.login).map_err(Error::new)?;
         url.query_pairs_mut()
             .append_pair("host", &host.name)

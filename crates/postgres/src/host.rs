@@ -67,7 +67,8 @@ impl Host {
         (0..count).map(host).collect()
     }
 
-    /// Looks the name up afresh, since a failover may change it. `None` stands for the Unix socket.
+    /// Resolves the name on every call, since a failover may change its addresses. `None` stands
+    /// for the Unix socket.
     pub(crate) async fn addresses(&self) -> Result<Vec<Option<IpAddr>>, Error> {
         if self.hostaddr.is_some() || self.is_socket() {
             return Ok(vec![self.hostaddr]);
@@ -75,7 +76,7 @@ impl Host {
         let found = lookup_host((self.name.as_str(), self.port)).await;
         let found = found.map_err(|error| Error(format!("{self}: {error}")))?;
         let mut addresses = Vec::from_iter(found.map(|address| Some(address.ip())));
-        // Resolvers shuffle them, and `preferred_address` is a position.
+        // Resolvers shuffle addresses, and `preferred_address` is an index into this list.
         addresses.sort();
         addresses.dedup();
         self.stalled_logins.forget_all_but(&addresses);

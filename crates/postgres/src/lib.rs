@@ -16,7 +16,7 @@ mod verifier;
 
 pub use connector::Connector;
 
-/// A URL cannot be used, or none of its servers can. The text never holds a password.
+/// The URL is invalid, or none of its servers can be used. The text never holds a password.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(String);

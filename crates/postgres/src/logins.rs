@@ -1,8 +1,8 @@
-//! Logins that get no answer.
+//! Keeps unanswered logins from piling up on a stalled server.
 //!
-//! A backend that waits for a catalog lock or a disk before it has greeted its client does not notice
-//! that the client has gone. So once a login has gone unanswered, callers share a single further one,
-//! which outlasts their timeouts.
+//! A backend that waits for a catalog lock or the disk during login does not notice that its client
+//! has gone. So after one unanswered login, all callers share a single new attempt, which keeps
+//! running when they time out.
 
 use std::collections::HashMap;
 use std::io;
@@ -19,8 +19,8 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::slow::{SLOW_THRESHOLD, on_slow};
 use crate::{Error, tunnel};
 
-/// The shared login is replaced after this, or after as long as the stall had lasted at its start.
-/// Something between us and the server may have swallowed it.
+/// The shared login is replaced after 15 seconds, or after the stall's age when that login began,
+/// whichever is longer. A proxy or the network may have dropped it.
 const SHORTEST_WAIT: Duration = Duration::from_secs(15);
 
 /// One host's addresses whose last login went unanswered. `None` stands for a Unix socket.
@@ -55,7 +55,7 @@ impl StalledLogins {
         if let Some(address) = address
             && let Err(error) = probe((address, port).into()).await
         {
-            // The way there is at fault, so no answer to the earlier login will come.
+            // The server is unreachable, so the earlier login will never be answered.
             *shared = None;
             return Err(Error::new(error));
         }
@@ -91,7 +91,8 @@ impl Stall {
     }
 }
 
-/// Even a stalled Postgres says whether it has TLS, and keeps no backend for that.
+/// Checks that the server is reachable. Even a stalled Postgres answers a TLS request, and keeps no
+/// backend for it.
 async fn probe(address: SocketAddr) -> io::Result<()> {
     timeout(SLOW_THRESHOLD, tunnel::ask_for_tls(address))
         .await?

@@ -8,7 +8,8 @@ use percent_encoding::percent_decode_str;
 
 use crate::Error;
 
-/// What stands in for a parameter that the URL lacks. sqlx itself reads those for the login.
+/// The variable that supplies each parameter that the URL lacks. sqlx itself reads the login's
+/// variables.
 const ENVIRONMENT_VARIABLES: [(&str, &str); 19] = [
     ("channel_binding", "PGCHANNELBINDING"),
     ("connect_timeout", "PGCONNECT_TIMEOUT"),
@@ -31,11 +32,12 @@ const ENVIRONMENT_VARIABLES: [(&str, &str); 19] = [
     ("target_session_attrs", "PGTARGETSESSIONATTRS"),
 ];
 
-/// Those that sqlx reads as libpq does.
+/// The parameters that sqlx reads in the same way as libpq.
 const LOGIN_PARAMETERS: [&str; 5] = ["user", "password", "dbname", "application_name", "options"];
 const AFTER_PASSWORD: &str = "after the password";
 
-/// Each part of the connector takes its own, and what is left over has no effect.
+/// Parameters by name. Each part of the connector removes the ones that it uses, and the rest have
+/// no effect.
 pub(crate) struct Parameters(BTreeMap<String, String>);
 
 impl Parameters {
@@ -65,7 +67,8 @@ impl Parameters {
         for pair in query.split('&') {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             let name = decode(name)?;
-            // After a bare `&` in the password, the rest of that would be named in a warning.
+            // An unescaped `&` in the password makes its remainder look like a parameter, whose
+            // name a warning would log.
             let may_be_password = follows_password && !is_known(&name);
             follows_password = may_be_password || name == "password";
             parameters.set(
@@ -96,12 +99,12 @@ impl Parameters {
         self.0.remove(name)
     }
 
-    /// Takes it only if it has this value. Returns whether it had.
+    /// Removes the parameter only if it has this value. Returns whether it did.
     pub(crate) fn take_if(&mut self, name: &str, value: &str) -> bool {
         self.0.get(name).is_some_and(|given| given == value) && self.take(name).is_some()
     }
 
-    /// Those that sqlx reads.
+    /// Removes and returns the parameters that are passed on to sqlx.
     pub(crate) fn take_login(&mut self) -> Vec<(String, String)> {
         if let Some(name) = self.take("fallback_application_name") {
             self.0.entry("application_name".into()).or_insert(name);
@@ -109,7 +112,8 @@ impl Parameters {
         self.0.extract_if(.., |name, _| is_login(name)).collect()
     }
 
-    /// Refuses what is left over if it concerns security. Returns the other names that have no effect.
+    /// Fails if an unused parameter concerns security. Otherwise returns the names of the ignored
+    /// parameters.
     pub(crate) fn finish(self) -> Result<Vec<String>, Error> {
         let mut ignored = Vec::new();
         for (name, value) in self.0 {
@@ -163,7 +167,8 @@ fn is_known(name: &str) -> bool {
     has_variable || is_other || is_login(name) || name.to_lowercase().starts_with("ssl")
 }
 
-/// A password may hold a bare `@` or `?`, and a query a bare `@`.
+/// Splits off `user:password`. A password may hold an unescaped `@` or `?`, and a query an
+/// unescaped `@`.
 fn split_login(rest: &str) -> (&str, &str) {
     let before_path = rest.split('/').next().unwrap_or_default();
     let before_query = before_path.split('?').next().unwrap_or_default();
@@ -203,8 +208,8 @@ fn is_default(name: &str, value: &str) -> bool {
     )
 }
 
-/// Any other name that starts with `ssl` counts, since it may be a misspelt `sslmode`. A `service`
-/// may hold one of these.
+/// Every `ssl…` name that is not known to be harmless counts, since it may be a misspelt `sslmode`.
+/// `service` counts because the service file may hold security settings.
 fn concerns_security(name: &str) -> bool {
     let harmless = [
         "sslsni",

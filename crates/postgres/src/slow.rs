@@ -1,11 +1,11 @@
-//! Noticing that a server was slow, even if the caller's own timeout cancels the wait for it.
+//! Detects a slow server, even if the caller's own timeout cancels the wait.
 
 use std::time::{Duration, Instant};
 
-/// Callers wait at least twice this long.
+/// A wait this long counts as slow. Callers' timeouts are at least twice as long.
 pub(crate) const SLOW_THRESHOLD: Duration = Duration::from_secs(1);
 
-/// Runs `callback` if the result is dropped after [`SLOW_THRESHOLD`] or more.
+/// Returns a guard that runs `callback` when dropped, if [`SLOW_THRESHOLD`] has passed by then.
 pub(crate) fn on_slow<F: FnMut()>(callback: F) -> SlowGuard<F> {
     SlowGuard(Instant::now(), callback)
 }

@@ -1,4 +1,4 @@
-//! `target_session_attrs`: which kind of server will do.
+//! `target_session_attrs`: which kind of server is acceptable.
 
 use sqlx::{PgConnection, Row};
 
@@ -15,7 +15,7 @@ pub(crate) enum SessionTarget {
 }
 
 impl SessionTarget {
-    /// In order of preference.
+    /// Returns the acceptable kinds of server, in order of preference.
     pub(crate) fn take(parameters: &mut Parameters) -> Result<&'static [Self], Error> {
         Ok(match parameters.take("target_session_attrs").as_deref() {
             None | Some("any") => &[Self::Any],

@@ -20,10 +20,11 @@ pub(crate) enum Encryption {
     On,
 }
 
-/// Files are read at each connection, so a renewed one needs no restart.
+/// The URL's TLS settings. Files are read for each connection, so a renewed certificate needs no
+/// restart.
 pub(crate) struct TlsSettings {
     mode: PgSslMode,
-    /// Without these, the server is not verified.
+    /// The trusted authorities. With `None`, the server is not verified.
     roots: Option<Roots>,
     /// `sslcert` and `sslkey`.
     client: Option<(String, String)>,
@@ -48,7 +49,8 @@ impl TlsSettings {
             file("sslcert", "postgresql.crt"),
             file("sslkey", "postgresql.key"),
         );
-        // To libpq, a certificate that does not exist is none, and a missing key matters only to a handshake.
+        // As in libpq, a missing certificate file means no client certificate, and a missing key
+        // fails only at the handshake.
         let certificate = certificate.filter(|it| is_pem(it) || fs::exists(it).unwrap_or(true));
         let is_cert_disabled = parameters.take_if("sslcertmode", "disable");
         let client = certificate
@@ -95,9 +97,10 @@ impl TlsSettings {
         }
     }
 
-    /// Has sqlx encrypt, and accept any server.
+    /// Configures sqlx to encrypt without verifying the server.
     pub(crate) fn unverified(&self, options: PgConnectOptions) -> Result<PgConnectOptions, Error> {
-        // With `Prefer`, a server that has no TLS costs no second connection.
+        // With `Prefer`, sqlx falls back to plain text on the same connection if the server has no
+        // TLS.
         let is_optional = matches!(self.mode, PgSslMode::Prefer);
         let options = options.ssl_mode(if is_optional {
             PgSslMode::Prefer
@@ -112,7 +115,7 @@ impl TlsSettings {
         })
     }
 
-    /// `None` if the server is not to be verified.
+    /// The TLS configuration that verifies the server, or `None` if it is not to be verified.
     pub(crate) fn verified(&self) -> Result<Option<ClientConfig>, Error> {
         let roots = match &self.roots {
             None => return Ok(None),
@@ -151,7 +154,7 @@ fn in_home(name: &str) -> Option<String> {
     file.to_str().filter(|_| file.is_file()).map(String::from)
 }
 
-/// Like sqlx, this takes the PEM text itself in place of a path.
+/// As in sqlx, a parameter may hold the PEM text itself instead of a path.
 fn is_pem(source: &str) -> bool {
     source.contains("-----BEGIN")
 }

@@ -20,11 +20,12 @@ use tokio_rustls::client::TlsStream;
 use uuid::Uuid;
 
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
-/// Postgres's own limit.
+/// Postgres's own limit, in bytes.
 const LARGEST_STARTUP_MESSAGE: u32 = 10_000;
 const ACCEPT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Connects to the server, and returns `options` changed to lead there once.
+/// Connects to the server, and returns `options` pointed at a loopback port that relays one
+/// connection to it.
 pub(crate) async fn open(
     options: PgConnectOptions,
     address: SocketAddr,
@@ -35,7 +36,7 @@ pub(crate) async fn open(
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let port = listener.local_addr()?.port();
     // Any local user can reach the port, and the server may trust our certificate or address. So
-    // sqlx shows a secret, in the place of its application name.
+    // sqlx must prove itself with a secret, which it sends as its application name.
     let secret = Uuid::new_v4().to_string();
     let application = options
         .get_application_name()
@@ -52,7 +53,7 @@ pub(crate) async fn open(
     Ok(options.hostaddr(Ipv4Addr::LOCALHOST).port(port))
 }
 
-/// Returns the socket if the server agrees.
+/// Sends an SSLRequest, and returns the socket if the server agrees to TLS.
 pub(crate) async fn ask_for_tls(address: SocketAddr) -> io::Result<Option<TcpStream>> {
     let mut server = TcpStream::connect(address).await?;
     server.set_nodelay(true)?;
@@ -77,7 +78,8 @@ async fn handshake(
     connected.map_err(|error| io::Error::other(format!("{error}; check sslmode and sslrootcert")))
 }
 
-/// Returns the client that knows the secret, and its start-up message with `application` in that place.
+/// Accepts the client that sends the secret. Also returns its start-up message, with the secret
+/// replaced by `application`.
 async fn accept(
     listener: TcpListener,
     secret: &str,
@@ -104,7 +106,8 @@ async fn read_startup(client: &mut TcpStream) -> io::Result<Vec<u8>> {
     Ok(body)
 }
 
-/// Ends with either side, since a server on a dead link never closes its half.
+/// Copies in both directions until either side ends, because a server on a dead link never closes
+/// its half.
 async fn relay(
     mut client: TcpStream,
     startup: &[u8],

@@ -47,7 +47,8 @@ impl ServerCertVerifier for CertificateVerifier {
             parse_x509_certificate(der).is_ok_and(|(_, it)| it.validity().is_valid_at(today))
         };
         if self.roots.contains(certificate) {
-            // Postgres's manual makes a self-signed certificate that is marked as a CA, which webpki refuses.
+            // Following Postgres's manual gives a self-signed certificate marked as a CA, which
+            // webpki refuses. So a certificate that is itself a root skips the chain check.
             if !is_current(&certificate) {
                 return Err(CertificateError::Expired.into());
             }
@@ -91,7 +92,8 @@ impl ServerCertVerifier for CertificateVerifier {
     }
 }
 
-/// The common name counts only if the certificate has no alternative name of the host's kind.
+/// The common name counts only if the certificate has no alternative name of the host's type (IP
+/// address or DNS name).
 fn common_name_matches(certificate: &X509Certificate<'_>, host: &ServerName<'_>) -> bool {
     let is_of_kind = |name: &GeneralName<'_>| match host {
         ServerName::IpAddress(_) => matches!(name, GeneralName::IPAddress(_)),
