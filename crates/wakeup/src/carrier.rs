@@ -1,4 +1,4 @@
-//! The caller's half of the carrier API.
+//! The client for a carrier's wake-up relay.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -66,8 +66,9 @@ impl Carrier {
         })
     }
 
-    /// Whether the relay confirmed its network when last asked, and has been reachable since.
-    /// A device that is sent to sleep never comes back by itself, so none should be while this is false.
+    /// Whether the relay confirmed its network at the last probe, and has been reachable since. A
+    /// sleeping device never reconnects by itself, so no device should be put to sleep while this
+    /// is false.
     pub fn is_reachable(&self) -> bool {
         self.is_reachable.load(Ordering::Relaxed)
     }
@@ -91,7 +92,7 @@ impl Carrier {
     }
 
     pub(crate) async fn wake(&self, mut address: Address) -> Result<(), String> {
-        // The operator's spelling is the one that the carrier knows.
+        // The carrier knows the codes as the operator wrote them, including leading zeros.
         address.network = self.coverage.network().clone();
         let request = self
             .http
@@ -121,7 +122,7 @@ impl Carrier {
 pub struct Carriers(pub(crate) Vec<Arc<Carrier>>);
 
 impl Carriers {
-    /// The carrier in whose ranges an address lies.
+    /// The carrier whose ranges contain `address`.
     pub fn covering(&self, address: &Address) -> Option<&Arc<Carrier>> {
         self.0
             .iter()

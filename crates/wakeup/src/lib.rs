@@ -1,7 +1,7 @@
-//! Waking devices that have left their socket to save battery.
+//! Wakes devices that have closed their socket to save battery.
 //!
-//! Only a machine inside a carrier's network can reach such a device. It runs the [`relay`], and the
-//! push server calls that through a [`Carrier`].
+//! Only a machine inside a carrier's network can reach such a device. That machine runs the
+//! [`relay`], which the push server calls through a [`Carrier`].
 
 mod carrier;
 mod relay;

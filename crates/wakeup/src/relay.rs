@@ -1,4 +1,4 @@
-//! The server's half of the carrier API.
+//! The wake-up relay: the server side of the carrier API.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};

@@ -9,7 +9,7 @@ use crate::{Carrier, Carriers};
 
 const CALLS_AT_ONCE: usize = 512;
 const PROBE_INTERVAL: Duration = Duration::from_secs(30);
-/// The wait after a failure, of a relay or of the store.
+/// The wait after a relay or the store has failed.
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// Wakes each sleeping device that is sent a message, with at most `attempts` calls to its relay.
@@ -59,12 +59,13 @@ async fn keep_probing(store: Store, carrier: Arc<Carrier>) {
             }
         }
         tracing::info!(relay, "the relay answers, so its devices may sleep");
-        // Attempts that were made while it was down reached nobody.
+        // Wake-ups that were tried while the relay was down reached no device, so they are
+        // repeated.
         while store.repeat_wakeups().await.is_err() {
             sleep(RETRY_DELAY).await;
         }
         let mut probed = Instant::now();
-        // A failed call, to wake or to probe, ends this.
+        // A failed probe, or a wake-up that cannot reach the relay, ends this loop.
         while carrier.is_reachable() {
             sleep(RETRY_DELAY).await;
             if carrier.is_reachable() && probed.elapsed() >= PROBE_INTERVAL {
