@@ -86,7 +86,7 @@ def main() -> None:
     names = (AUTOPUSH if args.autopush else []) + PUSHBELL + [RELAY]
 
     runs: dict[tuple[str, str], list[Report]] = {}
-    # In turns, so that a slow minute on the machine falls on all systems.
+    # Interleaved, so that a slow minute on the machine affects every system.
     for load in (FULL_RATE, NEW_TOKENS, LOW_RATE) * args.rounds + (MANY_DEVICES,):
         for name in names:
             run = retry_on_steal(partial(measure, name, load, checkout))

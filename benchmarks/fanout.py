@@ -1,4 +1,4 @@
-"""Loads that `pushbell bench` does not make. Their devices are away, so each ends with the commit."""
+"""Fan-out loads that `pushbell bench` lacks. Devices are offline, so timing ends at the commit."""
 
 import http.client
 import json
@@ -94,7 +94,7 @@ class App:
         return timed(lambda: ApiClient(self.headers).call("POST", "/1/push", push))
 
     def binary_seconds(self) -> float:
-        """A frame for each token, then a bad one, whose error comes once the rest are on disk."""
+        """Sends a frame per token, then a bad one, whose error shows that the rest are stored."""
         payload = json.dumps({"aps": {"alert": "x" * 234}}).encode()
         expiry = int(time.time()) + 3600
 

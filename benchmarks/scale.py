@@ -49,7 +49,7 @@ def stored_megabytes(system: System) -> float:
 
 
 def cpu_share(system: System) -> float:
-    """Of Pushbell's process, over a minute."""
+    """The share of one core that Pushbell's process uses over a minute."""
 
     def ticks() -> int:
         fields = (
@@ -76,7 +76,7 @@ def full(system: System) -> None:
 
 
 def spread(system: System) -> None:
-    """Each device has a message so seldom that no ack shares a write with its next one."""
+    """Spreads messages over so many devices that no ack shares a write with the next push."""
     system.pushbell()
     print(summary(retry_on_steal(lambda: system.bench("--devices 15000"))))
 
@@ -96,7 +96,7 @@ def tls(system: System) -> None:
 
 
 def cluster(system: System) -> None:
-    """Devices are on one node and senders on the other, so that every message crosses."""
+    """Devices are on one node and senders on the other, so every message crosses nodes."""
     if system.database:
         system.pushbell("--role", "endpoint", port=8081)
         system.pushbell("--role", "connection", "--public-url", "http://127.0.0.1:8081")
@@ -119,7 +119,7 @@ def app(system: System) -> None:
 def idle(system: System) -> None:
     system.pushbell()
     print(f"with no devices: {cpu_share(system):.2%} of a core")
-    # The generator holds its devices for as long as it sends, so it sends as little as it can.
+    # `pushbell bench` keeps devices connected only while it sends, so it sends at the lowest rate.
     command = system.bench_command("--devices 15000 --senders 1 --rate 1 --duration 70s")
     with subprocess.Popen(command, stdout=subprocess.DEVNULL):
         descriptors = Path(f"/proc/{system.processes[-1].pid}/fd")

@@ -27,7 +27,7 @@ FAULTS = ("lost", "repeated", "garbled", "failed", "disconnections")
 
 
 def isolate() -> None:
-    """Restarts the script where loopback is the only network, since autopush binds every address."""
+    """Restarts the script in a loopback-only namespace, since autopush binds every address."""
     if os.environ.get("ISOLATED"):
         subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
         return
@@ -45,7 +45,7 @@ def wait_until(what: str, condition: Callable[[], bool]) -> None:
 
 
 class System(ExitStack):
-    """A server's processes and their folder. The network is ours alone, so ports are fixed."""
+    """A server's processes and their folder. The network is private, so ports are fixed."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -141,7 +141,7 @@ class System(ExitStack):
         self.start([checkout / "target/release/autoendpoint"], 8082, settings)
 
     def bench_command(self, flags: str, servers_only: bool = False) -> list[str | Path]:
-        """`servers_only` is for memory: a database's caches are no cost of a connection."""
+        """`servers_only` omits the database, whose caches would inflate memory per connection."""
         watched = [one for one in self.processes if not (servers_only and is_database(one))]
         pids = ",".join(str(process.pid) for process in watched)
         return [BINARIES / "pushbell", "bench", "--json", "--pid", pids, *flags.split()]
@@ -174,7 +174,7 @@ def sql(text: str) -> str:
 
 
 def postgres_program(name: str) -> str:
-    """Debian keeps them off the PATH, in a folder per version."""
+    """Debian keeps Postgres's programs off the PATH, in a folder per version."""
     found = sorted(glob.glob(f"/usr/lib/postgresql/*/bin/{name}"))
     return found[-1] if found else shutil.which(name) or name
 
@@ -190,13 +190,13 @@ def retry_on_steal(measure: Callable[[], Report]) -> Report:
         report = measure()
         spent = [after - earlier for after, earlier in zip(cpu_ticks(), before, strict=True)]
         attempts.append(report | {"stolen": round(spent[-1] / sum(spent), 3)})
-    # Nothing that went wrong is dropped with a disturbed attempt.
+    # Faults are summed over all attempts, so that discarding one hides none.
     faults = {name: sum(attempt[name] for attempt in attempts) for name in FAULTS}
     return min(attempts, key=lambda attempt: attempt["stolen"]) | faults
 
 
 def cpu_ticks() -> list[int]:
-    """From `user` to `steal`, as proc_stat(5) has them."""
+    """The machine's CPU times from `user` to `steal`, in the order of proc_stat(5)."""
     return [int(ticks) for ticks in Path("/proc/stat").read_text().split()[1:9]]
 
 

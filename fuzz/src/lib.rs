@@ -1,5 +1,5 @@
-//! Feeds any bytes to each parser that a peer can reach. None may panic, and what one accepts has to
-//! survive being written and read again.
+//! Feeds arbitrary bytes to each parser that a peer can reach. No parser may panic, and any value
+//! that one accepts must survive being written and parsed again.
 
 use std::fmt::Debug;
 use std::sync::LazyLock;
@@ -18,10 +18,10 @@ use pushbell_protocol::{
 };
 use serde_json::Value;
 
-/// A target's name, which is also its folder in `seeds`, and its entry.
+/// A target's name, which is also its folder in `seeds`, and its function.
 pub type Target = (&'static str, fn(&[u8]));
 
-/// All of them.
+/// Every fuzz target.
 pub const TARGETS: [Target; 7] = [
     ("apns", apns_frames),
     ("credentials", credentials),
@@ -53,12 +53,14 @@ fn frames(input: &[u8]) {
             let _ = key.unwrap_or_default().parse::<vapid::PublicKey>();
         }
         Ok(_) => {}
-        // It has to fit a Close frame.
+        // The error text has to fit a Close frame.
         Err(fault) => assert!(fault.to_string().len() <= 123),
     }
 }
 
-/// A JWT's header and claims, which are signed here, and then two headers that may quote `JWT` and `KEY`.
+/// The input has four lines: a JWT's header and claims, which are signed here, and the
+/// `Authorization` and `Crypto-Key` headers. In those, `JWT` and `KEY` are replaced by the token
+/// and the public key.
 fn credentials(input: &[u8]) {
     static SIGNER: LazyLock<EcdsaKeyPair> =
         LazyLock::new(|| EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING).unwrap());
@@ -144,7 +146,7 @@ fn ppns_lines(input: &[u8]) {
     }
 }
 
-/// An update to an installation, and a push that may pick it.
+/// The input has two lines: an update to an installation, and a push whose query may match it.
 fn parse(input: &[u8]) {
     let [update, push] = lines(input).map(|line| Body::parse(line.as_bytes()));
     let now = NOW * 1000;
@@ -178,7 +180,7 @@ fn parse(input: &[u8]) {
     );
 }
 
-/// The input as a body in either encoding, and as damage to a good one.
+/// Decrypts the input as a body in both encodings, and then uses it to corrupt a valid body.
 fn encryption(input: &[u8]) {
     static KEYS: LazyLock<Keys> = LazyLock::new(Keys::generate);
     let subscription = KEYS.subscription(String::new());

@@ -1,5 +1,5 @@
-//! The least that a push service can do: it passes each body to a socket, and checks and stores
-//! nothing. What Pushbell costs beyond this is the price of its promises.
+//! A minimal push service: it passes each body to a socket, and checks and stores nothing. Any cost
+//! of Pushbell above this baseline comes from its guarantees.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;

@@ -52,7 +52,7 @@ pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     }
 }
 
-/// Says that the tests which need `what` check nothing on this machine. In CI that is a failure.
+/// Warns that the tests which need `what` are skipped on this machine. In CI it panics instead.
 pub fn skip(what: &str, why: &str) {
     assert!(
         std::env::var_os("CI").is_none(),

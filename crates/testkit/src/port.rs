@@ -5,12 +5,13 @@ use tokio::net::TcpSocket;
 /// A free loopback port for a server that a test starts, and perhaps restarts.
 pub struct Port {
     address: SocketAddr,
-    /// Linux lets a server bind beside this socket, but gives the port to nobody else meanwhile.
+    /// Keeps the port reserved. Linux lets a server bind to it explicitly, but does not hand it out
+    /// as a free port.
     _placeholder: Option<TcpSocket>,
 }
 
 impl Port {
-    /// Finds one.
+    /// Reserves a free port.
     pub fn reserve() -> Self {
         let socket = TcpSocket::new_v4().expect("a socket");
         socket.set_reuseaddr(true).expect("SO_REUSEADDR");

@@ -20,7 +20,7 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    /// Creates one, or returns `None` on a machine with no Postgres.
+    /// Creates a database, or returns `None` on a machine with no Postgres.
     pub async fn create() -> Option<Self> {
         let server = SERVER.as_ref()?;
         let name = format!("pushbell_test_{}", Uuid::new_v4().simple());
@@ -35,7 +35,7 @@ impl Postgres {
         url
     }
 
-    /// Replaces it with an empty one.
+    /// Replaces the database with an empty one.
     pub async fn wipe(&self) {
         self.server
             .execute(format!("DROP DATABASE {} WITH (FORCE)", self.name))
@@ -45,7 +45,7 @@ impl Postgres {
             .await;
     }
 
-    /// Ends every connection to it and refuses new ones, as a crashed server would.
+    /// Ends every connection to the database and refuses new ones, as a crashed server would.
     pub async fn go_down(&self) {
         let name = &self.name;
         self.server
@@ -79,8 +79,9 @@ impl Drop for Postgres {
 }
 
 thread_local! {
-    /// Dropped as the test's thread ends, when its runtime has closed every socket. Postgres would
-    /// wait a minute for a connection that is stuck halfway through logging in.
+    /// Databases to drop when the test's thread ends, after its runtime has closed every socket.
+    /// Any earlier, Postgres would wait a minute for a connection that is halfway through logging
+    /// in.
     static LEFTOVERS: RefCell<Vec<Leftover>> = const { RefCell::new(Vec::new()) };
 }
 

@@ -14,8 +14,8 @@ use crate::{Port, skip};
 const NOBODY: u32 = 65534;
 const READY: &str = "ready to accept connections";
 
-/// Statics are never dropped, so a shell owns the server. Each line starts it or crashes it, and
-/// `read` ends when this process does.
+/// Statics are never dropped, so a shell owns the server. Lines on its input alternately start and
+/// crash the server. When this process exits, `read` fails and the shell cleans up.
 const SUPERVISOR: &str = r#"
     trap '' INT
     while read _; do
@@ -36,7 +36,7 @@ pub struct PostgresServer {
 }
 
 impl PostgresServer {
-    /// Starts one, or returns `None` on a machine with no Postgres.
+    /// Starts a server, or returns `None` on a machine with no Postgres.
     pub fn start() -> Option<Self> {
         let Some(programs) = find_programs() else {
             skip("Postgres", "there is no initdb");
@@ -92,7 +92,8 @@ impl PostgresServer {
             .expect("a URL")
     }
 
-    /// Ends it with no checkpoint, so that all that is not in its log on disk is lost.
+    /// Kills the server without a checkpoint, so anything not yet in its write-ahead log on disk is
+    /// lost.
     pub fn crash(&self) {
         self.toggle("crashed").expect("the supervisor listens");
     }
@@ -123,7 +124,7 @@ impl PostgresServer {
 
 impl Drop for PostgresServer {
     fn drop(&mut self) {
-        // This closes its input first.
+        // `wait` first closes the supervisor's input, which makes it exit.
         let _ = self.supervisor.wait();
     }
 }
