@@ -97,12 +97,12 @@ pub(crate) struct Args {
 
     /// The largest body of a push, in bytes; RFC 8030 guarantees senders 4096
     #[arg(long, help_heading = "Limits", value_name = "BYTES", value_parser = value_parser!(u32).range(4096..=65536),
-          default_value_t = pushbell_endpoint::Limits::default().body as u32)]
+          default_value_t = pushbell_endpoint::EndpointLimits::default().body as u32)]
     max_body: u32,
 
     /// The longest that a message may wait
     #[arg(long, help_heading = "Limits", value_name = "TIME", value_parser = interval,
-          default_value = format_default(pushbell_endpoint::Limits::default().ttl))]
+          default_value = format_default(pushbell_endpoint::EndpointLimits::default().ttl))]
     max_ttl: Duration,
 
     /// Waiting messages per channel
@@ -137,7 +137,7 @@ pub(crate) struct Args {
 
     /// The largest payload on APNs's binary interface; VoIP providers need 4096
     #[arg(long, help_heading = "Limits", value_name = "BYTES", value_parser = value_parser!(u16).range(256..),
-          default_value_t = pushbell_endpoint::Limits::default().apns_binary_payload as u16)]
+          default_value_t = pushbell_endpoint::EndpointLimits::default().apns_binary_payload as u16)]
     max_apns_payload: u16,
 
     /// The longest line that PPNS devices can read; those on Parse's RTOS SDK need 1024
@@ -274,8 +274,8 @@ impl Args {
         }
     }
 
-    pub(super) fn request_limits(&self) -> pushbell_endpoint::Limits {
-        let mut limits = pushbell_endpoint::Limits::default();
+    pub(super) fn request_limits(&self) -> pushbell_endpoint::EndpointLimits {
+        let mut limits = pushbell_endpoint::EndpointLimits::default();
         limits.body = self.max_body as usize;
         limits.apns_binary_payload = self.max_apns_payload.into();
         // TTLs are whole seconds, and zero would keep nothing.

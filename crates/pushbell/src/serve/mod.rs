@@ -126,7 +126,12 @@ async fn start(
         let (service, app) = bridge.name();
         supervisor.spawn(
             format!("{} bridge for {app}", service.name()),
-            pushbell_bridge::keep_shipping(store.clone(), links.clone(), bridge, args.bridge_retry),
+            pushbell_bridge::keep_forwarding(
+                store.clone(),
+                links.clone(),
+                bridge,
+                args.bridge_retry,
+            ),
         );
     }
     let listeners = Listeners::new(connection_limits, args.connection_timeouts(), supervisor);

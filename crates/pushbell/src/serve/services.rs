@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::Router;
 use pushbell_connection::Timers;
-use pushbell_endpoint::{Limits, Provider};
+use pushbell_endpoint::{ApnsProvider, EndpointLimits};
 use pushbell_store::Store;
 use tokio::io::AsyncBufReadExt;
 use tokio::time::sleep;
@@ -31,7 +31,7 @@ pub(super) enum Service {
 pub(super) struct Services {
     pub(super) routes: Router,
     pub(super) store: Store,
-    pub(super) limits: Limits,
+    pub(super) limits: EndpointLimits,
     pub(super) timers: Timers,
 }
 
@@ -110,9 +110,9 @@ impl Services {
         }
     }
 
-    fn provider(&self, stream: &TlsStream) -> Provider {
+    fn provider(&self, stream: &TlsStream) -> ApnsProvider {
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
-        Provider::new(
+        ApnsProvider::new(
             self.store.clone(),
             self.limits,
             chain.first().map(AsRef::as_ref),
