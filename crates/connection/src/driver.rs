@@ -275,7 +275,7 @@ impl Driver {
                 Input::Sleep(match self.context.settings.carriers.covering(&address) {
                     None => SleepDecision::Never,
                     Some(carrier)
-                        if carrier.answers()
+                        if carrier.is_reachable()
                             && ok_or_log(mailbox.sleep(&address).await) == Some(true) =>
                     {
                         SleepDecision::Granted

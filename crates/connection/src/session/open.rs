@@ -171,7 +171,11 @@ impl Open {
         let broadcasts = self.broadcasts.as_mut()?;
         let changes = broadcasts.changes(current);
         match broadcasts.pending_hello.take() {
-            Some(uaid) => Some(ServerFrame::hello_with_news(self.dialect, &uaid, changes)),
+            Some(uaid) => Some(ServerFrame::hello_with_broadcasts(
+                self.dialect,
+                &uaid,
+                changes,
+            )),
             None => (!changes.is_empty()).then(|| ServerFrame::broadcast(changes)),
         }
     }
