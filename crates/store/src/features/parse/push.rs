@@ -60,7 +60,7 @@ impl Round<'_> {
         let pushes = slice.iter().filter_map(|(to, installation)| {
             let ttl = self
                 .request
-                .life(installation, self.due_at, now)?
+                .ttl_for(installation, self.due_at, now)?
                 .min(self.max_ttl);
             let mut push = AppPush::new(*to, self.request.data().clone(), ttl);
             push.id = self.id;
