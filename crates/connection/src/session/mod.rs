@@ -97,7 +97,7 @@ pub(crate) enum Request {
     Read(Read),
     Reread(Vec<Position>),
     Ack(Vec<Position>),
-    Report(Position, receipt::State),
+    Report(Position, receipt::ReceiptState),
     Sleep(Address),
     Filter(Urgency),
 }

@@ -3,7 +3,7 @@ use std::time::Instant;
 
 use pushbell_protocol::broadcast::Versions;
 use pushbell_protocol::frames::{Ack, ClientFrame, FrameError, ServerFrame};
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::vapid::PublicKey;
 use pushbell_protocol::webpush::Payload;
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, Links, MessageRef, Position};
@@ -112,8 +112,9 @@ impl Open {
         );
         let with_receipts = to_send.iter().filter(|message| message.has_receipt);
         out.extend(
-            with_receipts
-                .map(|message| Effect::Mailbox(Request::Report(message.position, State::Sent))),
+            with_receipts.map(|message| {
+                Effect::Mailbox(Request::Report(message.position, ReceiptState::Sent))
+            }),
         );
         self.window.plan_read(now);
         Ok(())
@@ -151,7 +152,7 @@ impl Open {
             // Clients send an ack along with a nack, so the nack only updates the receipt.
             ClientFrame::Nack => ClientFrame::nacked_version(text)
                 .and_then(|id| self.position_of_id(&id))
-                .map(|position| Effect::Mailbox(Request::Report(position, State::Failed))),
+                .map(|position| Effect::Mailbox(Request::Report(position, ReceiptState::Failed))),
             ClientFrame::BroadcastSubscribe { known, .. } if self.dialect == Dialect::WebPush => {
                 self.broadcasts.get_or_insert_default().subscribe(known);
                 Some(Effect::ReadBroadcasts)

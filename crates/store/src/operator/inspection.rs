@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{DeviceId, Dialect, MessageRef, Subscription};
 
 use crate::clock;
@@ -120,13 +120,13 @@ impl Store {
     }
 
     /// What a message's receipt says. Without one, it is stored if it still waits, and otherwise unknown.
-    pub async fn whereabouts(&self, message: MessageRef) -> Result<Option<State>, Error> {
+    pub async fn whereabouts(&self, message: MessageRef) -> Result<Option<ReceiptState>, Error> {
         if let Some(receipt) = self.receipt(message).await? {
             return Ok(Some(receipt.state()));
         }
         let find = async move |db: &mut _| messages::find(db, &[message]).await;
         let waiting = self.database().with_connection(find).await?;
-        Ok(waiting.first().map(|_| State::Stored))
+        Ok(waiting.first().map(|_| ReceiptState::Stored))
     }
 
     /// An endpoint's channel, unless that is gone.

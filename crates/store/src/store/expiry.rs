@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use pushbell_protocol::DeviceId;
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use tokio::time::sleep;
 
 use super::{Delete, Store};
@@ -76,7 +76,7 @@ async fn expire_messages(store: &Store) -> Result<(), Error> {
     let delete = |expired| {
         store
             .writer()
-            .write(Delete::Messages(expired, State::Expired))
+            .write(Delete::Messages(expired, ReceiptState::Expired))
     };
     delete_all(find, delete).await
 }

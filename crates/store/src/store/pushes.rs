@@ -1,6 +1,6 @@
 //! The senders' side.
 
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{DeviceId, MessageRef, Recipient, Subscription};
 
 use super::{Delete, EndChannels, Store};
@@ -43,7 +43,7 @@ impl Store {
     /// Deletes a message, if it is still waiting.
     pub async fn withdraw(&self, message: MessageRef) -> Result<(), Error> {
         self.writer()
-            .write(Delete::Messages(vec![message], State::Withdrawn))
+            .write(Delete::Messages(vec![message], ReceiptState::Withdrawn))
             .await
     }
 

@@ -1,6 +1,6 @@
 //! The writes on devices and channels that several callers share.
 
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::webpush::Urgency;
 use pushbell_protocol::{DeviceId, MessageRef, Subscription};
 
@@ -12,7 +12,7 @@ use crate::writer::Write;
 
 pub(crate) enum Delete {
     /// With the reason for their receipts.
-    Messages(Vec<MessageRef>, State),
+    Messages(Vec<MessageRef>, ReceiptState),
     Channel(ChannelKey),
     /// With all their rows.
     Devices(Vec<DeviceId>),

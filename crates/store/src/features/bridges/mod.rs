@@ -7,7 +7,7 @@ mod writes;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::vapid::KeyHash;
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Subscription};
 use tokio::sync::Notify;
@@ -139,10 +139,10 @@ impl Shipment {
     }
 
     /// Deletes a message, and gives its receipt this outcome. Like an ack, this only queues.
-    pub async fn finish(&self, message: &Message, outcome: State) -> Result<(), Error> {
+    pub async fn finish(&self, message: &Message, outcome: ReceiptState) -> Result<(), Error> {
         let reference = self.reference(message.position);
         if message.has_receipt {
-            self.store.report(reference, State::Sent).await?;
+            self.store.report(reference, ReceiptState::Sent).await?;
             self.store.report(reference, outcome).await?;
         }
         self.store

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use aws_lc_rs::digest::{SHA256, digest};
 use futures_util::future::try_join_all;
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::webpush::{Payload, Topic};
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, Subscription, autopush, base64url};
 use tokio::time::sleep;
@@ -140,7 +140,7 @@ impl Store {
         for slice in messages.chunks(SLICE) {
             let gone = slice.iter().map(|&(message, _)| message).collect();
             self.writer()
-                .write(Delete::Messages(gone, State::Withdrawn))
+                .write(Delete::Messages(gone, ReceiptState::Withdrawn))
                 .await?;
         }
         for slice in channels.chunks(SLICE) {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use pushbell_protocol::parse::Update;
 use pushbell_protocol::ppns::Handshake;
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{DeviceId, Dialect, MessageRef, Position};
 use tokio::time::{Instant, sleep_until};
 
@@ -202,7 +202,7 @@ impl Write for MoveToLog {
                 freed,
                 with_receipts: Vec::new(),
             },
-            State::Delivered,
+            ReceiptState::Delivered,
         );
         Ok(())
     }

@@ -7,7 +7,7 @@ mod writes;
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::BoxFuture;
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{MessageRef, Position};
 use tokio::time::timeout;
 
@@ -25,7 +25,7 @@ use crate::writer::Feature;
 /// What has become of a message, and when.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Receipt {
-    pub(crate) state: State,
+    pub(crate) state: ReceiptState,
     pub(crate) stored_at: i64,
     pub(crate) expires_at: Option<i64>,
     pub(crate) sent_at: Option<i64>,
@@ -34,7 +34,7 @@ pub struct Receipt {
 
 impl Receipt {
     /// How far it has come.
-    pub fn state(&self) -> State {
+    pub fn state(&self) -> ReceiptState {
         self.state
     }
 
@@ -60,7 +60,7 @@ impl Receipt {
 
     pub(crate) fn new(now: i64, expires_at: Option<i64>) -> Self {
         Self {
-            state: State::Stored,
+            state: ReceiptState::Stored,
             stored_at: now,
             expires_at,
             sent_at: None,
@@ -68,9 +68,9 @@ impl Receipt {
         }
     }
 
-    pub(crate) fn advance(&mut self, next: State, now: i64) {
+    pub(crate) fn advance(&mut self, next: ReceiptState, now: i64) {
         // Even after an outcome: a message may be withdrawn while it is on the wire.
-        if next == State::Sent {
+        if next == ReceiptState::Sent {
             self.sent_at.get_or_insert(now);
         }
         if self.state.may_become(next) {
@@ -98,13 +98,17 @@ impl Feature for Receipts {
 impl Mailbox {
     /// Tells a message's receipt, if it has one, that the message has been sent or how the device
     /// took it. Like [`Mailbox::ack`], which still has to follow, this only queues.
-    pub async fn report(&self, position: Position, state: State) -> Result<(), Error> {
+    pub async fn report(&self, position: Position, state: ReceiptState) -> Result<(), Error> {
         self.store.report(self.reference(position), state).await
     }
 }
 
 impl Store {
-    pub(crate) async fn report(&self, message: MessageRef, event: State) -> Result<(), Error> {
+    pub(crate) async fn report(
+        &self,
+        message: MessageRef,
+        event: ReceiptState,
+    ) -> Result<(), Error> {
         self.writer().enqueue(Report(message, event)).await
     }
 

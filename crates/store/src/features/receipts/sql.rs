@@ -1,5 +1,5 @@
 use pushbell_protocol::MessageRef;
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 
 use super::Receipt;
 use crate::db::Param::Int;
@@ -9,7 +9,7 @@ use crate::mailbox::columns::{reference, reference_batch};
 
 fn from_row(row: &Row) -> Result<(MessageRef, Receipt), Error> {
     let receipt = Receipt {
-        state: State::named(row.get("state")?).ok_or_else(|| corrupt("receipt state"))?,
+        state: ReceiptState::named(row.get("state")?).ok_or_else(|| corrupt("receipt state"))?,
         stored_at: row.get("stored_at")?,
         expires_at: row.get("expires_at")?,
         sent_at: row.get("sent_at")?,

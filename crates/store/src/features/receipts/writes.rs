@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{DeviceId, MessageRef};
 
 use super::{Receipt, sql};
@@ -27,7 +27,7 @@ pub(super) async fn save(db: &mut Connection, changes: &Changes, now: i64) -> Re
 }
 
 /// News of a message from its device.
-pub(super) struct Report(pub(super) MessageRef, pub(super) State);
+pub(super) struct Report(pub(super) MessageRef, pub(super) ReceiptState);
 
 impl Write for Report {
     type Output = ();

@@ -1,4 +1,4 @@
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{DeviceId, MessageRef, Position};
 
 use super::Hint;
@@ -15,7 +15,7 @@ pub(crate) struct Changes {
     /// New messages whose senders asked for a receipt, each with the time at which it expires.
     pub(crate) tracked: Vec<(MessageRef, Option<i64>)>,
     /// What has happened to messages with receipts, in order.
-    pub(crate) events: Vec<(MessageRef, State)>,
+    pub(crate) events: Vec<(MessageRef, ReceiptState)>,
     /// The positions of the messages that devices have acked.
     pub(crate) acked: Vec<Position>,
     pub(crate) expired: usize,
@@ -38,7 +38,11 @@ pub(crate) struct Arrival {
 }
 
 impl Changes {
-    pub(crate) fn record(&mut self, messages: impl IntoIterator<Item = MessageRef>, event: State) {
+    pub(crate) fn record(
+        &mut self,
+        messages: impl IntoIterator<Item = MessageRef>,
+        event: ReceiptState,
+    ) {
         self.events
             .extend(messages.into_iter().map(|message| (message, event)));
     }

@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{DeviceId, MessageRef};
 
 use super::BatchState;
@@ -19,7 +19,7 @@ pub(crate) struct Deletions {
     pub(crate) channels: Vec<ChannelKey>,
     pub(crate) acked: Vec<MessageRef>,
     /// Other messages, with the reason.
-    pub(crate) messages: Vec<(Vec<MessageRef>, State)>,
+    pub(crate) messages: Vec<(Vec<MessageRef>, ReceiptState)>,
 }
 
 impl BatchState {
@@ -31,7 +31,7 @@ impl BatchState {
     ) -> Result<(), Error> {
         let deletions = mem::take(&mut self.deletions);
         let orphans = messages::with_receipts(db, &deletions.devices).await?;
-        self.changes.record(orphans, State::Gone);
+        self.changes.record(orphans, ReceiptState::Gone);
         devices::delete(db, &deletions.devices, device_tables).await?;
         for id in &deletions.devices {
             self.devices.remove(id);
@@ -41,24 +41,24 @@ impl BatchState {
         }
         self.account_for(
             messages::delete(db, &deletions.acked).await?,
-            State::Delivered,
+            ReceiptState::Delivered,
         );
         for (list, reason) in deletions.messages {
             self.account_for(messages::delete(db, &list).await?, reason);
         }
         let of_channels = messages::delete_of_channels(db, &deletions.channels).await?;
-        self.account_for(of_channels, State::Gone);
+        self.account_for(of_channels, ReceiptState::Gone);
         Ok(())
     }
 
     /// Records messages that have left the mailbox. [`BatchState::load`] then frees their quota.
-    pub(crate) fn account_for(&mut self, deleted: Deleted, reason: State) {
+    pub(crate) fn account_for(&mut self, deleted: Deleted, reason: ReceiptState) {
         match reason {
-            State::Delivered => {
+            ReceiptState::Delivered => {
                 let positions = deleted.freed.iter().map(|message| message.position);
                 self.changes.acked.extend(positions);
             }
-            State::Expired => self.changes.expired += deleted.freed.len(),
+            ReceiptState::Expired => self.changes.expired += deleted.freed.len(),
             _ => {}
         }
         self.wanted.freed.extend(deleted.freed);

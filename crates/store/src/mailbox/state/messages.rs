@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::webpush::Payload;
 use pushbell_protocol::{MessageRef, Position, parse_version};
 
@@ -64,7 +64,7 @@ impl BatchState {
             self.changes.tracked.push((reference, message.expires_at));
         } else if push.wants_receipt {
             self.changes.tracked.push((reference, Some(self.now)));
-            self.changes.record([reference], State::Expired);
+            self.changes.record([reference], ReceiptState::Expired);
         }
         if is_stored {
             self.store(&mut target, previous, message);

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::mem;
 
 use pushbell_protocol::ChannelId;
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::receipt::ReceiptState;
 
 use super::{BatchState, Changes, Registration, WhenFull};
 use crate::db::Connection;
@@ -83,7 +83,8 @@ impl BatchState {
     /// Deletes the messages that were replaced, and inserts the new ones.
     pub(crate) async fn save_messages(&mut self, db: &mut Connection) -> Result<(), Error> {
         let replaced = messages::delete(db, &Vec::from_iter(self.replaced.iter().copied())).await?;
-        self.changes.record(replaced.with_receipts, State::Replaced);
+        self.changes
+            .record(replaced.with_receipts, ReceiptState::Replaced);
         let arrivals = self.changes.arrivals.iter().map(|arrival| &arrival.new);
         let (replaced_at_once, kept): (Vec<_>, Vec<_>) =
             arrivals.partition(|new| self.replaced.contains(&new.reference()));
@@ -92,7 +93,7 @@ impl BatchState {
             .filter(|new| new.message.has_receipt);
         let with_receipts = Vec::from_iter(with_receipts.map(|new| new.reference()));
         messages::insert(db, &kept).await?;
-        self.changes.record(with_receipts, State::Replaced);
+        self.changes.record(with_receipts, ReceiptState::Replaced);
         Ok(())
     }
 

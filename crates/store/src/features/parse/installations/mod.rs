@@ -6,7 +6,9 @@ mod writes;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use pushbell_protocol::parse::{Fault, Installation, InstallationId, Query, Scope, Update};
+use pushbell_protocol::parse::{
+    Installation, InstallationId, InvalidRequest, Query, Scope, Update,
+};
 use pushbell_protocol::{DeviceId, Position, Recipient, ShortId};
 
 pub(crate) use self::writes::InstallationKey;
@@ -59,14 +61,14 @@ impl Store {
         &self,
         app: Arc<App>,
         update: Update,
-    ) -> Result<Result<Saved, Fault>, Error> {
+    ) -> Result<Result<Saved, InvalidRequest>, Error> {
         let Some(id) = update.installation_id().cloned() else {
-            return Ok(Err(Fault::MissingInstallationId));
+            return Ok(Err(InvalidRequest::MissingInstallationId));
         };
         let saved = self
             .edit_installation(app, InstallationKey::Named(id), update)
             .await?;
-        Ok(saved.unwrap_or(Err(Fault::MissingInstallationId)))
+        Ok(saved.unwrap_or(Err(InvalidRequest::MissingInstallationId)))
     }
 
     /// Updates an installation. `None` means that the app has no such one.
@@ -75,7 +77,7 @@ impl Store {
         app: Arc<App>,
         object_id: ShortId,
         update: Update,
-    ) -> Result<Option<Result<Saved, Fault>>, Error> {
+    ) -> Result<Option<Result<Saved, InvalidRequest>>, Error> {
         self.edit_installation(app, InstallationKey::Existing(object_id), update)
             .await
     }
@@ -136,7 +138,7 @@ impl Store {
         app: Arc<App>,
         target: InstallationKey,
         update: Update,
-    ) -> Result<Option<Result<Saved, Fault>>, Error> {
+    ) -> Result<Option<Result<Saved, InvalidRequest>>, Error> {
         let edit = Arc::new(InstallationEdit::new(app, target, update));
         let attempt = || self.writer().write(edit.clone());
         let mut outcome = attempt().await;

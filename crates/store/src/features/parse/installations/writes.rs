@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use pushbell_protocol::parse::{Fault, Installation, InstallationId, Update};
-use pushbell_protocol::receipt::State;
+use pushbell_protocol::parse::{Installation, InstallationId, InvalidRequest, Update};
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Recipient, ShortId};
 
 use super::Saved;
@@ -39,7 +39,7 @@ pub(crate) enum InstallationKey {
 }
 
 pub(crate) enum EditOutcome {
-    Done(Result<Saved, Fault>),
+    Done(Result<Saved, InvalidRequest>),
     Missing,
     /// It has to go into another batch.
     Later,
@@ -94,7 +94,7 @@ impl Write for Arc<InstallationEdit> {
         let seen = Vec::from_iter(seen);
         state.account_for(
             sql::delete_messages_through(db, &seen).await?,
-            State::Delivered,
+            ReceiptState::Delivered,
         );
         Ok(())
     }
