@@ -32,7 +32,7 @@ pub(crate) async fn find(
             "message",
             message.device,
             Vec::new(),
-            Some(store.whereabouts(message).await?),
+            Some(store.message_state(message).await?),
         )
     } else {
         return Err(if target.contains("://") {

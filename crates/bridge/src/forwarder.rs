@@ -6,7 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::Mutex;
 use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{Dialect, Links, MessageRef};
-use pushbell_store::{Error, Handover, Shipment, Store};
+use pushbell_store::{BridgeLease, Error, ForwardOutcome, Store};
 use reqwest::StatusCode;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
@@ -53,11 +53,11 @@ pub async fn keep_forwarding(
             tasks.join_next().await;
             continue;
         };
-        match store.next_shipments(service, app, free_slots).await {
+        match store.next_bridge_leases(service, app, free_slots).await {
             Ok(shipments) => tasks.extend(
                 shipments
                     .into_iter()
-                    .map(|shipment| forwarder.clone().forward(shipment)),
+                    .map(|lease| forwarder.clone().forward(lease)),
             ),
             Err(_) => sleep(STORE_RETRY).await,
         }
@@ -67,18 +67,18 @@ pub async fn keep_forwarding(
 impl Forwarder {
     /// Forwards one device's messages while renewing its lease. If the store fails, the lease
     /// expires and any node may retry.
-    async fn forward(self: Arc<Self>, shipment: Shipment) {
-        let handover = tokio::select! {
-            handover = self.send_waiting(&shipment) => handover,
-            () = shipment.hold() => return,
+    async fn forward(self: Arc<Self>, lease: BridgeLease) {
+        let outcome_so_far = tokio::select! {
+            outcome_so_far = self.send_waiting(&lease) => outcome_so_far,
+            () = lease.hold() => return,
         };
-        if let Ok(handover) = handover {
-            let _ = shipment.end(handover).await;
+        if let Ok(outcome_so_far) = outcome_so_far {
+            let _ = lease.end(outcome_so_far).await;
         }
     }
 
-    async fn send_waiting(&self, shipment: &Shipment) -> Result<Handover, Error> {
-        let (messages, mut handover) = (shipment.messages().await?, Handover::Empty);
+    async fn send_waiting(&self, lease: &BridgeLease) -> Result<ForwardOutcome, Error> {
+        let (messages, mut outcome_so_far) = (lease.messages().await?, ForwardOutcome::Empty);
         let is_unexpired =
             |expiry: Option<SystemTime>| expiry.is_none_or(|expiry| expiry > SystemTime::now());
         for message in messages
@@ -86,20 +86,20 @@ impl Forwarder {
             .filter(|message| is_unexpired(message.expires_at()))
         {
             let id = self.links.message_id(MessageRef {
-                device: shipment.device(),
+                device: lease.device(),
                 position: message.position,
             });
             let outcome = match self
                 .bridge
                 .send(&OutgoingMessage {
-                    token: shipment.token(),
+                    token: lease.token(),
                     id,
                     message,
                 })
                 .await
             {
                 SendOutcome::Accepted => ReceiptState::Delivered,
-                SendOutcome::DeadToken => return Ok(Handover::DeadToken),
+                SendOutcome::DeadToken => return Ok(ForwardOutcome::DeadToken),
                 SendOutcome::Refused(error) => {
                     self.log_failure("upstream_refused", &error, "that message is dropped");
                     ReceiptState::Failed
@@ -110,22 +110,22 @@ impl Forwarder {
                         &error,
                         "messages wait, and will be tried again",
                     );
-                    let earlier_failures = if handover == Handover::Done {
+                    let earlier_failures = if outcome_so_far == ForwardOutcome::Done {
                         0
                     } else {
-                        shipment.failures()
+                        lease.failures()
                     };
                     return Ok(self.retry(earlier_failures, &error));
                 }
             };
-            shipment.finish(message, outcome).await?;
-            handover = Handover::Done;
+            lease.finish(message, outcome).await?;
+            outcome_so_far = ForwardOutcome::Done;
         }
-        Ok(handover)
+        Ok(outcome_so_far)
     }
 
     /// Computes the retry delay, given the number of consecutive failures before this one.
-    fn retry(&self, earlier_failures: u32, error: &UpstreamError) -> Handover {
+    fn retry(&self, earlier_failures: u32, error: &UpstreamError) -> ForwardOutcome {
         let least = match (error.retry_after, error.status) {
             (Some(asked), _) => asked.max(self.first_delay),
             (None, Some(StatusCode::TOO_MANY_REQUESTS)) => self.first_delay * OVERLOAD_FACTOR,
@@ -135,7 +135,7 @@ impl Forwarder {
             .first_delay
             .saturating_mul(2_u32.saturating_pow(earlier_failures))
             .min(LONGEST_BACKOFF);
-        Handover::Retry {
+        ForwardOutcome::Retry {
             failures: earlier_failures.saturating_add(1),
             // Up to 25% jitter, so that devices which failed together are not retried together.
             pause: backoff.mul_f64(1.0 + fastrand::f64() / 4.0).max(least),

@@ -97,7 +97,7 @@ async fn serve(
                 ClientLine::Ping => true,
                 _ => return Err(CloseReason::UnexpectedLine),
             },
-            is_open = feed.news() => is_open.then_some(false).ok_or(CloseReason::Evicted)?,
+            is_open = feed.ready() => is_open.then_some(false).ok_or(CloseReason::Evicted)?,
         };
         Box::pin(send_pending(&mut feed, lines, is_pinged)).await?;
     }
@@ -183,7 +183,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> LineStream<S> {
         };
         tokio::select! {
             biased;
-            _ = feed.ending() => Err(CloseReason::Evicted),
+            _ = feed.closed() => Err(CloseReason::Evicted),
             written = timeout(SEND_TIMEOUT, write) => Ok(written.map_err(io::Error::from)??),
         }
     }

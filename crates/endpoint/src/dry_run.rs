@@ -77,7 +77,7 @@ async fn faults(context: &EndpointContext, request: Request) -> Vec<ApiError> {
     };
 
     if is_issued {
-        match context.store.rehearse(push.unwrap_or(probe)).await {
+        match context.store.dry_run(push.unwrap_or(probe)).await {
             Ok(Ok(())) => {}
             Ok(Err(refusal)) if is_web_push => faults.push(refusal.into()),
             Ok(Err(refusal)) => faults.push(simplepush::refusal(refusal)),

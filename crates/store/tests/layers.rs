@@ -27,12 +27,13 @@ const LAYERS: &[&str] = &[
     "features",
     "operator",
     "open",
+    "renamed",
 ];
 
 /// The layer of a module path, such as `["features", "apps", "sql"]`.
 fn layer(path: &[&str]) -> String {
     match path {
-        ["features", feature, ..] if *feature != "mod" => format!("features/{feature}"),
+        ["features", feature, ..] if *feature != "public" => format!("features/{feature}"),
         other => other.first().copied().unwrap_or_default().to_owned(),
     }
 }

@@ -16,7 +16,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get};
 use axum::{Json, Router};
 use pushbell_protocol::{ChannelId, DeviceId};
-use pushbell_store::{HeldBy, Poller, Stranger};
+use pushbell_store::{HeldBy, Poller, UnknownDevice};
 use serde_json::{Value, json};
 
 use self::error::RestError;
@@ -132,7 +132,7 @@ async fn identify(context: &Context, headers: &HeaderMap) -> Result<Poller, Rest
         .poller(device)
         .await?
         .map_err(|stranger| match stranger {
-            Stranger::Unknown => RestError::UnknownUaid,
-            Stranger::MayBeLost => RestError::Recovering,
+            UnknownDevice::Unknown => RestError::UnknownUaid,
+            UnknownDevice::MayBeLost => RestError::Recovering,
         })
 }

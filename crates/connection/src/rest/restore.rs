@@ -9,7 +9,7 @@ use axum::body::{Body, to_bytes};
 use axum::extract::State;
 use axum::http::HeaderMap;
 use pushbell_protocol::{DeviceId, Links, is_opaque_version};
-use pushbell_store::{Remembered, RestoreRefusal};
+use pushbell_store::{RestoreRefusal, RestoredChannel};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::timeout;
@@ -78,7 +78,7 @@ pub(super) async fn restore(
 }
 
 /// Everything but the version comes from the sealed token, so the device cannot forge it.
-fn verify(links: &Links, synced: SyncedChannel) -> Result<Remembered, RestError> {
+fn verify(links: &Links, synced: SyncedChannel) -> Result<RestoredChannel, RestError> {
     let token = Links::token(&synced.endpoint);
     let subscription = links
         .open_endpoint(token)
@@ -97,5 +97,5 @@ fn verify(links: &Links, synced: SyncedChannel) -> Result<Remembered, RestError>
     {
         return Err(RestError::Version);
     }
-    Ok(Remembered::new(subscription, key_id, version))
+    Ok(RestoredChannel::new(subscription, key_id, version))
 }

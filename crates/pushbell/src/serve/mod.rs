@@ -73,7 +73,7 @@ async fn start(
     let store = store.with_context(|| args.storage.cannot_open())?;
     let (ports, sockets) = ports::open(&args, &data_dir, supervisor)?;
     let admin = AdminPort::open(&args.admin, &data_dir)?;
-    store.introduce(args.role.name_at(&ports.plain));
+    store.set_node_name(args.role.name_at(&ports.plain));
 
     // Last, since a start that fails must not bind the database to a new key.
     let window = args.recovery.recovery_window;
@@ -101,7 +101,7 @@ async fn start(
         let waking = pushbell_wakeup::keep_waking(store.clone(), carriers, args.wakeup_attempts);
         supervisor.spawn("wake-ups", waking);
     }
-    supervisor.spawn("scheduled pushes", store.clone().keep_schedule());
+    supervisor.spawn("scheduled pushes", store.clone().run_schedule());
     supervisor.spawn(
         "key refresh",
         store

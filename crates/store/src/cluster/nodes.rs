@@ -10,7 +10,7 @@ use crate::writer::Activity;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Node {
-    /// What it gave [`Store::introduce`].
+    /// What it gave [`Store::set_node_name`].
     pub name: String,
     /// Whether it is the one that was asked.
     pub is_this: bool,

@@ -25,12 +25,14 @@ pub(crate) mod public {
     pub use super::apps::{
         App, AppPush, AppRefusal, Credentials, Feedback, Pipeline, Role, TokenSigner, fingerprint,
     };
-    pub use super::bridges::{Handover, Route, Shipment};
+    pub use super::bridges::{BridgeLease, ForwardOutcome, Route};
     pub use super::groups::{FanOut, GroupRefusal, Members};
     pub use super::import::{Imported, ImportedMessage};
     pub use super::keys::{Keys, LocalKeys, RotationRefusal};
-    pub use super::parse::{Audience, ParsePushRefusal, Saved, Sent};
-    pub use super::polling::{HeldBy, Poller, Remembered, RestoreRefusal, Stranger, Updates};
+    pub use super::parse::{Audience, ParsePushRefusal, SavedInstallation, SentPush};
+    pub use super::polling::{
+        HeldBy, Poller, RestoreRefusal, RestoredChannel, UnknownDevice, Updates,
+    };
     pub use super::ppns::Feed;
     pub use super::receipts::Receipt;
 }

@@ -120,7 +120,7 @@ impl Store {
     }
 
     /// What a message's receipt says. Without one, it is stored if it still waits, and otherwise unknown.
-    pub async fn whereabouts(&self, message: MessageRef) -> Result<Option<ReceiptState>, Error> {
+    pub async fn message_state(&self, message: MessageRef) -> Result<Option<ReceiptState>, Error> {
         if let Some(receipt) = self.receipt(message).await? {
             return Ok(Some(receipt.state()));
         }

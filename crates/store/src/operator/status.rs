@@ -20,7 +20,7 @@ impl Store {
     }
 
     /// Gives this node a name for operators.
-    pub fn introduce(&self, name: String) {
+    pub fn set_node_name(&self, name: String) {
         *self.node_name().lock() = name;
     }
 

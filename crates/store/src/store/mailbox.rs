@@ -57,7 +57,7 @@ impl Mailbox {
     }
 
     /// Waits for [`Notice::Superseded`] or [`Notice::Closing`] alone. Cancel-safe.
-    pub async fn ending(&self) -> Notice {
+    pub async fn closed(&self) -> Notice {
         self.inbox.closed().await
     }
 

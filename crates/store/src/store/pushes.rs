@@ -21,7 +21,7 @@ impl Store {
 
     /// Says whether [`Store::push`] would accept this now. It stores nothing, but counts against
     /// the channel's rate.
-    pub async fn rehearse(&self, mut push: Push) -> Result<Result<(), PushRefusal>, Error> {
+    pub async fn dry_run(&self, mut push: Push) -> Result<Result<(), PushRefusal>, Error> {
         if let Err(refusal) = self.admit(&push) {
             return Ok(Err(refusal));
         }

@@ -141,8 +141,8 @@ async fn two_nodes_send_a_scheduled_push_once_between_them(backend: Backend) {
         .await
         .unwrap();
     tokio::select! {
-        () = fixture.store.clone().keep_schedule() => {}
-        () = second.clone().keep_schedule() => {}
+        () = fixture.store.clone().run_schedule() => {}
+        () = second.clone().run_schedule() => {}
         () = eventually("it has gone out", async || fixture.count("scheduled_pushes").await == 0) => {}
     }
 
@@ -164,7 +164,7 @@ async fn a_broken_scheduled_push_holds_up_no_other(backend: Backend) {
         .await;
 
     tokio::select! {
-        () = fixture.store.clone().keep_schedule() => {}
+        () = fixture.store.clone().run_schedule() => {}
         () = eventually("it has gone out", async || fixture.count("messages").await == 1) => {}
     }
 }

@@ -97,7 +97,7 @@ async fn a_hello_waits_for_the_last_acks_of_the_node_that_it_takes_over_from() {
         .position;
 
     let leave = async move {
-        assert_eq!(old.ending().await, Notice::Superseded);
+        assert_eq!(old.closed().await, Notice::Superseded);
         old.ack(&[position]).await.unwrap();
     };
     let (new, ()) = tokio::join!(other.resume(to.device, Dialect::WebPush, None), leave);

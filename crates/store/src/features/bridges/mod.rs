@@ -13,7 +13,7 @@ use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Subs
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
-use self::sql::BridgeLease;
+use self::sql::LeaseRow;
 use self::writes::{BridgeEdit, EditBridge, TakeLeases};
 use crate::clock;
 use crate::db::Connection;
@@ -29,7 +29,7 @@ const POLL: Duration = Duration::from_millis(500);
 /// Both the time between renewals and the time allowed for one. After a claim that took four seconds
 /// to commit, that leaves two of the lease for a skew of clocks.
 const RENEWAL: Duration = Duration::from_secs(2);
-const MESSAGES_PER_SHIPMENT: i64 = 16;
+const MESSAGES_PER_LEASE: i64 = 16;
 
 #[derive(Default)]
 pub(super) struct Bridges {
@@ -86,23 +86,23 @@ impl Route {
     }
 }
 
-/// The sole right to hand on one device's messages, until [`Shipment::end`] or for ten seconds.
-pub struct Shipment {
+/// The sole right to forward one device's messages, until [`BridgeLease::end`] or for ten seconds.
+pub struct BridgeLease {
     store: Store,
-    lease: BridgeLease,
+    lease: LeaseRow,
 }
 
-/// How a [`Shipment`] went.
+/// How a [`BridgeLease`] went.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Handover {
+pub enum ForwardOutcome {
     /// Each message that it read is finished.
     Done,
     /// It found none.
     Empty,
     /// The service could not take one.
     Retry {
-        /// For the next [`Shipment::failures`].
+        /// For the next [`BridgeLease::failures`].
         failures: u32,
         /// The wait before the next attempt.
         pause: Duration,
@@ -113,7 +113,7 @@ pub enum Handover {
     DeadToken,
 }
 
-impl Shipment {
+impl BridgeLease {
     /// Whose messages these are.
     pub fn device(&self) -> DeviceId {
         self.lease.device
@@ -133,7 +133,7 @@ impl Shipment {
     pub async fn messages(&self) -> Result<Vec<Message>, Error> {
         let start = self.reference(Position::default());
         let read = async move |db: &mut _| {
-            messages::read_after(db, start, None, start.position, MESSAGES_PER_SHIPMENT).await
+            messages::read_after(db, start, None, start.position, MESSAGES_PER_LEASE).await
         };
         self.store.database().with_connection(read).await
     }
@@ -166,8 +166,8 @@ impl Shipment {
         }
     }
 
-    /// Gives up the lease. Whatever still waits is shipped later.
-    pub async fn end(self, how: Handover) -> Result<(), Error> {
+    /// Gives up the lease. Whatever still waits is forwarded later.
+    pub async fn end(self, how: ForwardOutcome) -> Result<(), Error> {
         let release = BridgeEdit::Release(self.lease.clone(), how);
         if self.store.edit_bridged(self.device(), release).await? {
             self.store.feature::<Bridges>().due.notify_waiters();
@@ -247,12 +247,12 @@ impl Store {
     }
 
     /// Waits until some of an app's devices have messages due, and leases up to `limit` of them.
-    pub async fn next_shipments(
+    pub async fn next_bridge_leases(
         &self,
         service: Dialect,
         app: &str,
         limit: u16,
-    ) -> Result<Vec<Shipment>, Error> {
+    ) -> Result<Vec<BridgeLease>, Error> {
         loop {
             let (stored, app) = (self.feature::<Bridges>().due.notified(), app.to_owned());
             let find = async move |db: &mut _| {
@@ -261,11 +261,11 @@ impl Store {
             let due = self.database().with_connection(find).await?;
             if !due.is_empty() {
                 let leases = self.writer().write(TakeLeases(due)).await?;
-                let shipment = |lease| Shipment {
+                let to_lease = |lease| BridgeLease {
                     store: self.clone(),
                     lease,
                 };
-                return Ok(leases.into_iter().map(shipment).collect());
+                return Ok(leases.into_iter().map(to_lease).collect());
             }
             let _ = timeout(POLL, stored).await;
         }

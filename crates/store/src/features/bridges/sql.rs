@@ -12,7 +12,7 @@ use crate::mailbox::columns::device_id;
 
 /// One node's right to forward a device's messages.
 #[derive(Clone)]
-pub(crate) struct BridgeLease {
+pub(crate) struct LeaseRow {
     pub(crate) device: DeviceId,
     pub(crate) id: i64,
     pub(crate) token: String,
@@ -38,7 +38,7 @@ pub(crate) async fn save(
     db.query(sql, &params).await.map(drop)
 }
 
-pub(crate) async fn has_token(db: &mut Connection, lease: &BridgeLease) -> Result<bool, Error> {
+pub(crate) async fn has_token(db: &mut Connection, lease: &LeaseRow) -> Result<bool, Error> {
     let sql = "SELECT device FROM bridges WHERE device = $1 AND token = $2";
     Ok(!db
         .query(sql, &[Uuid(lease.device.into()), Text(&lease.token)])
@@ -89,7 +89,7 @@ pub(crate) async fn take_leases(
     id: i64,
     now: i64,
     until: i64,
-) -> Result<Vec<BridgeLease>, Error> {
+) -> Result<Vec<LeaseRow>, Error> {
     let rows = Vec::from_iter(devices.iter().map(|&device| (device, id, now, until)));
     let batch = Batch::of(&rows)
         .uuid("bridged", |row| row.0.into())
@@ -99,7 +99,7 @@ pub(crate) async fn take_leases(
     let sql = "UPDATE bridges SET lease = new_lease, due_at = ends_at
                FROM batch WHERE device = bridged AND due_at <= claimed_at RETURNING device, token, failures";
     let lease = |row: &Row| {
-        Ok(BridgeLease {
+        Ok(LeaseRow {
             device: device_id(row)?,
             id,
             token: row.get("token")?,
@@ -116,7 +116,7 @@ pub(crate) async fn take_leases(
 /// Returns whether the lease was still held.
 pub(crate) async fn renew(
     db: &mut Connection,
-    lease: &BridgeLease,
+    lease: &LeaseRow,
     until: i64,
 ) -> Result<bool, Error> {
     let sql = "UPDATE bridges SET due_at = $3 WHERE device = $1 AND lease = $2 RETURNING device";
@@ -136,7 +136,7 @@ pub(crate) struct NextAttempt {
 
 pub(crate) async fn release(
     db: &mut Connection,
-    lease: &BridgeLease,
+    lease: &LeaseRow,
     next: &NextAttempt,
 ) -> Result<(), Error> {
     let row = [(lease, next)];

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use pushbell_protocol::{DeviceId, Dialect};
 
-use super::sql::{self, BridgeLease, NextAttempt};
-use super::{Handover, Route};
+use super::sql::{self, LeaseRow, NextAttempt};
+use super::{ForwardOutcome, Route};
 use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
@@ -23,8 +23,8 @@ pub(crate) enum BridgeEdit {
     Create(Route),
     Reroute(Route),
     Visit(Dialect),
-    Renew(BridgeLease),
-    Release(BridgeLease, Handover),
+    Renew(LeaseRow),
+    Release(LeaseRow, ForwardOutcome),
 }
 
 /// The output says whether the device exists; for a renewal, whether the lease was still held; and
@@ -45,7 +45,7 @@ impl Write for EditBridge {
     ) -> Result<(), Error> {
         for write in writes {
             // A dead token ends its device, unless the device has sent a new token meanwhile.
-            if let BridgeEdit::Release(lease, Handover::DeadToken) = &write.1
+            if let BridgeEdit::Release(lease, ForwardOutcome::DeadToken) = &write.1
                 && sql::has_token(db, lease).await?
             {
                 state.deletions.devices.push(write.0);
@@ -96,7 +96,7 @@ impl BridgeEdit {
 pub(super) struct TakeLeases(pub(super) Vec<DeviceId>);
 
 impl Write for TakeLeases {
-    type Output = Vec<BridgeLease>;
+    type Output = Vec<LeaseRow>;
 
     fn devices(&self) -> Vec<DeviceId> {
         self.0.clone()
@@ -119,13 +119,13 @@ impl Write for TakeLeases {
 /// Returns whether more messages are due at once.
 async fn release(
     db: &mut Connection,
-    lease: &BridgeLease,
-    how: Handover,
+    lease: &LeaseRow,
+    how: ForwardOutcome,
     state: &mut BatchState,
 ) -> Result<bool, Error> {
     let after = |pause| Some(state.now.saturating_add(clock::millis(pause)));
     let mut next = match how {
-        Handover::Retry {
+        ForwardOutcome::Retry {
             failures,
             pause,
             least,
@@ -134,7 +134,7 @@ async fn release(
             due_at: after(pause),
             floor_at: after(least),
         },
-        Handover::Empty => NextAttempt {
+        ForwardOutcome::Empty => NextAttempt {
             due_at: after(SWEEP),
             ..NextAttempt::default()
         },
@@ -143,7 +143,7 @@ async fn release(
             ..NextAttempt::default()
         },
     };
-    if how == Handover::Done {
+    if how == ForwardOutcome::Done {
         state.mark_seen(lease.device);
     }
     let has_messages = state

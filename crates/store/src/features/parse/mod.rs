@@ -4,6 +4,6 @@ mod installations;
 mod push;
 mod schedule;
 
-pub use self::installations::{Audience, Saved};
+pub use self::installations::{Audience, SavedInstallation};
 pub(super) use self::installations::{InstallationKey, Installations};
-pub use self::push::{ParsePushRefusal, Sent};
+pub use self::push::{ParsePushRefusal, SentPush};

@@ -20,7 +20,7 @@ const FURTHEST_PUSH_TIME: i64 = 14 * 24 * 60 * 60 * 1000;
 /// A Parse push that is on disk, in its devices' mailboxes or in the schedule.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
-pub struct Sent {
+pub struct SentPush {
     /// The `push_id` that its devices see.
     pub id: ShortId,
     /// Installations that were passed over, since too much waits for them or has come too fast.
@@ -77,7 +77,7 @@ impl Store {
         app: Arc<App>,
         request: &PushRequest,
         max_ttl: Duration,
-    ) -> Result<Result<Sent, ParsePushRefusal>, Error> {
+    ) -> Result<Result<SentPush, ParsePushRefusal>, Error> {
         let excess = ppns::line_length(request.data()).saturating_sub(self.limits().ppns_line);
         if excess > 0 {
             return Ok(Err(ParsePushRefusal::TooLarge(excess)));
@@ -103,7 +103,7 @@ impl Store {
         &self,
         app: &App,
         round: Round<'_>,
-    ) -> Result<Result<Sent, ParsePushRefusal>, Error> {
+    ) -> Result<Result<SentPush, ParsePushRefusal>, Error> {
         let push = Scheduled {
             id: round.id,
             app: app.serial,
@@ -116,7 +116,7 @@ impl Store {
         };
         let fits = self.add_to_schedule(push).await?;
         Ok(fits
-            .then_some(Sent {
+            .then_some(SentPush {
                 id: round.id,
                 skipped: 0,
             })
@@ -127,7 +127,7 @@ impl Store {
         &self,
         app: Arc<App>,
         round: Round<'_>,
-    ) -> Result<Result<Sent, ParsePushRefusal>, Error> {
+    ) -> Result<Result<SentPush, ParsePushRefusal>, Error> {
         let mut audience = self.audience(app, round.request.query().clone());
         let (mut stored, mut skipped) = (0, 0);
         while !audience.is_over {
@@ -149,7 +149,7 @@ impl Store {
         }
         Ok(match stored == 0 && skipped > 0 {
             true => Err(ParsePushRefusal::AllFull),
-            false => Ok(Sent {
+            false => Ok(SentPush {
                 id: round.id,
                 skipped,
             }),

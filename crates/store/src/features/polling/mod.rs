@@ -12,7 +12,7 @@ use pushbell_protocol::{
     ChannelId, DeviceId, Dialect, Keyring, MessageRef, Position, Subscription,
 };
 
-pub use self::recovery::{Remembered, RestoreRefusal};
+pub use self::recovery::{RestoreRefusal, RestoredChannel};
 use self::writes::{Fence, Visit};
 use crate::clock;
 use crate::error::Error;
@@ -29,7 +29,7 @@ pub struct Poller {
 
 /// A UAID that belongs to no REST device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stranger {
+pub enum UnknownDevice {
     /// It has to start over.
     Unknown,
     /// Recovery mode is on, so it can be restored.
@@ -70,7 +70,7 @@ impl Store {
     }
 
     /// A known REST device, which counts as seen.
-    pub async fn poller(&self, device: DeviceId) -> Result<Result<Poller, Stranger>, Error> {
+    pub async fn poller(&self, device: DeviceId) -> Result<Result<Poller, UnknownDevice>, Error> {
         let position = self.writer().write(Visit(device)).await?;
         Ok(position.map(|position| Poller {
             store: self.clone(),

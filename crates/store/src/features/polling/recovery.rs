@@ -14,13 +14,13 @@ use crate::writer::Write;
 
 /// A channel as its device remembers it.
 #[derive(Clone, Debug)]
-pub struct Remembered {
+pub struct RestoredChannel {
     pub(crate) subscription: Subscription,
     pub(crate) sealed_with: i64,
     pub(crate) version: Option<String>,
 }
 
-impl Remembered {
+impl RestoredChannel {
     /// Takes the subscription and the key's ID from an endpoint token that has been opened.
     pub fn new(subscription: Subscription, sealed_with: i64, version: Option<String>) -> Self {
         Self {
@@ -76,7 +76,7 @@ impl Store {
     pub async fn restore(
         &self,
         device: DeviceId,
-        channels: Vec<Remembered>,
+        channels: Vec<RestoredChannel>,
     ) -> Result<Result<(), RestoreRefusal>, Error> {
         let mut ids: Vec<_> = channels
             .iter()
@@ -100,7 +100,7 @@ impl Store {
 
 struct Restore {
     device: DeviceId,
-    channels: Vec<Remembered>,
+    channels: Vec<RestoredChannel>,
 }
 
 impl Write for Restore {
@@ -141,7 +141,7 @@ impl Restore {
                 ..Device::new(Dialect::Rest, state.now)
             },
         );
-        for Remembered {
+        for RestoredChannel {
             subscription: to,
             sealed_with,
             version,

@@ -1,6 +1,6 @@
 use pushbell_protocol::{DeviceId, Dialect, Position};
 
-use super::Stranger;
+use super::UnknownDevice;
 use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::{BatchState, data_loss};
@@ -10,7 +10,7 @@ use crate::writer::Write;
 pub(super) struct Visit(pub(super) DeviceId);
 
 impl Write for Visit {
-    type Output = Result<Position, Stranger>;
+    type Output = Result<Position, UnknownDevice>;
 
     fn devices(&self) -> Vec<DeviceId> {
         vec![self.0]
@@ -25,8 +25,8 @@ impl Write for Visit {
             .iter()
             .any(|visit| state.known(visit.0, Dialect::Rest).is_none());
         let if_unknown = match has_unknown && data_loss::since(db).await?.is_some() {
-            true => Stranger::MayBeLost,
-            false => Stranger::Unknown,
+            true => UnknownDevice::MayBeLost,
+            false => UnknownDevice::Unknown,
         };
         let visit = |&&Self(id): &&Self| {
             let device = state.known(id, Dialect::Rest).ok_or(if_unknown)?;

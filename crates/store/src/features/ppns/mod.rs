@@ -77,7 +77,7 @@ impl Store {
 impl Feed {
     /// Waits until there may be something to hand out. Returns false if the device has to leave
     /// instead. Cancel-safe.
-    pub async fn news(&mut self) -> bool {
+    pub async fn ready(&mut self) -> bool {
         tokio::select! {
             biased;
             notice = self.mailbox.notice() => self.take_notice(notice),
@@ -85,9 +85,9 @@ impl Feed {
         }
     }
 
-    /// Like [`Mailbox::ending`].
-    pub async fn ending(&self) -> Notice {
-        self.mailbox.ending().await
+    /// Like [`Mailbox::closed`].
+    pub async fn closed(&self) -> Notice {
+        self.mailbox.closed().await
     }
 
     /// The position of the newest push that this node has stored.
@@ -102,7 +102,7 @@ impl Feed {
     }
 
     /// Hands out the next few pushes. `None` means that all up to `goal` have been handed out, or
-    /// that the store is failing and [`Feed::news`] will say when to try again.
+    /// that the store is failing and [`Feed::ready`] will say when to try again.
     pub async fn next_up_to(&mut self, goal: Position) -> Option<Vec<Message>> {
         if !self.fresh.is_empty() {
             return Some(mem::take(&mut self.fresh));

@@ -32,7 +32,7 @@ impl Feature for Installations {
 
 /// An installation after an edit.
 #[non_exhaustive]
-pub struct Saved {
+pub struct SavedInstallation {
     /// All of it.
     pub installation: Installation,
     /// Whether the edit created it.
@@ -61,7 +61,7 @@ impl Store {
         &self,
         app: Arc<App>,
         update: Update,
-    ) -> Result<Result<Saved, InvalidRequest>, Error> {
+    ) -> Result<Result<SavedInstallation, InvalidRequest>, Error> {
         let Some(id) = update.installation_id().cloned() else {
             return Ok(Err(InvalidRequest::MissingInstallationId));
         };
@@ -77,7 +77,7 @@ impl Store {
         app: Arc<App>,
         object_id: ShortId,
         update: Update,
-    ) -> Result<Option<Result<Saved, InvalidRequest>>, Error> {
+    ) -> Result<Option<Result<SavedInstallation, InvalidRequest>>, Error> {
         self.edit_installation(app, InstallationKey::Existing(object_id), update)
             .await
     }
@@ -138,7 +138,7 @@ impl Store {
         app: Arc<App>,
         target: InstallationKey,
         update: Update,
-    ) -> Result<Option<Result<Saved, InvalidRequest>>, Error> {
+    ) -> Result<Option<Result<SavedInstallation, InvalidRequest>>, Error> {
         let edit = Arc::new(InstallationEdit::new(app, target, update));
         let attempt = || self.writer().write(edit.clone());
         let mut outcome = attempt().await;

@@ -7,7 +7,7 @@ use pushbell_protocol::parse::{Installation, InstallationId, InvalidRequest, Upd
 use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Recipient, ShortId};
 
-use super::Saved;
+use super::SavedInstallation;
 use super::sql::{self, InstallationRow, Subscriber};
 use crate::db::Connection;
 use crate::error::Error;
@@ -39,7 +39,7 @@ pub(crate) enum InstallationKey {
 }
 
 pub(crate) enum EditOutcome {
-    Done(Result<Saved, InvalidRequest>),
+    Done(Result<SavedInstallation, InvalidRequest>),
     Missing,
     /// It has to go into another batch.
     Later,
@@ -212,7 +212,7 @@ impl InstallationRows {
         state.mark_seen(*device);
         // Even if `seen` lies in the future, since the device would never ask for earlier pushes.
         let position = state.raise_position(*device, seen);
-        Ok(EditOutcome::Done(Ok(Saved {
+        Ok(EditOutcome::Done(Ok(SavedInstallation {
             installation: after,
             is_new,
             position,

@@ -26,7 +26,7 @@ const PAGE: i64 = 64;
 
 impl Store {
     /// Sends scheduled pushes for as long as it is polled.
-    pub async fn keep_schedule(self) {
+    pub async fn run_schedule(self) {
         loop {
             match self.serve_due().await {
                 Ok(true) => continue,
