@@ -203,7 +203,7 @@ impl Driver {
             sent = timeout(SEND_TIMEOUT, self.socket.get_mut().flush()) => sent.ok().and_then(Result::ok).ok_or(None),
             // A device that lost its signal may reconnect while this write is blocked. End now, so that its
             // unread acks are saved for the new session.
-            notice = next_notice(self.mailbox.as_ref().map(Mailbox::ending)) => Err(Some(Close::for_notice(&notice))),
+            notice = next_notice(self.mailbox.as_ref().map(Mailbox::closed)) => Err(Some(Close::for_notice(&notice))),
         }
     }
 
