@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::fetcher::Fetcher;
 use super::{HintSender, Node, nodes, notify_channel};
 use crate::clock;
-use crate::db::{Connection, Database, Listener};
+use crate::db::{Connection, Database, Listener, Purpose};
 use crate::error::Error;
 use crate::live::ConnectedDevices;
 use crate::mailbox::{BatchState, Hint, NodeId, devices};
@@ -64,7 +64,9 @@ impl Membership {
         self.hint_sender.flush(&self.database).await?;
         let id = self.id;
         self.database
-            .with_connection(async move |db| nodes::delete(db, id).await)
+            .with_connection_for(Purpose::Cluster, async move |db| {
+                nodes::delete(db, id).await
+            })
             .await
     }
 
@@ -150,7 +152,9 @@ impl Membership {
                 None => Ok(()),
             }
         };
-        self.database.with_connection(beat).await
+        self.database
+            .with_connection_for(Purpose::Cluster, beat)
+            .await
     }
 }
 

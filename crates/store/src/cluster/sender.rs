@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 use tokio::time::sleep;
 
 use super::{nodes, notify_channel};
-use crate::db::Database;
+use crate::db::{Database, Purpose};
 use crate::error::Error;
 use crate::mailbox::{Changes, DeviceKey, Hint, NodeId};
 use crate::writer::Feature;
@@ -71,7 +71,9 @@ impl HintSender {
             return Ok(());
         }
         database
-            .with_connection(async move |db| nodes::notify(db, &payloads).await)
+            .with_connection_for(Purpose::Cluster, async move |db| {
+                nodes::notify(db, &payloads).await
+            })
             .await?;
         let mut waiting = self.waiting.lock();
         waiting.retain(|key, hint| hints.get(key) != Some(hint));

@@ -6,12 +6,10 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
-use super::{Connection, Listener, postgres, sqlite};
+use super::{Connection, Listener, Purpose, postgres, sqlite};
 use crate::error::{Error, OpenError};
 use crate::options::Location;
 
-/// The writer keeps one of these; reads share the rest.
-pub(super) const CONNECTIONS: u32 = 5;
 /// The longest wait for a connection or a lock.
 pub(super) const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
@@ -38,11 +36,11 @@ impl Database {
         ))
     }
 
-    pub(crate) async fn acquire(&self) -> Result<Connection, Error> {
+    pub(crate) async fn acquire(&self, purpose: Purpose) -> Result<Connection, Error> {
         let check_out = async {
             match self {
-                Self::Sqlite(pool) => pool.check_out().await.map(Connection::Sqlite),
-                Self::Postgres(pool) => pool.check_out().await.map(Connection::Postgres),
+                Self::Sqlite(pool) => pool.check_out(purpose).await.map(Connection::Sqlite),
+                Self::Postgres(pool) => pool.check_out(purpose).await.map(Connection::Postgres),
             }
         };
         timeout(ACQUIRE_TIMEOUT, check_out).await?
@@ -75,7 +73,15 @@ impl Database {
         &self,
         work: impl AsyncFnOnce(&mut Connection) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let (mut connection, database) = (self.acquire().await?, self.clone());
+        self.with_connection_for(Purpose::Read, work).await
+    }
+
+    pub(crate) async fn with_connection_for<T: Send + 'static>(
+        &self,
+        purpose: Purpose,
+        work: impl AsyncFnOnce(&mut Connection) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Error> {
+        let (mut connection, database) = (self.acquire(purpose).await?, self.clone());
         let whole = async move || {
             // A pooler keeps a statement's steps together only inside a transaction.
             let is_pooled =
@@ -90,7 +96,7 @@ impl Database {
             database.check_in(connection);
             Ok(value)
         };
-        // Boxed, so that a caller that seldom reads does not carry room for it.
+        // Boxed, so that a caller that seldom reads keeps a small future.
         Box::pin(timeout(READ_TIMEOUT, self.run(Handle::current(), whole))).await?
     }
 
@@ -118,6 +124,14 @@ impl Database {
                 "the connection that listens to other nodes is down",
             )),
             _ => Ok(()),
+        }
+    }
+
+    /// How many of the [`CONNECTIONS`](super::CONNECTIONS) are checked out.
+    pub(crate) fn connections_in_use(&self) -> u64 {
+        match self {
+            Self::Sqlite(pool) => pool.permits.in_use(),
+            Self::Postgres(pool) => pool.permits.in_use(),
         }
     }
 

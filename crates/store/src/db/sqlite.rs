@@ -13,11 +13,12 @@ use rusqlite::types::{Value, ValueRef};
 use rusqlite::{OpenFlags, Statement};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
 use sqlx::{ConnectOptions, Connection as _};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 use uuid::Uuid;
 
-use super::database::{ACQUIRE_TIMEOUT, CONNECTIONS};
+use super::database::ACQUIRE_TIMEOUT;
+use super::permits::{Permits, Purpose};
 use super::{Row, corrupt, migrations};
 use crate::error::{Error, OpenError};
 
@@ -39,7 +40,7 @@ const PREPARED_STATEMENTS: usize = 256;
 pub(crate) struct Pool {
     path: Arc<Path>,
     idle: Mutex<Vec<rusqlite::Connection>>,
-    permits: Arc<Semaphore>,
+    pub(super) permits: Permits,
 }
 
 /// A connection, which is closed unless it is given back.
@@ -67,13 +68,12 @@ impl Pool {
         Ok(Self {
             path: path.into(),
             idle: Mutex::default(),
-            permits: Semaphore::new(CONNECTIONS as usize).into(),
+            permits: Permits::new(false),
         })
     }
 
-    pub(super) async fn check_out(&self) -> Result<CheckedOut, Error> {
-        let permit = self.permits.clone().acquire_owned().await;
-        let permit = permit.map_err(|_| Error::Closed)?;
+    pub(super) async fn check_out(&self, purpose: Purpose) -> Result<CheckedOut, Error> {
+        let permit = self.permits.acquire(purpose).await?;
         Ok(CheckedOut {
             path: self.path.clone(),
             raw: self.idle.lock().pop(),
@@ -87,8 +87,7 @@ impl Pool {
 
     /// The last connection to close moves the log into the file, so this waits for all of them.
     pub(super) async fn close(&self) {
-        let _all = self.permits.acquire_many(CONNECTIONS).await;
-        self.permits.close();
+        self.permits.close_when_idle().await;
         let idle = mem::take(&mut *self.idle.lock());
         let _ = spawn_blocking(|| drop(idle)).await;
     }

@@ -22,6 +22,10 @@ pub struct Activity {
     pub commit_time: Duration,
     /// Batches that have failed.
     pub failed_commits: u64,
+    /// Database connections that are in use now, the writer's included.
+    pub pool_in_use: u64,
+    /// The most that can be.
+    pub pool_size: u64,
 }
 
 impl Activity {

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::job::Job;
 use super::{Context, transaction};
-use crate::db::{BlockingThread, Connection, Database, STALE_TIMEOUT};
+use crate::db::{BlockingThread, Connection, Database, Purpose, STALE_TIMEOUT};
 use crate::error::Error;
 use crate::mailbox::Changes;
 
@@ -84,7 +84,7 @@ async fn begin(database: &Database, kept: Option<Connection>) -> Result<Connecti
     {
         return Ok(kept);
     }
-    let mut fresh = database.acquire().await?;
+    let mut fresh = database.acquire(Purpose::Writer).await?;
     fresh.begin().await?;
     Ok(fresh)
 }

@@ -25,7 +25,7 @@ pub use self::activity::Activity;
 pub(crate) use self::interface::{Feature, Features, PlainWrite, Write};
 use self::job::{Job, OnFailure};
 use self::task::Task;
-use crate::db::Database;
+use crate::db::{CONNECTIONS, Database};
 use crate::error::Error;
 use crate::live::ConnectedDevices;
 use crate::options::Limits;
@@ -104,6 +104,8 @@ impl Writer {
     pub(crate) fn activity(&self) -> Activity {
         Activity {
             connections: self.context.connected.count(),
+            pool_in_use: self.context.database.connections_in_use(),
+            pool_size: CONNECTIONS.into(),
             ..*self.context.activity.lock()
         }
     }

@@ -19,12 +19,12 @@ use pushbell_postgres::Connector;
 use sqlx::Postgres;
 use sqlx::postgres::{PgArguments, PgRow};
 use sqlx::query::Query;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 
 use self::abandoned::Abandoned;
 pub(crate) use self::listener::Listener;
 use self::session::Session;
-use super::database::CONNECTIONS;
+use super::permits::{Permits, Purpose};
 use crate::error::{Error, OpenError};
 
 /// A connection that has been idle for longer is tried before it is lent out.
@@ -38,7 +38,7 @@ pub(crate) struct Pool {
     /// Set if `connector` leads to a pooler, such as PgBouncer in transaction mode.
     direct: Option<Connector>,
     idle: Mutex<Vec<(Session, Instant)>>,
-    permits: Arc<Semaphore>,
+    pub(super) permits: Permits,
     abandoned: Abandoned,
     /// Rises when the primary may have changed. Older sessions are not used again.
     generation: AtomicU64,
@@ -53,7 +53,7 @@ pub(crate) struct CheckedOut {
     slot: Slot,
 }
 
-/// One of the pool's [`CONNECTIONS`].
+/// One of the pool's connections.
 struct Slot {
     pool: Arc<Pool>,
     permit: Option<OwnedSemaphorePermit>,
@@ -69,7 +69,7 @@ impl Pool {
             connector: read(url).map_err(Error::of_connector)?,
             direct: direct.map(read).transpose().map_err(Error::of_connector)?,
             idle: Mutex::default(),
-            permits: Semaphore::new(CONNECTIONS as usize).into(),
+            permits: Permits::new(true),
             abandoned: Abandoned::default(),
             generation: AtomicU64::default(),
             is_node: AtomicBool::default(),
@@ -79,9 +79,8 @@ impl Pool {
         Ok(pool)
     }
 
-    pub(super) async fn check_out(self: &Arc<Self>) -> Result<CheckedOut, Error> {
-        let permit = self.permits.clone().acquire_owned().await;
-        let permit = permit.map_err(|_| Error::Closed)?;
+    pub(super) async fn check_out(self: &Arc<Self>, purpose: Purpose) -> Result<CheckedOut, Error> {
+        let permit = self.permits.acquire(purpose).await?;
         let session = match self.reuse().await {
             Some(session) => session,
             None => {
