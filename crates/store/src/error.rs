@@ -30,6 +30,10 @@ impl Error {
         Self::Database(Box::<dyn std::error::Error + Send + Sync>::from(text).into())
     }
 
+    pub(crate) fn panicked() -> Self {
+        Self::Database(Arc::new(Panicked))
+    }
+
     pub(crate) fn of_connector(error: pushbell_postgres::Error) -> Self {
         Self::Database(Arc::new(error))
     }
@@ -48,6 +52,9 @@ impl Error {
         let Self::Database(cause) = self else {
             return false;
         };
+        if cause.is::<Panicked>() {
+            return true;
+        }
         if let Some(error) = cause.downcast_ref::<rusqlite::Error>() {
             let code = error.sqlite_error_code();
             return matches!(code, Some(TooBig | ConstraintViolation | TypeMismatch))
@@ -63,6 +70,10 @@ impl Error {
         }
     }
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error("a write panicked, which is a bug in Pushbell")]
+struct Panicked;
 
 impl From<sqlx::Error> for Error {
     fn from(error: sqlx::Error) -> Self {

@@ -1,27 +1,91 @@
-//! The store's background tasks.
+//! The store's background tasks. Each is restarted if it panics or returns.
 
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+/// So that a task that fails at once does not spin.
+const RESTART_DELAY: Duration = Duration::from_secs(1);
 
 /// Dropping this stops them.
 #[derive(Default)]
-pub(crate) struct Tasks(Mutex<JoinSet<()>>);
+pub(crate) struct Tasks {
+    running: Mutex<JoinSet<()>>,
+    pub(crate) restarts: Restarts,
+}
 
 impl Tasks {
     /// Runs `task(input)`, which should never end.
     pub(crate) fn spawn<T, F>(
         &self,
-        _name: &'static str,
+        name: &'static str,
         input: T,
         task: impl Fn(T) -> F + Send + 'static,
     ) where
         T: Clone + Send + 'static,
         F: Future<Output = ()> + Send + 'static,
     {
-        self.0.lock().spawn(task(input));
+        let restarts = self.restarts.clone();
+        self.running.lock().spawn(async move {
+            loop {
+                let _ = AssertUnwindSafe(task(input.clone())).catch_unwind().await;
+                restarts.report_and_wait(name).await;
+            }
+        });
     }
 
     pub(crate) fn stop(&self) {
-        self.0.lock().abort_all();
+        self.running.lock().abort_all();
+    }
+}
+
+/// Counts restarts, for the metrics.
+#[derive(Clone, Default)]
+pub(crate) struct Restarts(Arc<AtomicU64>);
+
+impl Restarts {
+    pub(crate) async fn report_and_wait(&self, task: &str) {
+        tracing::error!(task, "a background task stopped, and is being restarted");
+        self.0.fetch_add(1, Ordering::Relaxed);
+        sleep(RESTART_DELAY).await;
+    }
+
+    pub(crate) fn count(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::mpsc;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_task_that_panics_or_returns_runs_again_until_the_set_is_dropped() {
+        let (tasks, (started, mut starts)) = (Tasks::default(), mpsc::unbounded_channel());
+        let restarts = tasks.restarts.clone();
+        tasks.spawn("test", started, move |started| {
+            let run = restarts.count();
+            async move {
+                started.send(run).unwrap();
+                match run {
+                    0 => panic!("a bug"),
+                    1 => {}
+                    _ => std::future::pending().await,
+                }
+            }
+        });
+        for run in 0..3 {
+            assert_eq!(starts.recv().await, Some(run));
+        }
+        drop(tasks);
+        assert_eq!(starts.recv().await, None);
     }
 }

@@ -67,13 +67,14 @@ impl Store {
         features.push(hint_sender.clone());
         let features = Arc::new(Features::new(features));
         let connected = Arc::new(ConnectedDevices::new(node));
+        let (node_name, tasks) = (Arc::<Mutex<String>>::default(), Tasks::default());
         let writer = Writer::spawn(
             database.clone(),
             connected.clone(),
             features.clone(),
             limits,
+            tasks.restarts.clone(),
         );
-        let (node_name, tasks) = (Arc::<Mutex<String>>::default(), Tasks::default());
         let membership = node.map(|id| {
             Arc::new(Membership {
                 id,

@@ -22,6 +22,8 @@ pub struct Activity {
     pub commit_time: Duration,
     /// Batches that have failed.
     pub failed_commits: u64,
+    /// Background tasks that have stopped and been restarted. Each is a bug.
+    pub task_restarts: u64,
     /// Database connections that are in use now, the writer's included.
     pub pool_in_use: u64,
     /// The most that can be.

@@ -1,9 +1,11 @@
 //! The writer's connection, and the beginning and end of each transaction on it.
 
 use std::mem;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use pushbell_protocol::DeviceId;
 use tokio::time::timeout;
 
@@ -50,7 +52,10 @@ impl Committer {
                 db.commit().await?;
                 Ok(db)
             };
-            let result = timeout(TRANSACTION_TIMEOUT, transaction).await;
+            // A panic fails this batch only, and its jobs are still there to be answered.
+            let caught = AssertUnwindSafe(transaction).catch_unwind();
+            let caught = caught.map(|result| result.unwrap_or_else(|_| Err(Error::panicked())));
+            let result = timeout(TRANSACTION_TIMEOUT, caught).await;
             (taken, changes, result.unwrap_or(Err(Error::TimedOut)))
         };
         let (changes, result);

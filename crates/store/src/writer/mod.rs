@@ -29,6 +29,7 @@ use crate::db::{CONNECTIONS, Database};
 use crate::error::Error;
 use crate::live::ConnectedDevices;
 use crate::options::Limits;
+use crate::tasks::Restarts;
 
 const QUEUE_CAPACITY: usize = 8_192;
 /// Together these two keep any caller's wait under five seconds.
@@ -50,6 +51,7 @@ pub(super) struct Context {
     features: Arc<Features>,
     limits: Limits,
     activity: Mutex<Activity>,
+    restarts: Restarts,
     stop: Notify,
     stopped: Notify,
     has_lost_acks: AtomicBool,
@@ -61,6 +63,7 @@ impl Writer {
         connected: Arc<ConnectedDevices>,
         features: Arc<Features>,
         limits: Limits,
+        restarts: Restarts,
     ) -> Self {
         let (queue, jobs) = mpsc::channel(QUEUE_CAPACITY);
         let context = Arc::new(Context {
@@ -69,11 +72,12 @@ impl Writer {
             features,
             limits,
             activity: Mutex::default(),
+            restarts,
             stop: Notify::new(),
             stopped: Notify::new(),
             has_lost_acks: AtomicBool::new(false),
         });
-        tokio::spawn(Task::new(context.clone(), jobs).run());
+        tokio::spawn(Task::new(context.clone(), jobs).run_supervised());
         Self { queue, context }
     }
 
@@ -106,6 +110,7 @@ impl Writer {
             connections: self.context.connected.count(),
             pool_in_use: self.context.database.connections_in_use(),
             pool_size: CONNECTIONS.into(),
+            task_restarts: self.context.restarts.count(),
             ..*self.context.activity.lock()
         }
     }

@@ -1,10 +1,12 @@
 //! The task that takes jobs from the queue and commits them.
 
 use std::mem;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
@@ -39,9 +41,18 @@ impl Task {
         }
     }
 
+    /// The queue outlives a panic, so the writer goes on with the next job.
+    pub(super) async fn run_supervised(mut self) {
+        while AssertUnwindSafe(self.run()).catch_unwind().await.is_err() {
+            self.context.restarts.report_and_wait("writer").await;
+        }
+        drop(self.committer);
+        self.context.stopped.notify_one();
+    }
+
     /// Only acks ever wait for a timer. A batch is whatever queued during the last commit, so it
     /// grows with the load and an idle server commits at once.
-    pub(super) async fn run(mut self) {
+    async fn run(&mut self) {
         let mut open = true;
         while open {
             let (mut fresh, has_unsaved) = (Vec::new(), !self.unsaved.is_empty());
@@ -56,11 +67,9 @@ impl Task {
                 self.write(batch).await;
             }
         }
-        drop(self.committer);
         self.context
             .has_lost_acks
             .store(!self.unsaved.is_empty(), Ordering::Relaxed);
-        self.context.stopped.notify_one();
     }
 
     fn gather(&mut self, mut fresh: Vec<Job>) -> Vec<Job> {
