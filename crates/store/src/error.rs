@@ -46,6 +46,23 @@ impl Error {
         }
     }
 
+    /// Whether a statement or a transaction took too long, by our clock or by Postgres's.
+    pub(crate) fn is_timeout(&self) -> bool {
+        matches!(self, Self::TimedOut) || self.has_sqlstate("57014")
+    }
+
+    /// Whether Postgres gave up waiting for a lock, because of `lock_timeout` or a deadlock.
+    pub(crate) fn is_lock_timeout(&self) -> bool {
+        self.has_sqlstate("55P03") || self.has_sqlstate("40P01")
+    }
+
+    fn has_sqlstate(&self, code: &str) -> bool {
+        let Self::Database(cause) = self else {
+            return false;
+        };
+        matches!(cause.downcast_ref(), Some(sqlx::Error::Database(error)) if error.code().as_deref() == Some(code))
+    }
+
     /// Whether some row's contents are at fault, so that the other rows of its batch
     /// deserve another try.
     pub(crate) fn is_caused_by_a_row(&self) -> bool {

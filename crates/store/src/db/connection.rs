@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use rusqlite::Statement;
 use sqlx::postgres::PgRow;
 use sqlx::{Decode, Postgres, Row as _, Type};
@@ -22,21 +24,29 @@ pub(crate) enum Param<'a> {
 }
 
 impl Connection {
-    /// Starts a transaction that will write.
-    pub(crate) async fn begin(&mut self) -> Result<(), Error> {
+    /// Starts a transaction that will write. On Postgres, it waits up to `lock_timeout` for each lock.
+    pub(crate) async fn begin(&mut self, lock_timeout: Duration) -> Result<(), Error> {
         match self {
             Self::Sqlite(checked_out) => {
                 checked_out.query("BEGIN IMMEDIATE", |_| Ok(()), &mut Vec::new())
             }
-            Self::Postgres(checked_out) => checked_out.begin().await,
+            Self::Postgres(checked_out) => checked_out.begin(lock_timeout).await,
         }
     }
 
     /// Returns once the transaction is on disk.
     pub(crate) async fn commit(&mut self) -> Result<(), Error> {
+        self.end("COMMIT").await
+    }
+
+    pub(crate) async fn rollback(&mut self) -> Result<(), Error> {
+        self.end("ROLLBACK").await
+    }
+
+    async fn end(&mut self, sql: &'static str) -> Result<(), Error> {
         match self {
-            Self::Sqlite(checked_out) => checked_out.query("COMMIT", |_| Ok(()), &mut Vec::new()),
-            Self::Postgres(checked_out) => checked_out.commit().await,
+            Self::Sqlite(checked_out) => checked_out.query(sql, |_| Ok(()), &mut Vec::new()),
+            Self::Postgres(checked_out) => checked_out.end(sql).await,
         }
     }
 

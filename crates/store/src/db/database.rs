@@ -87,7 +87,7 @@ impl Database {
             let is_pooled =
                 matches!(&connection, Connection::Postgres(checked_out) if checked_out.is_pooled());
             if is_pooled {
-                connection.begin().await?;
+                connection.begin(READ_TIMEOUT).await?;
             }
             let value = work(&mut connection).await?;
             if is_pooled {
@@ -125,6 +125,11 @@ impl Database {
             )),
             _ => Ok(()),
         }
+    }
+
+    /// On SQLite, a transaction locks the whole database instead.
+    pub(crate) fn has_row_locks(&self) -> bool {
+        matches!(self, Self::Postgres(_))
     }
 
     /// How many of the [`CONNECTIONS`](super::CONNECTIONS) are checked out.

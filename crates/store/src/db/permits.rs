@@ -74,3 +74,25 @@ impl Permits {
         [&self.shared, &self.writer, &self.cluster]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn reads_leave_a_connection_each_to_the_writer_and_the_cluster() {
+        let permits = Permits::new(true);
+        let acquire = |purpose| permits.acquire(purpose).now_or_never().map(Result::unwrap);
+        let mut reads = Vec::from_iter(std::iter::from_fn(|| acquire(Purpose::Read)));
+        assert_eq!(reads.len(), 3);
+        let _reserved =
+            [Purpose::Writer, Purpose::Cluster].map(|purpose| acquire(purpose).unwrap());
+        assert_eq!(permits.in_use(), 5);
+
+        assert!(acquire(Purpose::Cluster).is_none());
+        reads.pop();
+        assert!(acquire(Purpose::Cluster).is_some());
+    }
+}

@@ -100,6 +100,21 @@ pub(crate) async fn lock(
         .collect()
 }
 
+/// Those of these devices that [`lock`] would wait for. Only for Postgres.
+pub(crate) async fn locked_by_others(
+    db: &mut Connection,
+    ids: &[DeviceId],
+) -> Result<Vec<DeviceId>, Error> {
+    let sql = "SELECT id AS device FROM devices
+               WHERE id IN (SELECT device FROM batch) AND id NOT IN (
+                   SELECT id FROM devices WHERE id IN (SELECT device FROM batch) FOR UPDATE SKIP LOCKED)";
+    db.query_batch(sql, device_batch(ids))
+        .await?
+        .iter()
+        .map(device_id)
+        .collect()
+}
+
 pub(crate) async fn find(
     db: &mut Connection,
     ids: &[DeviceId],

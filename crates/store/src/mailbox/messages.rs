@@ -1,3 +1,5 @@
+use std::ops::RangeInclusive;
+
 use pushbell_protocol::webpush::Payload;
 use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position, ShortId};
 
@@ -231,17 +233,19 @@ pub(crate) async fn with_receipts(
         .collect()
 }
 
+/// The first messages that expired within `span`, each with the time at which it did.
 pub(crate) async fn expired(
     db: &mut Connection,
-    now: i64,
+    span: RangeInclusive<i64>,
     limit: i64,
-) -> Result<Vec<MessageRef>, Error> {
-    let sql =
-        "SELECT device, position FROM messages WHERE expires_at <= $1 ORDER BY expires_at LIMIT $2";
-    db.query(sql, &[Int(now), Int(limit)])
-        .await?
-        .iter()
-        .map(reference)
+) -> Result<Vec<(MessageRef, i64)>, Error> {
+    let sql = "SELECT device, position, expires_at FROM messages
+               WHERE expires_at BETWEEN $1 AND $2 ORDER BY expires_at LIMIT $3";
+    let rows = db
+        .query(sql, &[Int(*span.start()), Int(*span.end()), Int(limit)])
+        .await?;
+    rows.iter()
+        .map(|row| Ok((reference(row)?, row.get("expires_at")?)))
         .collect()
 }
 

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use pushbell_protocol::DeviceId;
 use pushbell_protocol::receipt::ReceiptState;
+use pushbell_protocol::{DeviceId, MessageRef};
 use tokio::time::sleep;
 
+use super::writes::ROWS_PER_DELETION;
 use super::{Delete, Store};
 use crate::clock;
 use crate::db::Connection;
@@ -68,23 +69,36 @@ where
 }
 
 async fn expire_messages(store: &Store) -> Result<(), Error> {
-    let find = || {
-        store
-            .database()
-            .with_connection(async |db| messages::expired(db, clock::now(), SLICE).await)
-    };
     let delete = |expired| {
         store
             .writer()
             .write(Delete::Messages(expired, ReceiptState::Expired))
     };
-    delete_all(find, delete).await
+    delete_all(|| find_expired(store), delete).await
+}
+
+/// The next slice of expired messages, without those of blocked devices.
+async fn find_expired(store: &Store) -> Result<Vec<MessageRef>, Error> {
+    let mut from = i64::MIN;
+    loop {
+        let find = async move |db: &mut _| messages::expired(db, from..=clock::now(), SLICE).await;
+        let slice = store.database().with_connection(find).await?;
+        let messages = slice.iter().map(|&(message, _)| message);
+        let free =
+            Vec::from_iter(messages.filter(|message| !store.writer().is_blocked(message.device)));
+        match slice.last() {
+            Some(&(_, expired_at)) if free.is_empty() => from = expired_at + 1,
+            _ => return Ok(free),
+        }
+    }
 }
 
 /// Walks the whole table. An index on `seen_at` would cost every write more than this does.
 async fn expire_devices(store: &Store) -> Result<(), Error> {
-    for connected in store.connected().devices().chunks(SLICE as usize) {
-        store.writer().write(MarkSeen(connected.to_vec())).await?;
+    let mut connected = store.connected().devices();
+    connected.retain(|&id| !store.writer().is_blocked(id));
+    for slice in connected.chunks(SLICE as usize) {
+        store.writer().write(MarkSeen(slice.to_vec())).await?;
     }
     let mut after = DeviceId::FIRST;
     loop {
@@ -95,7 +109,9 @@ async fn expire_devices(store: &Store) -> Result<(), Error> {
         };
         after = last;
         let now = clock::now();
-        slice.retain(|(_, device)| store.limits().is_absent_too_long(device.seen_at, now));
+        slice.retain(|&(id, device)| {
+            store.limits().is_absent_too_long(device.seen_at, now) && !store.writer().is_blocked(id)
+        });
         for absent in slice.chunks(DEVICES_PER_WRITE) {
             let absent = absent.iter().map(|&(id, _)| id).collect();
             store.writer().write(ExpireDevices(absent)).await?;
@@ -132,6 +148,10 @@ impl Write for ExpireDevices {
 
     fn devices(&self) -> Vec<DeviceId> {
         self.0.clone()
+    }
+
+    fn rows(&self) -> usize {
+        self.0.len() * ROWS_PER_DELETION
     }
 
     async fn prepare(

@@ -118,6 +118,10 @@ impl Write for Hello {
         vec![self.device]
     }
 
+    fn rows(&self) -> usize {
+        self.channels.as_ref().map_or(1, Vec::len)
+    }
+
     async fn prepare(
         writes: &mut [&mut Self],
         db: &mut Connection,

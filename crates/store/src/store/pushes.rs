@@ -70,6 +70,12 @@ impl Write for Push {
         vec![self.to.device]
     }
 
+    fn bytes(&self) -> usize {
+        self.payload
+            .as_ref()
+            .map_or(0, |payload| payload.data.len())
+    }
+
     async fn prepare(
         writes: &mut [&mut Self],
         _: &mut Connection,

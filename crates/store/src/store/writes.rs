@@ -10,6 +10,9 @@ use crate::mailbox::channels::EndReason;
 use crate::mailbox::{BatchState, ChannelKey, RegisterRefusal, Registration};
 use crate::writer::Write;
 
+/// A guess at the rows that go with a channel or a device. A batch that takes too long is split.
+pub(super) const ROWS_PER_DELETION: usize = 8;
+
 pub(crate) enum Delete {
     /// With the reason for their receipts.
     Messages(Vec<MessageRef>, ReceiptState),
@@ -26,6 +29,14 @@ impl Write for Delete {
             Self::Messages(messages, _) => messages.iter().map(|message| message.device).collect(),
             Self::Channel(key) => vec![key.device],
             Self::Devices(devices) => devices.clone(),
+        }
+    }
+
+    fn rows(&self) -> usize {
+        match self {
+            Self::Messages(messages, _) => messages.len(),
+            Self::Channel(_) => ROWS_PER_DELETION,
+            Self::Devices(devices) => devices.len() * ROWS_PER_DELETION,
         }
     }
 

@@ -6,9 +6,10 @@
 
 use std::collections::HashMap;
 use std::mem;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use pushbell_protocol::{DeviceId, MessageRef, Position};
+use tokio::time::Instant;
 
 use super::Write;
 use super::job::{Job, OnFailure};
@@ -21,6 +22,8 @@ pub(super) const IDLE_FLUSH: Duration = Duration::from_millis(10);
 /// However busy the writer is, no ack waits for longer, give or take a commit.
 const LONGEST_WAIT: Duration = Duration::from_millis(200);
 const CAPACITY: usize = 8_192;
+/// A batch can be split only between jobs.
+const PER_JOB: usize = 64;
 
 /// Deletes messages that their device has received.
 pub(crate) struct Ack {
@@ -33,6 +36,10 @@ impl Write for Ack {
 
     fn devices(&self) -> Vec<DeviceId> {
         vec![self.device]
+    }
+
+    fn rows(&self) -> usize {
+        self.positions.len()
     }
 
     async fn prepare(
@@ -92,7 +99,7 @@ impl WaitingAcks {
         let mut ready = Vec::with_capacity(jobs.len());
         if now >= self.newer_since + LONGEST_WAIT / 2 || self.newer_count >= CAPACITY / 2 {
             for (device, positions) in self.older.drain() {
-                add_jobs(&mut ready, device, positions);
+                add_jobs(&mut ready, device, &positions);
             }
             mem::swap(&mut self.older, &mut self.newer);
             (self.newer_since, self.newer_count) = (now, 0);
@@ -119,7 +126,7 @@ impl WaitingAcks {
         let Self { older, newer, .. } = mem::replace(self, Self::new(now));
         let mut ready = Vec::new();
         for (device, positions) in older.into_iter().chain(newer) {
-            add_jobs(&mut ready, device, positions);
+            add_jobs(&mut ready, device, &positions);
         }
         ready
     }
@@ -128,14 +135,22 @@ impl WaitingAcks {
         for &device in devices {
             let waiting = [self.older.remove(&device), self.newer.remove(&device)];
             for positions in waiting.into_iter().flatten() {
-                add_jobs(ready, device, positions);
+                add_jobs(ready, device, &positions);
             }
         }
     }
 }
 
-fn add_jobs(jobs: &mut Vec<Job>, device: DeviceId, positions: Vec<Position>) {
-    jobs.push(Job::unawaited(Ack { device, positions }, OnFailure::Retry));
+fn add_jobs(jobs: &mut Vec<Job>, device: DeviceId, positions: &[Position]) {
+    for some in positions.chunks(PER_JOB) {
+        jobs.push(Job::unawaited(
+            Ack {
+                device,
+                positions: some.to_vec(),
+            },
+            OnFailure::Retry,
+        ));
+    }
 }
 
 #[cfg(test)]
@@ -149,7 +164,7 @@ mod tests {
     }
 
     fn other_job(device: DeviceId) -> Job {
-        Job::unawaited(Announce(vec![device]), OnFailure::Retry)
+        Job::unawaited(Announce(device), OnFailure::Retry)
     }
 
     /// The number of acks in each job.

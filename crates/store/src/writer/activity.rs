@@ -24,6 +24,10 @@ pub struct Activity {
     pub failed_commits: u64,
     /// Background tasks that have stopped and been restarted. Each is a bug.
     pub task_restarts: u64,
+    /// Writes that wait for a batch now.
+    pub queued_writes: u64,
+    /// Devices whose writes are held back now, because another transaction has locked their rows.
+    pub blocked_devices: u64,
     /// Database connections that are in use now, the writer's included.
     pub pool_in_use: u64,
     /// The most that can be.

@@ -5,15 +5,15 @@ use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::BatchState;
 
-/// Tells devices to read their mailboxes, after a commit whose outcome is unknown. If that commit
+/// Tells a device to read its mailbox, after a commit whose outcome is unknown. If that commit
 /// succeeded, a sender's retry of a version would change nothing and so notify nobody.
-pub(super) struct Announce(pub(super) Vec<DeviceId>);
+pub(super) struct Announce(pub(super) DeviceId);
 
 impl Write for Announce {
     type Output = ();
 
     fn devices(&self) -> Vec<DeviceId> {
-        self.0.clone()
+        vec![self.0]
     }
 
     async fn apply(
@@ -21,7 +21,7 @@ impl Write for Announce {
         _: &mut Connection,
         state: &mut BatchState,
     ) -> Result<Vec<()>, Error> {
-        for &device in writes.iter().flat_map(|write| &write.0) {
+        for &&Self(device) in writes {
             state.announce(device);
         }
         Ok(vec![(); writes.len()])

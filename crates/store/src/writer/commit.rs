@@ -1,9 +1,10 @@
 //! The writer's connection, and the beginning and end of each transaction on it.
 
+use std::collections::HashSet;
 use std::mem;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use pushbell_protocol::DeviceId;
@@ -13,20 +14,34 @@ use super::job::Job;
 use super::{Context, transaction};
 use crate::db::{BlockingThread, Connection, Database, Purpose, STALE_TIMEOUT};
 use crate::error::Error;
-use crate::mailbox::Changes;
+use crate::mailbox::{Changes, devices};
 
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(4);
+/// How long a batch waits for a lock: twice as long as the last batch took, within these bounds.
+/// Other nodes hold their locks for about as long as this one does.
+const SHORTEST_LOCK_TIMEOUT: Duration = Duration::from_millis(200);
+const LONGEST_LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Committer {
     context: Arc<Context>,
     connection: Option<Connection>,
+    lock_timeout: Duration,
     thread: BlockingThread,
 }
 
 pub(super) struct CommitFailure {
     pub(super) error: Error,
-    /// If a COMMIT was sent and not answered, the devices that may have new messages.
-    pub(super) in_doubt: Option<Vec<DeviceId>>,
+    pub(super) stage: Stage,
+}
+
+/// How far a transaction got.
+pub(super) enum Stage {
+    Begin,
+    Statements,
+    /// The outcome is unknown, so these devices may have new messages.
+    Commit {
+        recipients: HashSet<DeviceId>,
+    },
 }
 
 impl Committer {
@@ -34,62 +49,112 @@ impl Committer {
         Self {
             context,
             connection: None,
+            lock_timeout: SHORTEST_LOCK_TIMEOUT,
             thread: BlockingThread::new("sqlite-writer"),
         }
     }
 
     pub(super) async fn commit(&mut self, jobs: &mut Vec<Job>) -> Result<Changes, CommitFailure> {
-        let (context, kept, mut taken) = (
-            self.context.clone(),
-            self.connection.take(),
-            mem::take(jobs),
-        );
+        let mut attempt = Attempt {
+            jobs: mem::take(jobs),
+            connection: self.connection.take(),
+            has_begun: false,
+            changes: None,
+        };
+        let (context, lock_timeout, start) =
+            (self.context.clone(), self.lock_timeout, Instant::now());
         let work = async move || {
-            let mut changes = None;
-            let transaction = async {
-                let mut db = begin(&context.database, kept).await?;
-                changes = Some(transaction::run(&mut db, &mut taken, &context).await?);
-                db.commit().await?;
-                Ok(db)
-            };
             // A panic fails this batch only, and its jobs are still there to be answered.
-            let caught = AssertUnwindSafe(transaction).catch_unwind();
+            let caught = AssertUnwindSafe(attempt.run(&context, lock_timeout)).catch_unwind();
             let caught = caught.map(|result| result.unwrap_or_else(|_| Err(Error::panicked())));
             let result = timeout(TRANSACTION_TIMEOUT, caught).await;
-            (taken, changes, result.unwrap_or(Err(Error::TimedOut)))
+            (attempt, result.unwrap_or(Err(Error::TimedOut)))
         };
-        let (changes, result);
-        (*jobs, changes, result) = self.context.database.run(self.thread.handle(), work).await;
-        match result {
-            Ok(connection) => {
-                self.connection = Some(connection);
-                Ok(changes.unwrap_or_default())
-            }
-            Err(error) => {
-                let recipients = |changes: Changes| {
-                    changes
-                        .arrivals
-                        .iter()
-                        .map(|arrival| arrival.new.device)
-                        .collect()
-                };
-                Err(CommitFailure {
-                    error,
-                    in_doubt: changes.map(recipients),
-                })
-            }
+        let (attempt, result) = self.context.database.run(self.thread.handle(), work).await;
+        (*jobs, self.connection) = (attempt.jobs, attempt.connection);
+
+        let Err(error) = result else {
+            self.lock_timeout =
+                (start.elapsed() * 2).clamp(SHORTEST_LOCK_TIMEOUT, LONGEST_LOCK_TIMEOUT);
+            return Ok(attempt.changes.unwrap_or_default());
+        };
+        let stage = match attempt.changes {
+            Some(changes) => Stage::Commit {
+                recipients: changes
+                    .arrivals
+                    .iter()
+                    .map(|arrival| arrival.new.device)
+                    .collect(),
+            },
+            None if attempt.has_begun => Stage::Statements,
+            None => Stage::Begin,
+        };
+        Err(CommitFailure { error, stage })
+    }
+
+    /// Those of these devices whose rows another transaction has locked.
+    pub(super) async fn find_locked(&mut self, ids: Vec<DeviceId>) -> Result<Vec<DeviceId>, Error> {
+        if !self.context.database.has_row_locks() {
+            return Ok(Vec::new());
         }
+        let find = async {
+            let mut db = begin(
+                &self.context.database,
+                self.connection.take(),
+                TRANSACTION_TIMEOUT,
+            )
+            .await?;
+            let locked = devices::locked_by_others(&mut db, &ids).await?;
+            db.rollback().await?;
+            self.connection = Some(db);
+            Ok(locked)
+        };
+        timeout(TRANSACTION_TIMEOUT, find).await?
     }
 }
 
-async fn begin(database: &Database, kept: Option<Connection>) -> Result<Connection, Error> {
+/// What is left of a transaction however it ends, even by a timeout.
+struct Attempt {
+    jobs: Vec<Job>,
+    /// Set only between transactions. Otherwise the connection is closed, which rolls back.
+    connection: Option<Connection>,
+    has_begun: bool,
+    /// Set just before the commit.
+    changes: Option<Changes>,
+}
+
+impl Attempt {
+    async fn run(&mut self, context: &Context, lock_timeout: Duration) -> Result<(), Error> {
+        let mut db = begin(&context.database, self.connection.take(), lock_timeout).await?;
+        self.has_begun = true;
+        let result = match transaction::run(&mut db, &mut self.jobs, context).await {
+            Ok(changes) => {
+                self.changes = Some(changes);
+                Ok(db.commit().await?)
+            }
+            Err(error) if error.is_lock_timeout() => {
+                db.rollback().await?;
+                Err(error)
+            }
+            Err(error) => return Err(error),
+        };
+        self.connection = Some(db);
+        result
+    }
+}
+
+async fn begin(
+    database: &Database,
+    kept: Option<Connection>,
+    lock_timeout: Duration,
+) -> Result<Connection, Error> {
     // The database may have restarted since the last batch. Nothing is written yet, so start afresh.
     if let Some(mut kept) = kept.filter(Connection::is_current)
-        && let Ok(Ok(())) = timeout(STALE_TIMEOUT, kept.begin()).await
+        && let Ok(Ok(())) = timeout(STALE_TIMEOUT, kept.begin(lock_timeout)).await
     {
         return Ok(kept);
     }
     let mut fresh = database.acquire(Purpose::Writer).await?;
-    fresh.begin().await?;
+    fresh.begin(lock_timeout).await?;
     Ok(fresh)
 }

@@ -31,6 +31,17 @@ pub(crate) trait Write: Sized + Send + Sync + 'static {
     /// The devices whose rows this may change.
     fn devices(&self) -> Vec<DeviceId>;
 
+    /// About how many rows this changes, if that is more than one per device. This and
+    /// [`Write::bytes`] limit how many writes share a batch.
+    fn rows(&self) -> usize {
+        1
+    }
+
+    /// About how many bytes this stores.
+    fn bytes(&self) -> usize {
+        0
+    }
+
     fn prepare(
         _writes: &mut [&mut Self],
         _db: &mut Connection,
@@ -51,6 +62,11 @@ pub(crate) trait Write: Sized + Send + Sync + 'static {
 pub(crate) trait PlainWrite: Send + Sync + 'static {
     type Output: Send;
 
+    /// As [`Write::rows`].
+    fn rows(&self) -> usize {
+        1
+    }
+
     fn run(&self, db: &mut Connection) -> impl Future<Output = Result<Self::Output, Error>> + Send;
 }
 
@@ -59,6 +75,10 @@ impl<P: PlainWrite> Write for P {
 
     fn devices(&self) -> Vec<DeviceId> {
         Vec::new()
+    }
+
+    fn rows(&self) -> usize {
+        PlainWrite::rows(self)
     }
 
     async fn apply(

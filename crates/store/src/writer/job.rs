@@ -11,10 +11,15 @@ use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::BatchState;
 
+/// Storing this many bytes takes about as long as changing a row.
+const BYTES_PER_ROW: usize = 2_048;
+
 pub(super) type Caller<T> = oneshot::Sender<Result<T, Error>>;
 
 pub(super) struct Job {
     pub(super) devices: Vec<DeviceId>,
+    /// Its rows, plus one for every [`BYTES_PER_ROW`].
+    pub(super) cost: usize,
     pub(super) on_failure: OnFailure,
     /// Jobs with the same number go through a batch's phases together.
     pub(super) group: usize,
@@ -55,8 +60,10 @@ impl Job {
     }
 
     fn new<W: Write>(write: W, caller: Option<Caller<W::Output>>, on_failure: OnFailure) -> Self {
+        let devices = write.devices();
         Self {
-            devices: write.devices(),
+            cost: write.rows().max(devices.len()).max(1) + write.bytes() / BYTES_PER_ROW,
+            devices,
             on_failure,
             group: 0,
             phases: &Queued::<W>::PHASES,

@@ -5,23 +5,27 @@
 mod acks;
 mod activity;
 mod announce;
+mod blocked;
 mod commit;
 mod interface;
 mod job;
+mod pending;
 mod task;
 mod transaction;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use pushbell_protocol::DeviceId;
 use tokio::sync::mpsc::error::SendTimeoutError;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::timeout;
 
 pub(crate) use self::acks::Ack;
 pub use self::activity::Activity;
+use self::blocked::BlockedDevices;
 pub(crate) use self::interface::{Feature, Features, PlainWrite, Write};
 use self::job::{Job, OnFailure};
 use self::task::Task;
@@ -54,7 +58,9 @@ pub(super) struct Context {
     restarts: Restarts,
     stop: Notify,
     stopped: Notify,
-    has_lost_acks: AtomicBool,
+    blocked: BlockedDevices,
+    /// Jobs that have left the queue and are not committed yet.
+    pending_jobs: AtomicUsize,
 }
 
 impl Writer {
@@ -75,7 +81,8 @@ impl Writer {
             restarts,
             stop: Notify::new(),
             stopped: Notify::new(),
-            has_lost_acks: AtomicBool::new(false),
+            blocked: BlockedDevices::default(),
+            pending_jobs: AtomicUsize::new(0),
         });
         tokio::spawn(Task::new(context.clone(), jobs).run_supervised());
         Self { queue, context }
@@ -105,8 +112,17 @@ impl Writer {
             .try_send(Job::unawaited(write, OnFailure::Discard));
     }
 
+    /// Whether writes to this device are being held back. Background work leaves such a device out of
+    /// a write to many, which would otherwise wait as a whole.
+    pub(crate) fn is_blocked(&self, device: DeviceId) -> bool {
+        self.context.blocked.contains_any(&[device])
+    }
+
     pub(crate) fn activity(&self) -> Activity {
+        let queued = QUEUE_CAPACITY - self.queue.capacity();
         Activity {
+            queued_writes: (queued + self.context.pending_jobs.load(Ordering::Relaxed)) as u64,
+            blocked_devices: self.context.blocked.len() as u64,
             connections: self.context.connected.count(),
             pool_in_use: self.context.database.connections_in_use(),
             pool_size: CONNECTIONS.into(),
@@ -121,7 +137,7 @@ impl Writer {
             self.context.stop.notify_one();
             self.context.stopped.notified().await;
         }
-        !self.context.has_lost_acks.load(Ordering::Relaxed)
+        self.context.pending_jobs.load(Ordering::Relaxed) == 0
     }
 
     async fn submit(&self, job: Job, longest_wait: Duration) -> Result<(), Error> {
@@ -136,5 +152,69 @@ impl Writer {
                 SendTimeoutError::Timeout(_) => Error::Overloaded,
                 SendTimeoutError::Closed(_) => Error::Closed,
             })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+
+    use super::*;
+    use crate::db::Connection;
+    use crate::options::Location;
+
+    struct Divide(u32);
+
+    impl PlainWrite for Divide {
+        type Output = u32;
+
+        async fn run(&self, _: &mut Connection) -> Result<u32, Error> {
+            Ok(12 / self.0)
+        }
+    }
+
+    /// Panics after the first commit, outside any transaction.
+    struct PanicsOnce(std::sync::Once);
+
+    impl Feature for PanicsOnce {
+        fn committed(&self, _: &crate::mailbox::Changes) {
+            let mut is_first = false;
+            self.0.call_once(|| is_first = true);
+            assert!(!is_first, "a bug");
+        }
+    }
+
+    async fn writer(folder: &tempfile::TempDir, features: Vec<Arc<dyn Feature>>) -> Writer {
+        let location = Location::Sqlite(folder.path().join("test.db"));
+        let database = Database::open(&location).await.unwrap();
+        let (connected, features) = (ConnectedDevices::new(None), Features::new(features));
+        Writer::spawn(
+            database,
+            connected.into(),
+            features.into(),
+            Limits::default(),
+            Restarts::default(),
+        )
+    }
+
+    #[tokio::test]
+    async fn a_write_that_panics_fails_alone() {
+        let folder = tempfile::tempdir().unwrap();
+        let writer = writer(&folder, Vec::new()).await;
+        let outputs = join_all([1, 2, 0, 3].map(|divisor| writer.write(Divide(divisor)))).await;
+        let outputs = Vec::from_iter(outputs.into_iter().map(Result::ok));
+        assert_eq!(outputs, [Some(12), Some(6), None, Some(4)]);
+    }
+
+    #[tokio::test]
+    async fn the_writer_restarts_after_a_panic() {
+        let folder = tempfile::tempdir().unwrap();
+        let writer = writer(&folder, vec![Arc::new(PanicsOnce(std::sync::Once::new()))]).await;
+        writer.enqueue(Divide(1)).await.unwrap();
+        pushbell_testkit::eventually("it has restarted", async || {
+            writer.activity().task_restarts == 1
+        })
+        .await;
+        assert_eq!(writer.write(Divide(2)).await.unwrap(), 6);
     }
 }

@@ -1,33 +1,42 @@
-//! The task that takes jobs from the queue and commits them.
+//! The task that takes jobs from the queue and commits them, and what it does when a batch fails.
 
-use std::mem;
+use std::collections::HashSet;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::FutureExt;
+use pushbell_protocol::DeviceId;
 use tokio::sync::mpsc;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep_until};
 
 use super::Context;
 use super::acks::{IDLE_FLUSH, WaitingAcks};
 use super::announce::Announce;
-use super::commit::{CommitFailure, Committer};
+use super::commit::{CommitFailure, Committer, Stage};
 use super::job::{Job, OnFailure};
+use super::pending::{PendingJobs, Source};
+use crate::error::Error;
+use crate::mailbox::Changes;
 
-const BATCH_SIZE: usize = 512;
-/// Acks kept through an outage. Messages whose acks do not fit are delivered again.
-const UNSAVED_JOBS: usize = 16_384;
-const RETRY: Duration = Duration::from_secs(1);
+const JOBS_PER_RECEIVE: usize = 512;
+/// The pause before the jobs of a failed batch are tried again.
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// How often to look whether a locked device is free.
+const LOCK_POLL: Duration = Duration::from_millis(100);
+/// After a commit that took less, the next batch may be larger again.
+const QUICK_COMMIT: Duration = Duration::from_secs(1);
+/// The longest that a job which timed out by itself is held back.
+const LONGEST_HOLD: Duration = Duration::from_secs(4);
 
 pub(super) struct Task {
     context: Arc<Context>,
     queue: mpsc::Receiver<Job>,
     committer: Committer,
     acks: WaitingAcks,
-    /// Jobs that no caller will repeat. They join the next batch, so no hello gets ahead of an ack.
-    unsaved: Vec<Job>,
+    pending: PendingJobs,
+    retry_at: Instant,
 }
 
 impl Task {
@@ -37,7 +46,8 @@ impl Task {
             context,
             queue,
             acks: WaitingAcks::new(Instant::now()),
-            unsaved: Vec::new(),
+            pending: PendingJobs::new(),
+            retry_at: Instant::now(),
         }
     }
 
@@ -50,77 +60,195 @@ impl Task {
         self.context.stopped.notify_one();
     }
 
-    /// Only acks ever wait for a timer. A batch is whatever queued during the last commit, so it
-    /// grows with the load and an idle server commits at once.
+    /// Only acks and retries ever wait for a timer. A batch is whatever queued during the last commit,
+    /// so it grows with the load and an idle server commits at once.
     async fn run(&mut self) {
-        let mut open = true;
-        while open {
-            let (mut fresh, has_unsaved) = (Vec::new(), !self.unsaved.is_empty());
-            let pause = if has_unsaved { RETRY } else { IDLE_FLUSH };
-            tokio::select! {
-                taken = self.queue.recv_many(&mut fresh, BATCH_SIZE) => open = taken > 0,
-                () = self.context.stop.notified() => self.queue.close(),
-                () = sleep(pause), if has_unsaved || !self.acks.is_empty() => {}
+        while self.pending.has(Source::Fresh) || self.receive().await {
+            self.release_free_devices().await;
+            self.commit_batch(Source::Fresh).await;
+            if self.retry_at <= Instant::now() {
+                self.commit_batch(Source::Retries).await;
             }
-            let batch = self.gather(fresh);
-            if !batch.is_empty() {
-                self.write(batch).await;
-            }
+            self.context
+                .pending_jobs
+                .store(self.pending.len(), Ordering::Relaxed);
+        }
+        self.pending.add(self.acks.take_all(Instant::now()));
+        for source in [Source::Fresh, Source::Retries] {
+            while self.commit_batch(source).await {}
         }
         self.context
-            .has_lost_acks
-            .store(!self.unsaved.is_empty(), Ordering::Relaxed);
+            .pending_jobs
+            .store(self.pending.len(), Ordering::Relaxed);
     }
 
-    fn gather(&mut self, mut fresh: Vec<Job>) -> Vec<Job> {
-        let mut batch = mem::take(&mut self.unsaved);
-        if fresh.is_empty() {
-            batch.extend(self.acks.take_all(Instant::now()));
-        } else {
-            fresh.retain(|job| !job.has_caller_given_up());
-            batch.extend(self.acks.exchange(fresh, Instant::now()));
+    /// Waits for jobs, or until something else is due. Returns false once the queue is closed and empty.
+    async fn receive(&mut self) -> bool {
+        let flush_at = (!self.acks.is_empty()).then(|| Instant::now() + IDLE_FLUSH);
+        let retry_at = self.pending.has(Source::Retries).then_some(self.retry_at);
+        let due = [flush_at, retry_at, self.context.blocked.next_due()]
+            .into_iter()
+            .flatten()
+            .min();
+        let mut jobs = Vec::new();
+        tokio::select! {
+            count = self.queue.recv_many(&mut jobs, JOBS_PER_RECEIVE) => if count == 0 { return false },
+            () = self.context.stop.notified() => self.queue.close(),
+            () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
         }
-        batch
+        // A caller may have to wait behind the retries, so it must not wait for their timer too.
+        if retry_at.is_some() && jobs.iter().any(|job| job.on_failure == OnFailure::Answer) {
+            self.retry_at = Instant::now();
+        }
+        self.pending.add(match jobs.is_empty() {
+            true => self.acks.take_all(Instant::now()),
+            false => self.acks.exchange(jobs, Instant::now()),
+        });
+        true
     }
 
-    /// If the database objects to some row, halves the batch until the job at fault fails alone.
-    async fn write(&mut self, batch: Vec<Job>) {
-        let mut parts = vec![batch];
-        while let Some(mut part) = parts.pop() {
-            let start = Instant::now();
-            match self.committer.commit(&mut part).await {
-                Ok(changes) => {
-                    self.context
-                        .activity
-                        .lock()
-                        .count_commit(&changes, start.elapsed());
-                    for feature in &self.context.features.all {
-                        feature.committed(&changes);
-                    }
-                    self.context.connected.deliver(changes);
-                    part.into_iter().for_each(|job| job.answer(Ok(())));
+    /// Returns whether another batch is worth trying at once.
+    async fn commit_batch(&mut self, source: Source) -> bool {
+        let mut batch = self.pending.take_batch(source, &self.context.blocked);
+        if batch.is_empty() {
+            return false;
+        }
+        let start = Instant::now();
+        match self.committer.commit(&mut batch).await {
+            Ok(changes) => {
+                self.finish(batch, changes, start.elapsed());
+                true
+            }
+            Err(failure) => self.recover(source, batch, failure, start.elapsed()).await,
+        }
+    }
+
+    fn finish(&mut self, batch: Vec<Job>, changes: Changes, time: Duration) {
+        if time < QUICK_COMMIT {
+            self.pending.grow();
+        }
+        self.context.activity.lock().count_commit(&changes, time);
+        for feature in &self.context.features.all {
+            feature.committed(&changes);
+        }
+        self.context.connected.deliver(changes);
+        batch.into_iter().for_each(|job| job.answer(Ok(())));
+    }
+
+    /// Narrows a failure down to the devices or the job at fault, so that the others go on. Returns
+    /// whether another batch is worth trying at once.
+    async fn recover(
+        &mut self,
+        source: Source,
+        batch: Vec<Job>,
+        failure: CommitFailure,
+        time: Duration,
+    ) -> bool {
+        let CommitFailure { error, stage } = failure;
+        let is_rolled_back = !matches!(stage, Stage::Commit { .. });
+        let is_lock_timeout = error.is_lock_timeout() && is_rolled_back;
+        let has_timed_out = error.is_timeout() && !matches!(stage, Stage::Begin);
+
+        if is_lock_timeout {
+            let devices = batch.iter().flat_map(|job| &job.devices).copied().collect();
+            match self.block_locked_devices(devices).await {
+                Ok(true) => {
+                    self.pending.put_back(source, batch);
+                    return true;
                 }
-                Err(failure) if failure.error.is_caused_by_a_row() && part.len() > 1 => {
-                    let later = part.split_off(part.len() / 2);
-                    parts.extend([later, part]);
-                }
-                Err(failure) => self.fail(part, failure),
+                // The lock is on some other row, or on a table.
+                Ok(false) => {}
+                Err(error) => return self.fail(batch, &error, Stage::Begin),
             }
         }
+        if batch.len() > 1 && (is_lock_timeout || error.is_caused_by_a_row()) {
+            self.pending.shrink(&batch, 2);
+            self.pending.put_back(source, batch);
+            return true;
+        }
+        if has_timed_out {
+            self.pending.shrink(&batch, 4);
+        }
+        if let [job] = &batch[..]
+            && is_rolled_back
+            && (is_lock_timeout || has_timed_out)
+        {
+            // It would waste as much time again, so other devices get five times that first.
+            let until = Instant::now() + (time * 5).min(LONGEST_HOLD);
+            self.context.blocked.block(&job.devices, until);
+            if is_lock_timeout && !job.devices.is_empty() {
+                tracing::warn!(
+                    "another transaction has locked rows that a write needs; the write waits"
+                );
+                self.pending.put_back(source, batch);
+                return true;
+            }
+        }
+        self.fail(batch, &error, stage)
     }
 
-    fn fail(&mut self, jobs: Vec<Job>, CommitFailure { error, in_doubt }: CommitFailure) {
-        tracing::error!(%error, writes = jobs.len(), "cannot write to the database");
+    /// Answers the batch's callers, and keeps its other jobs for a retry. Returns whether the fault
+    /// was the batch's own rather than the database's.
+    fn fail(&mut self, batch: Vec<Job>, error: &Error, stage: Stage) -> bool {
+        tracing::error!(%error, writes = batch.len(), "cannot write to the database");
         self.context.activity.lock().failed_commits += 1;
-        let may_pass = !error.is_caused_by_a_row();
-        let announce = in_doubt.map(|devices| Job::unawaited(Announce(devices), OnFailure::Retry));
-        for job in jobs.into_iter().chain(announce) {
-            match job.on_failure {
-                OnFailure::Retry if may_pass && self.unsaved.len() < UNSAVED_JOBS => {
-                    self.unsaved.push(job)
-                }
-                _ => job.answer(Err(error.clone())),
+        if error.is_caused_by_a_row() {
+            batch
+                .into_iter()
+                .for_each(|job| job.answer(Err(error.clone())));
+            return true;
+        }
+        let (mut kept, failed): (Vec<_>, Vec<_>) = batch
+            .into_iter()
+            .partition(|job| job.on_failure == OnFailure::Retry);
+        failed
+            .into_iter()
+            .for_each(|job| job.answer(Err(error.clone())));
+        match stage {
+            Stage::Begin => self.pending.fail_callers_behind_retries(error),
+            Stage::Statements => {}
+            Stage::Commit { recipients } => {
+                kept.extend(
+                    recipients
+                        .into_iter()
+                        .map(|id| Job::unawaited(Announce(id), OnFailure::Retry)),
+                );
             }
         }
+        self.pending.put_back(Source::Retries, kept);
+        self.retry_at = Instant::now() + RETRY_DELAY;
+        false
+    }
+
+    /// Returns whether any of these devices is locked.
+    async fn block_locked_devices(&mut self, devices: Vec<DeviceId>) -> Result<bool, Error> {
+        let locked = self.committer.find_locked(devices).await?;
+        if !locked.is_empty() {
+            let devices = locked.len();
+            tracing::warn!(
+                devices,
+                "another transaction has locked some devices' rows; their writes wait"
+            );
+        }
+        self.context
+            .blocked
+            .block(&locked, Instant::now() + LOCK_POLL);
+        Ok(!locked.is_empty())
+    }
+
+    async fn release_free_devices(&mut self) {
+        let blocked = &self.context.blocked;
+        let mut due = blocked.due(Instant::now());
+        if due.is_empty() {
+            return;
+        }
+        let Ok(locked) = self.committer.find_locked(due.clone()).await else {
+            return blocked.block(&due, Instant::now() + RETRY_DELAY);
+        };
+        blocked.block(&locked, Instant::now() + LOCK_POLL);
+        let locked = HashSet::<_>::from_iter(locked);
+        due.retain(|id| !locked.contains(id));
+        blocked.unblock(&due);
+        self.pending.release(blocked);
     }
 }

@@ -11,6 +11,7 @@ mod keys;
 mod leases;
 mod messages;
 mod routes;
+mod stalls;
 mod upgrades;
 mod versions;
 mod wakeups;

@@ -150,15 +150,15 @@ impl CheckedOut {
         self.session.generation == self.slot.pool.generation.load(Relaxed)
     }
 
-    pub(super) async fn begin(&mut self) -> Result<(), Error> {
+    pub(super) async fn begin(&mut self, lock_timeout: Duration) -> Result<(), Error> {
         self.slot
-            .track(self.session.tag, self.session.begin())
+            .track(self.session.tag, self.session.begin(lock_timeout))
             .await
     }
 
-    pub(super) async fn commit(&mut self) -> Result<(), Error> {
+    pub(super) async fn end(&mut self, sql: &'static str) -> Result<(), Error> {
         self.slot
-            .track(self.session.tag, self.session.commit())
+            .track(self.session.tag, self.session.end(sql))
             .await
     }
 

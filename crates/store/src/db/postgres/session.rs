@@ -54,20 +54,21 @@ impl Session {
         })
     }
 
-    pub(super) async fn begin(&mut self) -> sqlx::Result<()> {
-        if !self.is_pooled {
-            return self.raw.execute(BEGIN).await.map(drop);
-        }
-        let sql = format!(
-            "{BEGIN}; {}; SELECT pg_advisory_xact_lock({})",
-            force_index_lookups(true),
-            self.tag
+    pub(super) async fn begin(&mut self, lock_timeout: Duration) -> sqlx::Result<()> {
+        let mut sql = format!(
+            "{BEGIN}; SET LOCAL lock_timeout = {}",
+            lock_timeout.as_millis()
         );
+        if self.is_pooled {
+            let (planner, tag) = (force_index_lookups(true), self.tag);
+            sql = format!("{sql}; {planner}; SELECT pg_advisory_xact_lock({tag})");
+        }
         self.raw.execute(AssertSqlSafe(sql)).await.map(drop)
     }
 
-    pub(super) async fn commit(&mut self) -> sqlx::Result<()> {
-        self.raw.execute("COMMIT").await.map(drop)
+    /// Takes `COMMIT` or `ROLLBACK`.
+    pub(super) async fn end(&mut self, sql: &'static str) -> sqlx::Result<()> {
+        self.raw.execute(sql).await.map(drop)
     }
 
     pub(super) async fn fetch(

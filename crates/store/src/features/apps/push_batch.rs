@@ -35,6 +35,13 @@ impl Write for PushBatch {
         self.pushes.iter().map(|push| push.to.device).collect()
     }
 
+    fn bytes(&self) -> usize {
+        self.pushes
+            .iter()
+            .map(|push| push.payload.as_bytes().len())
+            .sum()
+    }
+
     async fn prepare(
         writes: &mut [&mut Self],
         db: &mut Connection,

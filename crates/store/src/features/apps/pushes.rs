@@ -24,7 +24,7 @@ const NO_WAIT_PERIOD: Duration = Duration::from_secs(30);
 #[derive(Clone, Debug)]
 pub struct AppPush {
     pub(crate) to: Recipient,
-    payload: JsonPayload,
+    pub(super) payload: JsonPayload,
     ttl: Duration,
     urgency: Urgency,
     slot: Option<String>,

@@ -255,10 +255,19 @@ impl Store {
     ) -> Result<Vec<BridgeLease>, Error> {
         loop {
             let (stored, app) = (self.feature::<Bridges>().due.notified(), app.to_owned());
+            let blocked = self.writer().activity().blocked_devices.cast_signed();
             let find = async move |db: &mut _| {
-                sql::due(db, (service, &app), clock::now(), limit.into()).await
+                sql::due(
+                    db,
+                    (service, &app),
+                    clock::now(),
+                    i64::from(limit) + blocked,
+                )
+                .await
             };
-            let due = self.database().with_connection(find).await?;
+            let mut due = self.database().with_connection(find).await?;
+            due.retain(|&device| !self.writer().is_blocked(device));
+            due.truncate(limit.into());
             if !due.is_empty() {
                 let leases = self.writer().write(TakeLeases(due)).await?;
                 let to_lease = |lease| BridgeLease {

@@ -40,6 +40,10 @@ impl Write for EditGroup {
         Vec::new()
     }
 
+    fn rows(&self) -> usize {
+        self.1.names().len()
+    }
+
     async fn apply(
         writes: &[&Self],
         db: &mut Connection,

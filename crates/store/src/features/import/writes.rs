@@ -25,6 +25,14 @@ impl Write for Import {
         self.0.iter().map(|&(device, _)| device).collect()
     }
 
+    fn bytes(&self) -> usize {
+        let bytes = |(_, item): &(DeviceId, Imported)| match item {
+            Imported::Message(message) => message.push.bytes(),
+            _ => 0,
+        };
+        self.0.iter().map(bytes).sum()
+    }
+
     async fn prepare(
         writes: &mut [&mut Self],
         _: &mut Connection,
@@ -138,6 +146,10 @@ pub(super) struct DeleteMarks(pub(super) Vec<Mark>);
 
 impl PlainWrite for DeleteMarks {
     type Output = ();
+
+    fn rows(&self) -> usize {
+        self.0.len()
+    }
 
     async fn run(&self, db: &mut Connection) -> Result<(), Error> {
         sql::delete(db, &self.0).await

@@ -110,6 +110,10 @@ impl Write for Restore {
         vec![self.device]
     }
 
+    fn rows(&self) -> usize {
+        self.channels.len()
+    }
+
     async fn apply(
         writes: &[&Self],
         db: &mut Connection,

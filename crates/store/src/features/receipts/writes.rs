@@ -77,6 +77,10 @@ struct DeleteReceipts(Vec<MessageRef>);
 impl PlainWrite for DeleteReceipts {
     type Output = ();
 
+    fn rows(&self) -> usize {
+        self.0.len()
+    }
+
     async fn run(&self, db: &mut Connection) -> Result<(), Error> {
         sql::delete(db, &self.0).await
     }

@@ -101,7 +101,8 @@ impl Store {
     pub async fn next_wakeups(&self, attempts: u8) -> Result<Vec<Address>, Error> {
         loop {
             let find = async |db: &mut _| sql::due(db, clock::now(), SLICE).await;
-            let due = self.database().with_connection(find).await?;
+            let mut due = self.database().with_connection(find).await?;
+            due.retain(|&device| !self.writer().is_blocked(device));
             if !due.is_empty() {
                 let claimed = self
                     .writer()
@@ -130,6 +131,7 @@ impl Store {
                 Sleepers::WithMessages => sleeper.has_messages,
                 Sleepers::SeenBefore(time) => sleeper.seen_at < time,
             });
+            slice.retain(|sleeper| !self.writer().is_blocked(sleeper.device));
             if !slice.is_empty() {
                 let devices = slice.iter().map(|sleeper| sleeper.device).collect();
                 self.writer().write(StartWaking(devices)).await?;

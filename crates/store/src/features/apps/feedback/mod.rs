@@ -87,6 +87,10 @@ struct ClearFeedback(Vec<FeedbackEntry>);
 impl PlainWrite for ClearFeedback {
     type Output = ();
 
+    fn rows(&self) -> usize {
+        self.0.len()
+    }
+
     async fn run(&self, db: &mut Connection) -> Result<(), Error> {
         sql::delete(db, &self.0).await
     }

@@ -79,6 +79,10 @@ impl Write for Arc<InstallationEdit> {
         vec![self.device]
     }
 
+    fn rows(&self) -> usize {
+        SMALL_EDIT
+    }
+
     async fn prepare(
         writes: &mut [&mut Self],
         db: &mut Connection,

@@ -162,6 +162,10 @@ impl Write for ScheduledSlice {
         self.pushes.devices()
     }
 
+    fn bytes(&self) -> usize {
+        self.pushes.bytes()
+    }
+
     async fn prepare(
         writes: &mut [&mut Self],
         db: &mut Connection,

@@ -1,0 +1,167 @@
+//! Slow statements and other transactions' locks on Postgres do not stop the writer.
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use pushbell_protocol::Dialect::WebPush;
+use pushbell_store::{Location, Notice, Store};
+use pushbell_testkit::{Backend, Postgres, eventually};
+use sqlx::{AssertSqlSafe, Connection, PgConnection};
+
+use crate::fixture::*;
+
+async fn on_postgres() -> Option<Fixture> {
+    Some(Fixture::open(Backend::Postgres(Postgres::create().await?)).await)
+}
+
+/// Runs `sql` in a transaction that stays open until the connection is dropped.
+async fn hold_locks(fixture: &Fixture, sql: &str) -> PgConnection {
+    let Location::Postgres(url) = &fixture.location else {
+        unreachable!()
+    };
+    let mut holder = PgConnection::connect(url).await.unwrap();
+    let sql = sqlx::raw_sql(AssertSqlSafe(format!("BEGIN; {sql}")));
+    sql.execute(&mut holder).await.unwrap();
+    holder
+}
+
+#[tokio::test]
+async fn acks_from_an_outage_that_are_too_slow_for_one_batch_are_split() {
+    let Some(fixture) = on_postgres().await else {
+        return;
+    };
+    let Backend::Postgres(database) = &fixture.backend else {
+        unreachable!()
+    };
+    let (mailbox, to) = fixture.device(WebPush, "news").await;
+    let (_, other) = fixture.device(WebPush, "other").await;
+    let accepted = join_all((0..1_000).map(|_| fixture.push(message(&to, "x")))).await;
+    // Deleting them all takes over five seconds, and a transaction gets four.
+    let slow_deletes = "
+        CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.005); RETURN OLD; END';
+        CREATE TRIGGER dawdle BEFORE DELETE ON messages FOR EACH ROW EXECUTE FUNCTION dawdle()";
+    fixture.sql(slow_deletes).await;
+
+    database.go_down().await;
+    for accepted in accepted {
+        mailbox
+            .ack(&[accepted.unwrap().message.position])
+            .await
+            .unwrap();
+    }
+    let has_failed = async || fixture.store.activity().failed_commits > 0;
+    eventually("the acks have piled up", has_failed).await;
+    database.come_back().await;
+
+    eventually("the acks are saved", async || {
+        fixture.store.activity().acked == 1_000
+    })
+    .await;
+    fixture.push(message(&other, "after")).await.unwrap();
+    assert_eq!(fixture.count("messages").await, 1);
+}
+
+#[tokio::test]
+async fn a_locked_device_row_delays_only_that_device() {
+    a_lock_delays_only_its_device(
+        "SELECT FROM devices WHERE id IN (SELECT device FROM messages) FOR UPDATE",
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn a_locked_channel_row_delays_only_its_device() {
+    a_lock_delays_only_its_device("SELECT FROM channels WHERE id = 'locked' FOR UPDATE").await;
+}
+
+async fn a_lock_delays_only_its_device(lock: &str) {
+    let Some(fixture) = on_postgres().await else {
+        return;
+    };
+    let (mailbox, locked) = fixture.device(WebPush, "locked").await;
+    let (_, other) = fixture.device(WebPush, "other").await;
+    let acked = fixture.push(message(&locked, "acked")).await.unwrap();
+    let holder = hold_locks(&fixture, lock).await;
+
+    mailbox.ack(&[acked.message.position]).await.unwrap();
+    drop(mailbox);
+    // `push` fails the test if the store times out.
+    let push_to_other = async || {
+        fixture.push(message(&other, "free")).await.unwrap();
+        fixture.store.activity().blocked_devices == 1
+    };
+    eventually("the ack is held back", push_to_other).await;
+    let (to_locked, _) = tokio::join!(
+        fixture.store.push(message(&locked, "too late")),
+        push_to_other()
+    );
+    assert!(to_locked.is_err());
+
+    drop(holder);
+    fixture.push(message(&locked, "after")).await.unwrap();
+    assert_eq!(fixture.waiting(&locked).await, ["after"]);
+    assert_eq!(fixture.store.activity().blocked_devices, 0);
+}
+
+#[tokio::test]
+async fn expiry_passes_over_a_locked_device() {
+    let Some(fixture) = on_postgres().await else {
+        return;
+    };
+    let (_, locked) = fixture.device(WebPush, "locked").await;
+    let (_, other) = fixture.device(WebPush, "other").await;
+    // More than one slice of expiry.
+    join_all((0..300).map(|_| fixture.push(message(&locked, "x")))).await;
+    let lock = "SELECT FROM devices WHERE id IN (SELECT device FROM messages) FOR UPDATE";
+    let holder = hold_locks(&fixture, lock).await;
+    fixture
+        .sql("UPDATE messages SET expires_at = position % 1000000")
+        .await;
+
+    fixture
+        .push(lasting(&other, "brief", Duration::from_millis(1)))
+        .await
+        .unwrap();
+    let expired = async |count| fixture.store.activity().expired == count;
+    eventually("the other device's message is gone", async || {
+        expired(1).await
+    })
+    .await;
+    drop(holder);
+    eventually("the rest are gone", async || expired(301).await).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn hints_and_heartbeats_get_through_while_reads_are_stuck() {
+    let Some(fixture) = on_postgres().await else {
+        return;
+    };
+    let mut limits = pushbell_store::Limits::default();
+    limits.rescan = HOUR;
+    let other_node = Store::open(&fixture.location, limits).await.unwrap();
+    let mailbox = other_node.new_device(WebPush);
+    let to = register(&mailbox, "news").await;
+    let first = fixture.push(message(&to, "first")).await.unwrap().message;
+    mailbox.notice().await;
+
+    let _holder = hold_locks(&fixture, "LOCK receipts").await;
+    let keep_reading = async |_| loop {
+        assert!(fixture.store.receipt(first).await.is_err());
+    };
+    let get_through = async {
+        eventually("reads hold all that they may", async || {
+            fixture.store.activity().pool_in_use >= 4
+        })
+        .await;
+        let second = fixture.push(message(&to, "second")).await.unwrap().message;
+        while !matches!(mailbox.notice().await, Notice::Stored { message, .. } if message.position == second.position)
+        {
+        }
+        let has_beaten = async || fixture.count("nodes WHERE stored = 2").await == 1;
+        eventually("a heartbeat has the new count", has_beaten).await;
+    };
+    tokio::select! {
+        _ = join_all((0..200).map(keep_reading)) => {}
+        done = tokio::time::timeout(Duration::from_secs(60), get_through) => done.unwrap(),
+    }
+}
