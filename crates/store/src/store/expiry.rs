@@ -16,6 +16,8 @@ use crate::writer::Write;
 
 /// Reads never return an expired message, so this only sets how soon its quota is free again.
 const MESSAGE_INTERVAL: Duration = Duration::from_secs(1);
+const SHORTEST_BACKOFF: Duration = Duration::from_secs(1);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(16);
 pub(crate) const SLICE: i64 = 256;
 /// Forgetting a device deletes all its rows, so these go a few at a time.
 const DEVICES_PER_WRITE: usize = 8;
@@ -36,34 +38,49 @@ pub(crate) fn start(store: &Store) {
     });
 }
 
-/// Runs `pass` now, and again `interval` after each end.
+/// Runs `pass` now, and again `interval` after each end. While it fails, the pause doubles, up to 16 s.
 pub(crate) async fn repeat<F>(interval: Duration, pass: impl Fn() -> F)
 where
     F: Future<Output = Result<(), Error>>,
 {
+    let mut backoff = Duration::ZERO;
     loop {
-        if let Err(error) = pass().await {
-            // The next pass tries again, and requests report an outage loudly enough.
-            tracing::debug!(%error, "expiry was put off");
-        }
-        sleep(interval).await;
+        backoff = match pass().await {
+            Ok(()) => Duration::ZERO,
+            Err(error) => {
+                // Requests report an outage loudly enough.
+                tracing::debug!(%error, "expiry was put off");
+                (backoff * 2).clamp(SHORTEST_BACKOFF, LONGEST_BACKOFF)
+            }
+        };
+        sleep(interval.max(backoff)).await;
     }
 }
 
-/// Deletes the rows that `find` returns, until it returns none.
+/// Deletes the rows that `find` returns, until it returns none. Fails if it returns the same again.
 pub(crate) async fn delete_all<T, F, D>(
     find: impl Fn() -> F,
     delete: impl Fn(Vec<T>) -> D,
 ) -> Result<(), Error>
 where
+    T: Clone + PartialEq,
     F: Future<Output = Result<Vec<T>, Error>>,
     D: Future<Output = Result<(), Error>>,
 {
+    let mut deleted = Vec::new();
     loop {
         let found = find().await?;
         if found.is_empty() {
             return Ok(());
         }
+        if found == deleted {
+            tracing::warn!(
+                rows = found.len(),
+                "expired rows are still there after their deletion"
+            );
+            return Err(Error::from_text("expiry made no progress"));
+        }
+        deleted.clone_from(&found);
         delete(found).await?;
     }
 }
@@ -173,5 +190,28 @@ impl Write for ExpireDevices {
         _: &mut BatchState,
     ) -> Result<Vec<()>, Error> {
         Ok(vec![(); writes.len()])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+
+    use tokio::time::{Instant, timeout};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn expiry_backs_off_while_it_makes_no_progress() {
+        let (start, deletions) = (Instant::now(), RefCell::new(Vec::new()));
+        let find = async || Ok(vec!["a row that stays"]);
+        let delete = async |_| {
+            deletions.borrow_mut().push(start.elapsed().as_secs());
+            assert!(deletions.borrow().len() < 100, "it spins");
+            Ok(())
+        };
+        let expire = repeat(MESSAGE_INTERVAL, || delete_all(find, delete));
+        let _ = timeout(Duration::from_secs(60), expire).await;
+        assert_eq!(deletions.take(), [0, 1, 3, 7, 15, 31, 47]);
     }
 }

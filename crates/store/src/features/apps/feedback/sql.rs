@@ -6,7 +6,7 @@ use crate::error::Error;
 use crate::mailbox::columns::recipient;
 
 /// A push to a device token whose channel was gone.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct FeedbackEntry {
     pub(crate) app: i64,
     pub(crate) to: Recipient,
