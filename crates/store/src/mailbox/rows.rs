@@ -27,6 +27,15 @@ impl<K: Eq + Hash, V: Copy + PartialEq> TrackedRows<K, V> {
         self.0.get(key).map(|row| row.current)
     }
 
+    /// The row as it was read, unless it is new.
+    pub(crate) fn stored(&self, key: &K) -> Option<V> {
+        self.0.get(key)?.stored
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&K, V)> {
+        self.0.iter().map(|(key, row)| (key, row.current))
+    }
+
     pub(crate) fn put(&mut self, key: K, current: V) {
         let new = Versions {
             stored: None,

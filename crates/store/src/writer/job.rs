@@ -85,7 +85,7 @@ impl Job {
         self.queued.has_caller_given_up()
     }
 
-    /// Sends the caller the write's output, or the error.
+    /// Sends the caller the write's output, or the error. It takes the job, so no caller is answered twice.
     pub(super) fn answer(self, committed: Result<(), Error>) {
         self.queued.answer(committed);
     }
@@ -126,6 +126,7 @@ impl<W: Write> Queued<W> {
         let group: Vec<&mut Self> = jobs.iter_mut().filter_map(Job::queued).collect();
         let writes = Vec::from_iter(group.iter().map(|queued| &queued.write));
         let outputs = W::apply(&writes, db, state).await?;
+        debug_assert_eq!(outputs.len(), group.len(), "each write needs one output");
         for (queued, output) in group.into_iter().zip(outputs) {
             queued.output = Some(output);
         }

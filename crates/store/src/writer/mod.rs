@@ -93,9 +93,13 @@ impl Writer {
         let (caller, answer) = oneshot::channel();
         self.submit(Job::awaited(write, caller), QUEUE_TIMEOUT)
             .await?;
-        timeout(ANSWER_TIMEOUT, answer)
-            .await?
-            .map_err(|_| Error::Closed)?
+        timeout(ANSWER_TIMEOUT, answer).await?.unwrap_or_else(|_| {
+            debug_assert!(
+                self.queue.is_closed(),
+                "a job was dropped without an answer"
+            );
+            Err(Error::Closed)
+        })
     }
 
     /// Queues a write, which the writer retries until it commits. Waits up to 30 s for space in the

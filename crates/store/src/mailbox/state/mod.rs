@@ -1,5 +1,6 @@
 //! The rules of the mailbox, applied in memory to the rows that one batch has locked.
 
+mod assertions;
 mod changes;
 mod channels;
 mod deletions;
@@ -48,6 +49,8 @@ pub(crate) struct BatchState {
     taken_ids: HashSet<ChannelId>,
     /// Messages that newer ones have replaced. Some may be new in this batch too.
     replaced: HashSet<MessageRef>,
+    /// The messages that the database has deleted, for the assertions.
+    deleted: Vec<QuotaUse>,
 
     pub(crate) changes: Changes,
 }
@@ -70,6 +73,7 @@ impl BatchState {
             oldest: HashMap::new(),
             taken_ids: HashSet::new(),
             replaced: HashSet::new(),
+            deleted: Vec::new(),
             changes: Changes::default(),
         }
     }

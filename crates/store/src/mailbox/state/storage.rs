@@ -70,6 +70,7 @@ impl BatchState {
         for message in &wanted.freed {
             self.free_quota(message);
         }
+        self.deleted = wanted.freed;
         for key in wanted.evicting {
             let arriving = wanted.channels[&key];
             if self.may_overflow(&key, arriving) {
@@ -85,6 +86,7 @@ impl BatchState {
         let replaced = messages::delete(db, &Vec::from_iter(self.replaced.iter().copied())).await?;
         self.changes
             .record(replaced.with_receipts, ReceiptState::Replaced);
+        self.deleted.extend(replaced.freed);
         let arrivals = self.changes.arrivals.iter().map(|arrival| &arrival.new);
         let (replaced_at_once, kept): (Vec<_>, Vec<_>) =
             arrivals.partition(|new| self.replaced.contains(&new.reference()));
@@ -99,6 +101,10 @@ impl BatchState {
 
     /// Writes the channels and devices that have changed.
     pub(crate) async fn save_rows(self, db: &mut Connection) -> Result<Changes, Error> {
+        if cfg!(debug_assertions) {
+            self.assert_quotas_match_rows();
+            self.assert_positions_rise();
+        }
         channels::save(db, &self.channels.into_changed()).await?;
         devices::save(db, &self.devices.into_changed()).await?;
         Ok(self.changes)
