@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from processes import free_ports
-from servers import BINARY, READY, RELEASED, running
+from servers import BINARY, READY, RELEASED, ROOT, running
 
 pytestmark = pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
 
@@ -51,3 +51,29 @@ def test_every_command_and_flag_is_still_there(released):
     old = flags(released)
     assert ("app", "create", "--master-key") in old
     assert old <= flags(BINARY)
+
+
+def public_names(root):
+    """The names of the libraries' public items, fields and variants, each with its crate."""
+    names = set()
+    for file in root.glob("crates/*/src/**/*.rs"):
+        crate, source = file.relative_to(root).parts[1], file.read_text()
+        found = re.findall(
+            r"^ *pub (?:const |async )*(?:(?:fn|struct|enum|type|const|trait|mod) )?(\w+)",
+            source,
+            re.MULTILINE,
+        )
+        for exported in re.findall(r"^pub use ([^;]*);", source, re.MULTILINE):
+            found += re.findall(r"(\w+)(?:,|\s*}|$)", exported)
+        for body in re.findall(r"^pub enum (.*?)^}", source, re.MULTILINE | re.DOTALL):
+            found += (f"::{name}" for name in re.findall(r"^ +(\w+)[,( :]", body, re.MULTILINE))
+        names |= {(crate, name) for name in found if crate not in ("pushbell", "testkit")}
+    return names
+
+
+def test_every_public_name_is_still_there(released, tmp_path):
+    archive = subprocess.check_output(["git", "archive", released.name, "crates"], cwd=ROOT)
+    subprocess.run(["tar", "--extract"], input=archive, cwd=tmp_path, check=True)
+    old = public_names(tmp_path)
+    assert {("store", "Store"), ("store", "push"), ("store", "::Target")} <= old
+    assert old - public_names(ROOT) == set()

@@ -30,7 +30,7 @@ pub enum TransferError {
     Source(#[source] OpenError),
     /// The target cannot be opened.
     #[error("cannot open the target")]
-    InstallationKey(#[source] OpenError),
+    Target(#[source] OpenError),
     /// The target has rows in this table.
     #[error("the target is not empty: it has rows in `{0}`")]
     NotEmpty(String),
@@ -88,7 +88,7 @@ pub async fn transfer(
         .await;
     Database::open(to)
         .await
-        .map_err(TransferError::InstallationKey)?
+        .map_err(TransferError::Target)?
         .close()
         .await;
     let (from, to, runtime) = (from.clone(), to.clone(), Handle::current());
