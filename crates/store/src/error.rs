@@ -143,9 +143,6 @@ impl From<sqlx::Error> for OpenError {
 
 impl From<MigrateError> for OpenError {
     fn from(error: MigrateError) -> Self {
-        match error {
-            MigrateError::VersionMissing(version) => Self::NewerSchema(version),
-            other => sqlx::Error::from(other).into(),
-        }
+        sqlx::Error::from(error).into()
     }
 }

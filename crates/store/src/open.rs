@@ -1,6 +1,7 @@
 //! Assembles a store from its layers and features.
 
 use crate::db::Database;
+use crate::db::schema::{self, Schema};
 use crate::error::OpenError;
 use crate::features;
 use crate::mailbox::NodeId;
@@ -31,6 +32,19 @@ impl Store {
         node: Option<NodeId>,
     ) -> Result<Self, OpenError> {
         let database = Database::open(location).await?;
+        match database.schema().await? {
+            Schema::Compatible(schema) => {
+                tracing::warn!(
+                    schema,
+                    "a newer Pushbell has migrated this database; upgrade this one too"
+                );
+            }
+            _ => {
+                database
+                    .with_connection(async |db| schema::record(db).await)
+                    .await?
+            }
+        }
         let store = Self::new(database, features::all(), limits, node).await?;
         features::start(&store);
         Ok(store)

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
+use super::schema::{self, Schema};
 use super::{Connection, Listener, Purpose, postgres, sqlite};
 use crate::error::{Error, OpenError};
 use crate::options::Location;
@@ -34,6 +35,12 @@ impl Database {
         Ok(Self::Postgres(
             postgres::Pool::open(url, direct).await?.into(),
         ))
+    }
+
+    /// Fails if a newer release has made the schema unfit for this one.
+    pub(crate) async fn schema(&self) -> Result<Schema, OpenError> {
+        self.with_connection(async |db| schema::read(db).await)
+            .await?
     }
 
     pub(crate) async fn acquire(&self, purpose: Purpose) -> Result<Connection, Error> {

@@ -3,15 +3,26 @@
 use sqlx::SqlSafeStr;
 use sqlx::migrate::{Migration, MigrationType, Migrator};
 
+/// Each with its version, title and SQL.
+type Files = &'static [(i64, &'static str, &'static str)];
+
+const POSTGRES: Files = include!(concat!(env!("OUT_DIR"), "/postgres.rs"));
+const SQLITE: Files = include!(concat!(env!("OUT_DIR"), "/sqlite.rs"));
+
 pub(super) fn for_postgres() -> Migrator {
-    migrator(include!(concat!(env!("OUT_DIR"), "/postgres.rs")))
+    migrator(POSTGRES)
 }
 
 pub(super) fn for_sqlite() -> Migrator {
-    migrator(include!(concat!(env!("OUT_DIR"), "/sqlite.rs")))
+    migrator(SQLITE)
 }
 
-fn migrator(files: &[(i64, &'static str, &'static str)]) -> Migrator {
+/// The version of this release's schema, which is the same on both databases.
+pub(super) fn newest() -> i64 {
+    POSTGRES.last().map_or(0, |&(version, ..)| version)
+}
+
+fn migrator(files: Files) -> Migrator {
     let migrations = files.iter().map(|&(version, title, sql)| {
         let (kind, skips_transaction) = (MigrationType::Simple, false);
         Migration::new(
@@ -22,5 +33,8 @@ fn migrator(files: &[(i64, &'static str, &'static str)]) -> Migrator {
             skips_transaction,
         )
     });
-    Migrator::with_migrations(migrations.collect())
+    let mut migrator = Migrator::with_migrations(migrations.collect());
+    // `schema::read` decides about a newer schema.
+    migrator.set_ignore_missing(true);
+    migrator
 }

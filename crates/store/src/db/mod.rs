@@ -6,6 +6,7 @@ mod database;
 mod migrations;
 mod permits;
 mod postgres;
+pub(crate) mod schema;
 pub(crate) mod settings;
 mod sqlite;
 mod thread;

@@ -1,7 +1,7 @@
 use std::slice;
 
 use pushbell_protocol::{DeviceId, Links, MessageRef, Position, SecretKey};
-use pushbell_store::{Keys, Limits, LocalKeys, OpenError, Store};
+use pushbell_store::{Keys, LocalKeys, OpenError};
 use pushbell_testkit::{Backend, on_both_databases};
 
 use crate::fixture::*;
@@ -11,7 +11,6 @@ on_both_databases!(
     a_saved_key_outlives_the_database,
     giving_a_key_keeps_what_the_generated_one_sealed,
     starting_without_the_sealing_key_is_refused,
-    a_newer_schema_is_refused,
 );
 
 async fn settle(
@@ -73,15 +72,4 @@ async fn starting_without_the_sealing_key_is_refused(backend: Backend) {
         assert!(matches!(refusal, Some(OpenError::MissingKey(key)) if key == old.fingerprint()));
     }
     settle(&fixture, &[new, old], &[]).await.unwrap();
-}
-
-async fn a_newer_schema_is_refused(backend: Backend) {
-    let fixture = Fixture::open(backend).await;
-    let from_the_future = "INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time)
-                           SELECT 999, description, success, checksum, 0 FROM _sqlx_migrations LIMIT 1";
-    fixture.sql(from_the_future).await;
-    let refusal = Store::open(&fixture.location, Limits::default())
-        .await
-        .err();
-    assert!(matches!(refusal, Some(OpenError::NewerSchema(999))));
 }

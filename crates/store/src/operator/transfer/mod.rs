@@ -14,6 +14,7 @@ use tokio::task::spawn_blocking;
 use self::postgres::Postgres;
 use self::sqlite::Sqlite;
 use crate::db::Database;
+use crate::db::schema::{COMPATIBILITY, Schema};
 use crate::error::{Error, OpenError};
 use crate::options::Location;
 
@@ -81,16 +82,8 @@ pub async fn transfer(
     let schema = sqlite_file(from)
         .or(sqlite_file(to))
         .ok_or(TransferError::BothPostgres)?;
-    Database::open(from)
-        .await
-        .map_err(TransferError::Source)?
-        .close()
-        .await;
-    Database::open(to)
-        .await
-        .map_err(TransferError::Target)?
-        .close()
-        .await;
+    migrate(from).await.map_err(TransferError::Source)?;
+    migrate(to).await.map_err(TransferError::Target)?;
     let (from, to, runtime) = (from.clone(), to.clone(), Handle::current());
     let work = spawn_blocking(move || {
         let mut tables = Sqlite::begin(&schema, Purpose::Reading)?.tables()?;
@@ -100,6 +93,17 @@ pub async fn transfer(
         copy(&tables, &mut *source, &mut *target, &mut progress)
     });
     work.await.map_err(|_| Error::Closed)?
+}
+
+/// Refuses any newer schema, since the other side would lack its additions.
+async fn migrate(location: &Location) -> Result<(), OpenError> {
+    let database = Database::open(location).await?;
+    let schema = database.schema().await;
+    database.close().await;
+    match schema? {
+        Schema::Compatible(version) => Err(OpenError::NewerSchema(version)),
+        _ => Ok(()),
+    }
 }
 
 fn sqlite_file(location: &Location) -> Option<PathBuf> {
@@ -124,6 +128,10 @@ fn copy(
     target: &mut dyn Side,
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<u64, TransferError> {
+    // Any command that has opened the target has written this, and the source has its own.
+    target.execute(&format!(
+        "DELETE FROM settings WHERE name = '{COMPATIBILITY}'"
+    ))?;
     let (mut done, mut total) = (0, 0);
     for table in tables {
         if target.count(table)? > 0 {

@@ -1,0 +1,62 @@
+//! Which releases may use a database.
+//!
+//! A release records its newest migration in `settings`, with the oldest schema whose releases can
+//! still run on that. So an older node can restart after a migration that only added something.
+
+use std::cmp::Ordering;
+
+use super::{Connection, migrations, settings};
+use crate::db::Param::{Int, Text};
+use crate::error::{Error, OpenError};
+
+/// Releases whose newest migration is at least this one work on today's schema. Raise it with any
+/// migration after which they would misread rows, or write rows that this release misreads.
+const OLDEST_COMPATIBLE: i64 = 6;
+
+/// Its value is two numbers: a schema, and the oldest that is compatible with it.
+pub(crate) const COMPATIBILITY: &str = "schema_compatibility";
+
+/// How a database's schema compares with this release's.
+pub(crate) enum Schema {
+    Older,
+    Current,
+    /// Newer, but this release may use it.
+    Compatible(i64),
+}
+
+pub(crate) async fn read(db: &mut Connection) -> Result<Result<Schema, OpenError>, Error> {
+    let sql = "SELECT coalesce(max(version), 0) AS version FROM _sqlx_migrations";
+    let rows = db.query(sql, &[]).await?;
+    let version = rows.first().map_or(Ok(0), |row| row.get("version"))?;
+    Ok(match version.cmp(&migrations::newest()) {
+        Ordering::Less => Ok(Schema::Older),
+        Ordering::Equal => Ok(Schema::Current),
+        Ordering::Greater => {
+            let record = settings::get(db, COMPATIBILITY).await?.unwrap_or_default();
+            let mut numbers = record
+                .split(' ')
+                .map_while(|number| number.parse::<i64>().ok());
+            // A record from before the latest migration says nothing about it.
+            let is_compatible = numbers.next() == Some(version)
+                && numbers
+                    .next()
+                    .is_some_and(|oldest| oldest <= migrations::newest());
+            is_compatible
+                .then_some(Schema::Compatible(version))
+                .ok_or(OpenError::NewerSchema(version))
+        }
+    })
+}
+
+/// Records this release's schema, unless a newer release has migrated meanwhile.
+pub(crate) async fn record(db: &mut Connection) -> Result<(), Error> {
+    let value = format!("{} {OLDEST_COMPATIBLE}", migrations::newest());
+    if settings::get(db, COMPATIBILITY).await?.as_ref() == Some(&value) {
+        return Ok(());
+    }
+    let sql = "INSERT INTO settings (name, value)
+               SELECT $1, $2 WHERE (SELECT max(version) FROM _sqlx_migrations) = $3
+               ON CONFLICT (name) DO UPDATE SET value = excluded.value";
+    let params = [Text(COMPATIBILITY), Text(&value), Int(migrations::newest())];
+    db.query(sql, &params).await.map(drop)
+}
