@@ -11,6 +11,7 @@ mod bad_requests;
 mod bench;
 mod bridges;
 mod broadcasts;
+mod check;
 mod cluster;
 mod commands;
 mod deadlines;

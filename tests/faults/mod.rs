@@ -93,6 +93,8 @@ trait System {
     async fn workload(&self, devices: usize, rng: &mut Rng) -> Workload;
     /// Causes a fault, and undoes it after `duration`.
     async fn suffer(&mut self, fault: &str, duration: Duration, rng: &mut Rng);
+    /// Runs `pushbell check`. A failed assertion in a server shows when its `Process` is dropped.
+    async fn assert_invariants(&self);
 }
 
 async fn run(mut system: impl System, plan: Plan) -> Breaches {
@@ -124,10 +126,12 @@ async fn run(mut system: impl System, plan: Plan) -> Breaches {
             )
             .await;
         workload.assert_every_pair_of_nodes_delivers().await;
+        system.assert_invariants().await;
         *tally.entry(fault).or_default() += 1;
     }
 
     let history = workload.drain().await;
+    system.assert_invariants().await;
     let (breaches, duplicates) = history.check();
     let count = |wanted| {
         history
@@ -178,6 +182,14 @@ impl Cluster {
 }
 
 impl System for Cluster {
+    async fn assert_invariants(&self) {
+        let mut check = pushbell(
+            self.nodes[0].folder(),
+            &["check", "--database", self.postgres.url().as_str()],
+        );
+        Process::output(&mut check).await;
+    }
+
     fn faults(&self) -> Vec<&'static str> {
         vec![
             "kill a connection node",
@@ -261,6 +273,13 @@ impl Single {
 }
 
 impl System for Single {
+    async fn assert_invariants(&self) {
+        match &self.disk {
+            Some(disk) => drop(Process::output(&mut disk.command(&["check"])).await),
+            None => self.server.assert_consistent().await,
+        }
+    }
+
     fn faults(&self) -> Vec<&'static str> {
         let faults = ["kill the server", "stop the server", "kill the server"].into_iter();
         faults

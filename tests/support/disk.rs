@@ -48,24 +48,43 @@ impl Disk {
 
     /// A server whose data folder is on this disk.
     pub(crate) async fn server(&self, flags: &[&str]) -> Server {
-        let (holder, data) = (
-            self.holder.id().to_string(),
-            self.mount_point.path().join("data"),
-        );
-        let enter = [
+        let (enter, data) = (self.enter(), self.data_dir());
+        let enter = enter.each_ref().map(String::as_str);
+        Server::under(
+            &enter,
+            Backend::Sqlite,
+            &[&["--data-dir", &data], flags].concat(),
+        )
+        .await
+    }
+
+    /// A command on that data folder.
+    pub(crate) fn command(&self, arguments: &[&str]) -> Command {
+        let [program, words @ ..] = self.enter();
+        let mut command = Command::new(program);
+        command.args(words).arg(env!("CARGO_BIN_EXE_pushbell"));
+        command
+            .args(arguments)
+            .args(["--data-dir", &self.data_dir()]);
+        command
+    }
+
+    /// Runs a program where the disk is mounted.
+    fn enter(&self) -> [String; 6] {
+        let holder = self.holder.id().to_string();
+        [
             "nsenter",
             "--user",
             "--mount",
             "--preserve-credentials",
             "--target",
             &holder,
-        ];
-        Server::under(
-            &enter,
-            Backend::Sqlite,
-            &[&["--data-dir", data.to_str().unwrap()], flags].concat(),
-        )
-        .await
+        ]
+        .map(String::from)
+    }
+
+    fn data_dir(&self) -> String {
+        self.mount_point.path().join("data").display().to_string()
     }
 
     pub(crate) fn fill(&self) {

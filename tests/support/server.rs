@@ -79,6 +79,12 @@ impl Server {
         on_state(&self.backend, self.folder(), arguments)
     }
 
+    /// Runs `pushbell check`.
+    pub(crate) async fn assert_consistent(&self) {
+        let output = Process::output(&mut self.command(&["check"])).await;
+        assert_eq!(output, "The database is consistent.\n");
+    }
+
     pub(crate) fn address(&self) -> SocketAddr {
         self.port.address()
     }

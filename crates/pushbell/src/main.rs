@@ -6,6 +6,7 @@ mod bench;
 mod block;
 mod bridge;
 mod broadcast;
+mod check;
 mod data_dir;
 mod doctor;
 mod files;
@@ -71,6 +72,8 @@ enum Command {
     Block(block::Args),
     /// Undo a block
     Unblock(block::Args),
+    /// Verify the database without changing it, whether or not the server runs
+    Check(check::Args),
     /// Copy everything into a new data folder, while the server runs
     Backup(backup::Args),
     /// Copy a SQLite data folder into Postgres; every endpoint goes on working
@@ -118,6 +121,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Doctor(args) => doctor::run(args).await,
         Command::Status(args) => status::run(args).await,
         Command::Lookup(args) => status::look_up(args).await,
+        Command::Check(args) => check::run(args).await,
         Command::Backup(args) => backup::run(args).await,
         Command::Move(args) => backup::move_to_postgres(args).await,
         Command::Key(args) => key::run(args).await,

@@ -91,8 +91,8 @@ impl StorageArgs {
         Ok(())
     }
 
-    /// Opens a server's store, whether or not that server is running.
-    pub(crate) async fn administer(&self) -> Result<Store> {
+    /// The database, which a server has created already.
+    pub(crate) fn existing_location(&self) -> Result<Location> {
         let (location, _) = self.location()?;
         // Creating one would make a mistyped folder look like success.
         let is_missing = matches!(&location, Location::Sqlite(file) if !file.exists());
@@ -101,7 +101,12 @@ impl StorageArgs {
             "there is no database in {}; give the server's --data-dir or --database",
             self.data_dir.display()
         );
-        Store::administer(&location)
+        Ok(location)
+    }
+
+    /// Opens a server's store, whether or not that server is running.
+    pub(crate) async fn administer(&self) -> Result<Store> {
+        Store::administer(&self.existing_location()?)
             .await
             .with_context(|| self.cannot_open())
     }

@@ -122,6 +122,11 @@ pub enum OpenError {
         "a newer Pushbell has migrated this database to schema {0}; run that version or a later one"
     )]
     NewerSchema(i64),
+    /// The schema is behind this program, which was asked not to write.
+    #[error(
+        "this database has the older schema {0}; start this version's server on it once, which migrates it"
+    )]
+    OlderSchema(i64),
     /// Starting anyway would answer 404 for every endpoint, and senders would forget them all.
     #[error(
         "this database's endpoints were sealed with a secret key that is not here (fingerprint {0}); \

@@ -24,7 +24,7 @@ pub use error::{Error, OpenError};
 pub use features::public::*;
 pub use live::Notice;
 pub use mailbox::{Accepted, Message, Push, PushRefusal, RegisterRefusal};
-pub use operator::{Census, ChannelReport, DeviceReport, TransferError, transfer};
+pub use operator::{Census, ChannelReport, DeviceReport, Problem, TransferError, check, transfer};
 pub use options::{Limits, Location};
 pub use renamed::*;
 pub use store::{Backlog, Mailbox, Store};

@@ -50,6 +50,19 @@ impl Connection {
         }
     }
 
+    /// What SQLite finds wrong in its file. Postgres has tools of its own for that.
+    pub(crate) async fn find_damage(&mut self) -> Result<Vec<String>, Error> {
+        if let Self::Postgres(_) = self {
+            return Ok(Vec::new());
+        }
+        let sql = "SELECT integrity_check AS fault FROM pragma_integrity_check WHERE integrity_check <> 'ok'";
+        self.query(sql, &[])
+            .await?
+            .iter()
+            .map(|row| row.get("fault"))
+            .collect()
+    }
+
     /// False if the primary may have changed since it was opened.
     pub(crate) fn is_current(&self) -> bool {
         match self {

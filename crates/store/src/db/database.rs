@@ -14,6 +14,8 @@ use crate::options::Location;
 /// The longest wait for a connection or a lock.
 pub(super) const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
+/// SQLite checks its whole file in one statement.
+const CHECK_TIMEOUT: Duration = Duration::from_secs(3_600);
 
 /// A pool of connections to either database.
 #[derive(Clone)]
@@ -35,6 +37,16 @@ impl Database {
         Ok(Self::Postgres(
             postgres::Pool::open(url, direct).await?.into(),
         ))
+    }
+
+    /// Prepares to connect, for reads only. It applies no migration, and takes a standby too.
+    pub(crate) fn open_read_only(location: &Location) -> Result<Self, Error> {
+        Ok(match location {
+            Location::Sqlite(path) => Self::Sqlite(sqlite::Pool::read_only(path).into()),
+            Location::Postgres(url) | Location::PooledPostgres { direct: url, .. } => {
+                Self::Postgres(postgres::Pool::read_only(url)?.into())
+            }
+        })
     }
 
     /// Fails if a newer release has made the schema unfit for this one.
@@ -103,8 +115,12 @@ impl Database {
             database.check_in(connection);
             Ok(value)
         };
+        let limit = match purpose {
+            Purpose::Check => CHECK_TIMEOUT,
+            _ => READ_TIMEOUT,
+        };
         // Boxed, so that a caller that seldom reads keeps a small future.
-        Box::pin(timeout(READ_TIMEOUT, self.run(Handle::current(), whole))).await?
+        Box::pin(timeout(limit, self.run(Handle::current(), whole))).await?
     }
 
     /// Moves SQLite's log into its file beside the writer, which then seldom has to stop for that.

@@ -11,6 +11,8 @@ pub(crate) const CONNECTIONS: u32 = 5;
 #[derive(Clone, Copy)]
 pub(crate) enum Purpose {
     Read,
+    /// A read by `pushbell check`, which may take long.
+    Check,
     Writer,
     /// Heartbeats and hints.
     Cluster,
@@ -39,11 +41,11 @@ impl Permits {
     /// If a purpose's reserved connection is busy, it may take a shared one too.
     pub(super) async fn acquire(&self, purpose: Purpose) -> Result<OwnedSemaphorePermit, Error> {
         let reserved = match purpose {
-            Purpose::Read => &self.shared,
+            Purpose::Read | Purpose::Check => &self.shared,
             Purpose::Writer => &self.writer,
             Purpose::Cluster => &self.cluster,
         };
-        let may_share = !matches!(purpose, Purpose::Read);
+        let may_share = matches!(purpose, Purpose::Writer | Purpose::Cluster);
         let permit = tokio::select! {
             biased;
             permit = reserved.clone().acquire_owned() => permit,

@@ -18,7 +18,7 @@ pub(crate) const COMPATIBILITY: &str = "schema_compatibility";
 
 /// How a database's schema compares with this release's.
 pub(crate) enum Schema {
-    Older,
+    Older(i64),
     Current,
     /// Newer, but this release may use it.
     Compatible(i64),
@@ -29,7 +29,7 @@ pub(crate) async fn read(db: &mut Connection) -> Result<Result<Schema, OpenError
     let rows = db.query(sql, &[]).await?;
     let version = rows.first().map_or(Ok(0), |row| row.get("version"))?;
     Ok(match version.cmp(&migrations::newest()) {
-        Ordering::Less => Ok(Schema::Older),
+        Ordering::Less => Ok(Schema::Older(version)),
         Ordering::Equal => Ok(Schema::Current),
         Ordering::Greater => {
             let record = settings::get(db, COMPATIBILITY).await?.unwrap_or_default();

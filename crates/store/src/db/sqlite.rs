@@ -39,6 +39,7 @@ const PREPARED_STATEMENTS: usize = 256;
 
 pub(crate) struct Pool {
     path: Arc<Path>,
+    access: OpenFlags,
     idle: Mutex<Vec<rusqlite::Connection>>,
     pub(super) permits: Permits,
 }
@@ -46,6 +47,7 @@ pub(crate) struct Pool {
 /// A connection, which is closed unless it is given back.
 pub(crate) struct CheckedOut {
     path: Arc<Path>,
+    access: OpenFlags,
     /// Opened by its first statement, since that blocks too.
     raw: Option<rusqlite::Connection>,
     _permit: OwnedSemaphorePermit,
@@ -65,17 +67,27 @@ impl Pool {
             .await?;
         migrations::for_sqlite().run(&mut first).await?;
         first.close().await?;
-        Ok(Self {
+        Ok(Self::new(path, OpenFlags::SQLITE_OPEN_READ_WRITE))
+    }
+
+    pub(super) fn read_only(path: &Path) -> Self {
+        Self::new(path, OpenFlags::SQLITE_OPEN_READ_ONLY)
+    }
+
+    fn new(path: &Path, access: OpenFlags) -> Self {
+        Self {
             path: path.into(),
+            access,
             idle: Mutex::default(),
             permits: Permits::new(false),
-        })
+        }
     }
 
     pub(super) async fn check_out(&self, purpose: Purpose) -> Result<CheckedOut, Error> {
         let permit = self.permits.acquire(purpose).await?;
         Ok(CheckedOut {
             path: self.path.clone(),
+            access: self.access,
             raw: self.idle.lock().pop(),
             _permit: permit,
         })
@@ -103,7 +115,7 @@ impl CheckedOut {
     ) -> Result<(), Error> {
         let raw = match &self.raw {
             Some(raw) => raw,
-            None => self.raw.insert(connect(&self.path)?),
+            None => self.raw.insert(connect(&self.path, self.access)?),
         };
         let mut statement = raw.prepare_cached(sql)?;
         bind(&mut statement)?;
@@ -124,8 +136,8 @@ impl CheckedOut {
     }
 }
 
-fn connect(path: &Path) -> rusqlite::Result<rusqlite::Connection> {
-    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+fn connect(path: &Path, access: OpenFlags) -> rusqlite::Result<rusqlite::Connection> {
+    let flags = access | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     let connection = rusqlite::Connection::open_with_flags(path, flags)?;
     connection.busy_timeout(ACQUIRE_TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(PREPARED_STATEMENTS);

@@ -37,13 +37,14 @@ pub(crate) mod public {
     pub use super::receipts::Receipt;
 }
 
-/// The features that keep state in memory or react to batches.
+/// The features that keep state in memory, react to batches or have invariants.
 pub(crate) fn all() -> Vec<Arc<dyn Feature>> {
     vec![
         Arc::<apps::AppCache>::default(),
         Arc::<blocklist::Blocklist>::default(),
         Arc::<bridges::Bridges>::default(),
         Arc::<broadcasts::Broadcasts>::default(),
+        Arc::new(groups::Groups),
         Arc::<keys::KeysReadAt>::default(),
         Arc::new(parse::Installations),
         Arc::<receipts::Receipts>::default(),

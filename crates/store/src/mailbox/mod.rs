@@ -5,6 +5,7 @@ pub(crate) mod columns;
 pub(crate) mod data_loss;
 pub(crate) mod devices;
 pub(crate) mod dialects;
+pub(crate) mod invariants;
 mod message;
 pub(crate) mod messages;
 mod rows;

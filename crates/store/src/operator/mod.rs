@@ -1,9 +1,11 @@
 //! What operators ask of the store as a whole.
 
 mod apps;
+mod check;
 mod inspection;
 mod status;
 mod transfer;
 
+pub use self::check::{Problem, check};
 pub use self::inspection::{Census, ChannelReport, DeviceReport};
 pub use self::transfer::{TransferError, transfer};

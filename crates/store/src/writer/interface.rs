@@ -18,6 +18,7 @@ use pushbell_protocol::DeviceId;
 
 use crate::db::Connection;
 use crate::error::Error;
+use crate::mailbox::invariants::Invariant;
 use crate::mailbox::{BatchState, Changes};
 
 /// A change to the store. Each phase gets many writes of one type, so that they can share statements.
@@ -98,6 +99,11 @@ impl<P: PlainWrite> Write for P {
 pub(crate) trait Feature: Any + Send + Sync {
     /// Its tables whose rows are deleted with their device. Each has a column `device`.
     fn device_tables(&self) -> &'static [&'static str] {
+        &[]
+    }
+
+    /// What `pushbell check` verifies of its rows.
+    fn invariants(&self) -> &'static [Invariant] {
         &[]
     }
 

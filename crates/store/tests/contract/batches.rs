@@ -101,18 +101,8 @@ async fn random_batches_leave_what_a_model_predicts(backend: Backend) {
         register(&mailbox, "a").await;
         let expected: Vec<_> = model.values().map(|(.., text)| text.clone()).collect();
         assert_eq!(texts(&read_all(&mailbox).await), expected, "round {round}");
-        assert_counters_are_right(&fixture).await;
+        assert_eq!(fixture.problems().await, [""; 0]);
     }
-}
-
-async fn assert_counters_are_right(fixture: &Fixture) {
-    let devices = "devices d WHERE channels <> (SELECT count(*) FROM channels c WHERE c.device = d.id)
-                   OR waiting_bytes <> (SELECT coalesce(sum(size), 0) FROM messages m WHERE m.device = d.id)";
-    let channels = "channels c WHERE waiting <> (SELECT count(*) FROM messages m WHERE m.device = c.device AND m.channel = c.id)";
-    assert_eq!(
-        [fixture.count(devices).await, fixture.count(channels).await],
-        [0, 0]
-    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -142,7 +132,7 @@ async fn two_writers_on_postgres_neither_deadlock_nor_lose_count() {
         );
     }
     assert_eq!(fixture.count("messages").await, 800);
-    assert_counters_are_right(&fixture).await;
+    assert_eq!(fixture.problems().await, [""; 0]);
 }
 
 #[tokio::test]

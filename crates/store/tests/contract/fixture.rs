@@ -85,6 +85,12 @@ impl Fixture {
         run_sql(&self.location, sql).await
     }
 
+    /// What `pushbell check` would print.
+    pub(crate) async fn problems(&self) -> Vec<String> {
+        let problems = pushbell_store::check(&self.location).await.unwrap();
+        problems.iter().map(ToString::to_string).collect()
+    }
+
     pub(crate) async fn count(&self, rows: &str) -> i64 {
         self.sql(&format!("SELECT count(*) FROM {rows}"))
             .await

@@ -5,6 +5,7 @@ mod apps;
 mod batches;
 mod broadcasts;
 mod channels;
+mod check;
 mod fixture;
 mod groups;
 mod keys;

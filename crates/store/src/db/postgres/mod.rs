@@ -65,18 +65,33 @@ impl Pool {
     /// Connects, and applies the migrations that are due.
     pub(super) async fn open(url: &str, direct: Option<&str>) -> Result<Self, OpenError> {
         let read = |url| Connector::new(url)?.for_writing();
-        let pool = Self {
-            connector: read(url).map_err(Error::of_connector)?,
-            direct: direct.map(read).transpose().map_err(Error::of_connector)?,
+        let connector = read(url).map_err(Error::of_connector)?;
+        let pool = Self::new(
+            connector,
+            direct.map(read).transpose().map_err(Error::of_connector)?,
+        );
+        start::prepare(pool.unpooled()).await?;
+        Ok(pool)
+    }
+
+    pub(super) fn read_only(url: &str) -> Result<Self, Error> {
+        Ok(Self::new(
+            Connector::new(url).map_err(Error::of_connector)?,
+            None,
+        ))
+    }
+
+    fn new(connector: Connector, direct: Option<Connector>) -> Self {
+        Self {
+            connector,
+            direct,
             idle: Mutex::default(),
             permits: Permits::new(true),
             abandoned: Abandoned::default(),
             generation: AtomicU64::default(),
             is_node: AtomicBool::default(),
             is_listening: AtomicBool::default(),
-        };
-        start::prepare(pool.unpooled()).await?;
-        Ok(pool)
+        }
     }
 
     pub(super) async fn check_out(self: &Arc<Self>, purpose: Purpose) -> Result<CheckedOut, Error> {

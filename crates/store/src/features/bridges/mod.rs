@@ -18,6 +18,7 @@ use self::writes::{BridgeEdit, EditBridge, TakeLeases};
 use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
+use crate::mailbox::invariants::{Invariant, without_device};
 use crate::mailbox::{
     BatchState, Changes, ChannelKey, Message, RegisterRefusal, Registration, channels, messages,
 };
@@ -55,6 +56,20 @@ impl Feature for Bridges {
         if bridged_arrivals(changes).next().is_some() {
             self.due.notify_waiters();
         }
+    }
+
+    fn invariants(&self) -> &'static [Invariant] {
+        &[
+            Invariant {
+                problem: "bridge tokens with no device",
+                sql: without_device!("bridges"),
+            },
+            Invariant {
+                problem: "bridged devices with messages that are never due",
+                sql: "SELECT id FROM bridges CROSS JOIN devices WHERE device > $1 AND device <= $2
+                      AND id = device AND waiting_bytes > 0 AND due_at IS NULL",
+            },
+        ]
     }
 }
 

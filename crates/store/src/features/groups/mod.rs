@@ -9,11 +9,25 @@ use pushbell_protocol::{GroupId, Subscription};
 
 use self::writes::{EditGroup, GroupEdit};
 use crate::error::Error;
+use crate::mailbox::invariants::Invariant;
 use crate::mailbox::{Push, PushRefusal, channels};
 use crate::store::{Store, expiry};
+use crate::writer::Feature;
 
 /// Members per step. Other writes get their turn between steps.
 const SLICE: i64 = 256;
+
+pub(super) struct Groups;
+
+impl Feature for Groups {
+    fn invariants(&self) -> &'static [Invariant] {
+        &[Invariant {
+            problem: "groups with a wrong count of members",
+            sql: "SELECT id FROM push_groups g WHERE id > $1 AND id <= $2
+                      AND members <> (SELECT count(*) FROM group_members WHERE group_id = g.id)",
+        }]
+    }
+}
 
 /// Why a group was not changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -19,6 +19,7 @@ use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::BatchState;
+use crate::mailbox::invariants::Invariant;
 use crate::store::{Mailbox, Store};
 use crate::writer::Feature;
 
@@ -92,6 +93,11 @@ impl Feature for Receipts {
         state: &'a mut BatchState,
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(writes::save(db, &state.changes, state.now))
+    }
+
+    fn invariants(&self) -> &'static [Invariant] {
+        &[Invariant { problem: "open receipts whose messages are gone", sql: "SELECT device AS id FROM receipts r WHERE device > $1 AND device <= $2 AND ended_at IS NULL
+                      AND NOT EXISTS (SELECT 1 FROM messages m WHERE m.device = r.device AND m.position = r.position)" },]
     }
 }
 

@@ -15,6 +15,7 @@ use self::writes::{ClaimAttempts, Sleep, StartWaking};
 use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
+use crate::mailbox::invariants::{Invariant, without_device};
 use crate::mailbox::{BatchState, Changes};
 use crate::store::{Mailbox, Store, expiry};
 use crate::writer::Feature;
@@ -55,6 +56,20 @@ impl Feature for Wakeups {
         if sleeping_recipients(changes).next().is_some() {
             self.due.notify_one();
         }
+    }
+
+    fn invariants(&self) -> &'static [Invariant] {
+        &[
+            Invariant {
+                problem: "wake-up addresses with no device",
+                sql: without_device!("sleepers"),
+            },
+            Invariant {
+                problem: "devices that are asleep with no wake-up address, or awake with one",
+                sql: "SELECT id FROM devices d WHERE id > $1 AND id <= $2
+                      AND asleep <> (SELECT count(*) FROM sleepers WHERE device = d.id)",
+            },
+        ]
     }
 }
 

@@ -15,6 +15,7 @@ pub(crate) use self::writes::InstallationKey;
 use self::writes::{EditOutcome, InstallationEdit};
 use crate::error::Error;
 use crate::features::apps::App;
+use crate::mailbox::invariants::{Invariant, without_device};
 use crate::store::{Delete, Store};
 use crate::writer::Feature;
 
@@ -27,6 +28,19 @@ pub(crate) struct Installations;
 impl Feature for Installations {
     fn device_tables(&self) -> &'static [&'static str] {
         &["subscribers", "installations"]
+    }
+
+    fn invariants(&self) -> &'static [Invariant] {
+        &[
+            Invariant {
+                problem: "installations with no device",
+                sql: without_device!("installations"),
+            },
+            Invariant {
+                problem: "Parse channel subscriptions with no device",
+                sql: without_device!("subscribers"),
+            },
+        ]
     }
 }
 
