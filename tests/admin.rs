@@ -146,6 +146,11 @@ async fn the_figures_count_what_happened(backend: Backend) {
         ("pushbell_connections", 1.0),
         ("pushbell_messages_stored_total", 3.0),
         ("pushbell_messages_acked_total", 1.0),
+        ("pushbell_ack_delay_seconds_count", 1.0),
+        (r#"pushbell_ack_delay_seconds_bucket{le="600.0"}"#, 1.0),
+        ("pushbell_task_restarts_total", 0.0),
+        ("pushbell_blocked_devices", 0.0),
+        ("pushbell_pool_connections_max", 5.0),
         ("pushbell_backlog_messages", 2.0),
         ("pushbell_backlog_bytes", 2.0 * (128.0 + 5.0)),
         (
@@ -158,6 +163,15 @@ async fn the_figures_count_what_happened(backend: Backend) {
         ),
     ] {
         assert_eq!(admin.metric(series).await, Some(value), "{series}");
+    }
+    // Three pushes and two registers, each after the last one's commit, and the writer's connection.
+    for (series, least) in [
+        ("pushbell_commit_duration_seconds_count", 5.0),
+        ("pushbell_batch_writes_sum", 6.0),
+        ("pushbell_pool_connections_in_use", 1.0),
+        ("pushbell_write_queue_depth", 0.0),
+    ] {
+        assert!(admin.metric(series).await >= Some(least), "{series}");
     }
     let ttl = admin.read("refusals").await["by_reason"][1].take();
     assert_eq!([&ttl["status"], &ttl["count"]], [400, 2]);

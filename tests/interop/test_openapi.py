@@ -200,7 +200,11 @@ def try_operating(api, endpoint):
     api(200, "get", "/openapi.yaml")
 
     families = list(text_string_to_metric_families(api(200, "get", "/metrics").text))
-    names = {sample.name for family in families for sample in family.samples}
+    names = {
+        family.name if family.type == "histogram" else sample.name
+        for family in families
+        for sample in family.samples
+    }
     assert all(name.startswith("pushbell_") for name in names)
     assert all(family.documentation and family.type != "unknown" for family in families)
     assert set(re.findall(r"pushbell_\w+", (ROOT / "deploy/alerts.yml").read_text())) <= names

@@ -7,6 +7,7 @@ mod block;
 mod census;
 mod error;
 mod gauges;
+mod histograms;
 mod history;
 mod lookup;
 mod metrics;
@@ -31,6 +32,7 @@ pub use crate::block::set_blocked;
 use crate::census::CensusCache;
 pub use crate::error::Error;
 pub use crate::gauges::Gauges;
+use crate::histograms::Histograms;
 use crate::history::History;
 use crate::page::Page;
 pub use crate::refusals::Refusals;
@@ -47,6 +49,7 @@ struct AdminState {
     token: String,
     refusals: Refusals,
     history: History,
+    histograms: Histograms,
     census: CensusCache,
     started: Instant,
 }
@@ -70,6 +73,7 @@ pub fn router_and_sampler(
     refusals: Refusals,
 ) -> (Router, impl Future<Output = ()> + Send) {
     let state = Arc::new(AdminState {
+        histograms: Histograms::of(&store),
         store,
         links,
         token,

@@ -1,5 +1,5 @@
 //! `/metrics`. Each scrape fills a new registry from counts that the store and [`Refusals`](crate::Refusals)
-//! keep anyway, so a push does no extra work.
+//! keep anyway, and from the histograms.
 //!
 //! The format is Prometheus's text 0.0.4. OpenMetrics would change the content type, and drop `_total` from
 //! counters' `# TYPE` lines.
@@ -32,6 +32,7 @@ pub(crate) async fn show(
     let mut registry = Registry::with_prefix("pushbell");
     register_node(&mut registry, &state, health.is_ok());
     register_activity(&mut registry, &state.store.activity());
+    state.histograms.clone().register(&mut registry);
     register_refusals(&mut registry, &state);
     if let Some((census, _)) = backlog {
         register_census(&mut registry, &census);
@@ -98,6 +99,32 @@ fn register_activity(registry: &mut Registry, activity: &Activity) {
         "commit_failures",
         "Batches that the database failed",
         ConstCounter::new(activity.failed_commits),
+    );
+    registry.register(
+        "task_restarts",
+        "Background tasks of the store that stopped and were restarted",
+        ConstCounter::new(activity.task_restarts),
+    );
+    let mut gauge = |name, help, value| registry.register(name, help, ConstGauge::new(value));
+    gauge(
+        "write_queue_depth",
+        "Writes that wait for a batch",
+        activity.queued_writes,
+    );
+    gauge(
+        "blocked_devices",
+        "Devices whose writes wait for another transaction's lock",
+        activity.blocked_devices,
+    );
+    gauge(
+        "pool_connections_in_use",
+        "Database connections in use",
+        activity.pool_in_use,
+    );
+    gauge(
+        "pool_connections_max",
+        "The size of the pool of database connections",
+        activity.pool_size,
     );
 }
 

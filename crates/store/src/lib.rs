@@ -28,4 +28,4 @@ pub use operator::{Census, ChannelReport, DeviceReport, Problem, TransferError, 
 pub use options::{Limits, Location};
 pub use renamed::*;
 pub use store::{Backlog, Mailbox, Store};
-pub use writer::Activity;
+pub use writer::{Activity, Commit};

@@ -4,7 +4,7 @@ use crate::cluster::{Node, nodes};
 use crate::db::{Connection, settings};
 use crate::error::Error;
 use crate::store::Store;
-use crate::writer::{Activity, PlainWrite};
+use crate::writer::{Activity, Commit, PlainWrite};
 
 impl Store {
     /// Checks that the writer reaches the database, and may write there. A node of a cluster must
@@ -17,6 +17,11 @@ impl Store {
     /// This node's figures. It takes no query.
     pub fn activity(&self) -> Activity {
         self.writer().activity()
+    }
+
+    /// Calls `observer` after every commit from now on. The writer waits for it, so it must be quick.
+    pub fn on_commit(&self, observer: impl Fn(&Commit<'_>) + Send + 'static) {
+        self.writer().observe(Box::new(observer));
     }
 
     /// Gives this node a name for operators.

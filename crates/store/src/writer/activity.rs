@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use pushbell_protocol::Position;
+
+use crate::clock;
 use crate::mailbox::Changes;
 
 /// One node's figures. The counts run from its start.
@@ -43,3 +46,32 @@ impl Activity {
         self.commit_time += time;
     }
 }
+
+/// A batch that has just been committed.
+pub struct Commit<'a> {
+    pub(super) time: Duration,
+    pub(super) writes: usize,
+    pub(super) acked: &'a [Position],
+}
+
+impl Commit<'_> {
+    /// How long it took, from the start of its transaction.
+    pub fn time(&self) -> Duration {
+        self.time
+    }
+
+    /// How many pushes, hellos and other writes it held. A device's acks count as one.
+    pub fn writes(&self) -> usize {
+        self.writes
+    }
+
+    /// For each message whose ack it saved, the time since that message was accepted.
+    pub fn ack_delays(&self) -> impl Iterator<Item = Duration> {
+        // A position is the millisecond at which its message was stored, or a little later.
+        let now = clock::now();
+        let delay = move |position: &Position| (now - position.0).try_into().unwrap_or(0);
+        self.acked.iter().map(delay).map(Duration::from_millis)
+    }
+}
+
+pub(crate) type Observer = Box<dyn Fn(&Commit<'_>) + Send>;

@@ -24,7 +24,8 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::timeout;
 
 pub(crate) use self::acks::Ack;
-pub use self::activity::Activity;
+use self::activity::Observer;
+pub use self::activity::{Activity, Commit};
 use self::blocked::BlockedDevices;
 pub(crate) use self::interface::{Feature, Features, PlainWrite, Write};
 use self::job::{Job, OnFailure};
@@ -55,6 +56,7 @@ pub(super) struct Context {
     features: Arc<Features>,
     limits: Limits,
     activity: Mutex<Activity>,
+    observers: Mutex<Vec<Observer>>,
     restarts: Restarts,
     stop: Notify,
     stopped: Notify,
@@ -78,6 +80,7 @@ impl Writer {
             features,
             limits,
             activity: Mutex::default(),
+            observers: Mutex::default(),
             restarts,
             stop: Notify::new(),
             stopped: Notify::new(),
@@ -133,6 +136,10 @@ impl Writer {
             task_restarts: self.context.restarts.count(),
             ..*self.context.activity.lock()
         }
+    }
+
+    pub(crate) fn observe(&self, observer: Observer) {
+        self.context.observers.lock().push(observer);
     }
 
     /// Commits what has queued and refuses the rest. Returns whether every ack was saved.

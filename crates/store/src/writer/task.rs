@@ -11,12 +11,12 @@ use pushbell_protocol::DeviceId;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
-use super::Context;
 use super::acks::{IDLE_FLUSH, WaitingAcks};
 use super::announce::Announce;
 use super::commit::{CommitFailure, Committer, Stage};
 use super::job::{Job, OnFailure};
 use super::pending::{PendingJobs, Source};
+use super::{Commit, Context};
 use crate::error::Error;
 use crate::mailbox::Changes;
 
@@ -128,6 +128,14 @@ impl Task {
             self.pending.grow();
         }
         self.context.activity.lock().count_commit(&changes, time);
+        let commit = Commit {
+            time,
+            writes: batch.len(),
+            acked: &changes.acked,
+        };
+        for observer in &*self.context.observers.lock() {
+            observer(&commit);
+        }
         for feature in &self.context.features.all {
             feature.committed(&changes);
         }
