@@ -67,7 +67,7 @@ mod tests {
 
     use super::*;
 
-    #[tokio::test(start_paused = true)]
+    #[tokio::test]
     async fn a_task_that_panics_or_returns_runs_again_until_the_set_is_dropped() {
         let (tasks, (started, mut starts)) = (Tasks::default(), mpsc::unbounded_channel());
         let restarts = tasks.restarts.clone();

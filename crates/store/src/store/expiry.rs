@@ -50,11 +50,15 @@ where
             Err(error) => {
                 // Requests report an outage loudly enough.
                 tracing::debug!(%error, "expiry was put off");
-                (backoff * 2).clamp(SHORTEST_BACKOFF, LONGEST_BACKOFF)
+                next_backoff(backoff)
             }
         };
         sleep(interval.max(backoff)).await;
     }
+}
+
+fn next_backoff(last: Duration) -> Duration {
+    (last * 2).clamp(SHORTEST_BACKOFF, LONGEST_BACKOFF)
 }
 
 /// Deletes the rows that `find` returns, until it returns none. Fails if it returns the same again.
@@ -195,23 +199,29 @@ impl Write for ExpireDevices {
 
 #[cfg(test)]
 mod tests {
-    use std::cell::RefCell;
-
-    use tokio::time::{Instant, timeout};
+    use std::cell::Cell;
 
     use super::*;
 
-    #[tokio::test(start_paused = true)]
-    async fn expiry_backs_off_while_it_makes_no_progress() {
-        let (start, deletions) = (Instant::now(), RefCell::new(Vec::new()));
+    #[tokio::test]
+    async fn a_pass_that_makes_no_progress_fails() {
+        let deletions = Cell::new(0);
         let find = async || Ok(vec!["a row that stays"]);
         let delete = async |_| {
-            deletions.borrow_mut().push(start.elapsed().as_secs());
-            assert!(deletions.borrow().len() < 100, "it spins");
+            assert_eq!(deletions.replace(1), 0, "it tries again at once");
             Ok(())
         };
-        let expire = repeat(MESSAGE_INTERVAL, || delete_all(find, delete));
-        let _ = timeout(Duration::from_secs(60), expire).await;
-        assert_eq!(deletions.take(), [0, 1, 3, 7, 15, 31, 47]);
+        assert!(delete_all(find, delete).await.is_err());
+    }
+
+    #[test]
+    fn the_pause_after_failures_doubles_up_to_a_limit() {
+        let pauses = std::iter::successors(Some(Duration::ZERO), |&last| Some(next_backoff(last)));
+        assert!(
+            pauses
+                .take(7)
+                .map(|pause| pause.as_secs())
+                .eq([0, 1, 2, 4, 8, 16, 16])
+        );
     }
 }
