@@ -3,11 +3,13 @@
 import json
 import re
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pytest
 
-from processes import free_ports
-from servers import BINARY, READY, RELEASED, ROOT, running
+from processes import free_ports, wait_until
+from servers import BINARY, READY, RELEASED, ROOT, run_pushbell, running, sql
 
 pytestmark = pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
 
@@ -25,6 +27,7 @@ def test_a_releases_data_and_commands_work_with_this_server(request, tmp_path, r
         old(*listen, "0")
         old("send", "subscription.json", "before the upgrade")
         old("app", "create", "trains", *storage)
+        assert run_pushbell(tmp_path, "check", *storage).returncode == 0
         apps, status = old("app", "list", *storage), json.loads(old("status", "--json"))
 
     with running([BINARY, *serve], tmp_path, READY) as server:
@@ -34,6 +37,41 @@ def test_a_releases_data_and_commands_work_with_this_server(request, tmp_path, r
         assert "WARN" not in server.log()
     list_apps = [BINARY, "app", "list", *storage]
     assert subprocess.check_output(list_apps, cwd=tmp_path, text=True) == apps
+    assert run_pushbell(tmp_path, "check", *storage).returncode == 0
+
+
+@pytest.mark.parametrize("old_role", ["connection", "endpoint"])
+def test_a_releases_node_runs_and_restarts_beside_this_one(tmp_path, postgres, released, old_role):
+    ports = dict(zip(["connection", "endpoint"], free_ports(2), strict=True))
+    (new_role,) = ports.keys() - {old_role}
+
+    def node(program, role):
+        serve = [program, "serve", "--role", role, "--listen", f"127.0.0.1:{ports[role]}"]
+        serve += ["--public-url", f"http://127.0.0.1:{ports['endpoint']}"]
+        return running([*serve, "--database", postgres, "--data-dir", role], tmp_path, READY)
+
+    def assert_live_delivery(prefix):
+        texts = [f"{prefix} {number}" for number in range(20)]
+        listen = [BINARY, "listen", "--server", f"ws://127.0.0.1:{ports['connection']}/"]
+        with running([*listen, "--count", "20"], tmp_path, "Listening") as device:
+            send = ["send", "subscription.json"]
+            for sent in ThreadPoolExecutor(4).map(
+                lambda it: run_pushbell(tmp_path, *send, it), texts
+            ):
+                assert sent.returncode == 0, sent.stderr
+            assert device.wait(timeout=50) == 0  # Before the rescan could find them.
+            assert sorted(re.findall(rf"{prefix} \d+", device.log())) == sorted(texts)
+        wait_until("the acks are saved", lambda: sql(postgres, "TABLE messages") == "")
+
+    with ExitStack() as first_old_node:
+        old = first_old_node.enter_context(node(released, old_role))
+        with node(BINARY, new_role) as new:
+            assert_live_delivery("beside")
+            assert not re.search("WARN|ERROR", old.log() + new.log())
+            first_old_node.close()
+            with node(released, old_role):
+                assert_live_delivery("restarted")
+    assert run_pushbell(tmp_path, "check", "--database", postgres).returncode == 0
 
 
 def flags(program, *command):
