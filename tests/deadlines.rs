@@ -56,8 +56,8 @@ async fn a_pong_that_arrives_during_a_wait_for_the_store_counts() {
             "SELECT count(*) FROM pg_locks WHERE relation = 'messages'::regclass AND NOT granted
              AND database = (SELECT oid FROM pg_database WHERE datname = current_database())",
         );
-        // The rest wait for one of the pool's few connections.
-        waiting.fetch_one(&mut db).await.unwrap() >= 4
+        // The rest wait for one of the three connections that reads share.
+        waiting.fetch_one(&mut db).await.unwrap() >= 3
     })
     .await;
     for device in &mut devices {
