@@ -92,7 +92,7 @@ async fn what_arrives_while_the_process_is_stalled_counts() {
     }))
     .await;
 
-    server.process.signal("STOP");
+    server.process.stall().await;
     let app = server.app.get("app_id");
     for (id, (pinged, http, newcomer, thing, reader, notification)) in peers.iter_mut().enumerate()
     {

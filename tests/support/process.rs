@@ -101,6 +101,19 @@ impl Process {
         self.exit().await
     }
 
+    /// Returns once every thread has stopped, which on a busy machine is well after the signal.
+    pub(crate) async fn stall(&self) {
+        self.signal("STOP");
+        eventually("the process has stopped", async || {
+            let mut threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap();
+            threads.all(|thread| {
+                let status = fs::read_to_string(thread.unwrap().path().join("status"));
+                status.is_ok_and(|status| status.contains("(stopped)"))
+            })
+        })
+        .await;
+    }
+
     pub(crate) fn signal(&self, name: &str) {
         let kill = format!("kill -{name} {}", self.child.id());
         let status = Command::new("sh").args(["-c", &kill]).status();
