@@ -8,9 +8,10 @@ use pushbell_testkit::Postgres;
 use sqlx::{Connection, PgConnection};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::sleep;
 use tokio_tungstenite::tungstenite::Message as Frame;
 
-use crate::support::*;
+use crate::support::{self, *};
 
 /// A server that picked at random between the socket and the timer would get one of these wrong.
 const DEVICES: usize = 6;
@@ -24,6 +25,38 @@ async fn await_ping(device: &mut Device) {
             other => panic!("expected a Ping frame, got {other:?}"),
         }
     }
+}
+
+/// Sends a request's head, and returns once the server waits for the body.
+async fn begin_post(server: &Server, path: &str, body: &str) -> TcpStream {
+    let mut http = TcpStream::connect(server.address()).await.unwrap();
+    let head = format!(
+        "POST {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\nTTL: 60\r\n\
+         Content-Encoding: aes128gcm\r\nExpect: 100-continue\r\nContent-Length: {}\r\n\r\n",
+        body.len()
+    );
+    http.write_all(head.as_bytes()).await.unwrap();
+    let mut interim = [0; 25];
+    let read = soon("100 Continue", http.read_exact(&mut interim));
+    read.await.unwrap();
+    assert_eq!(&interim, b"HTTP/1.1 100 Continue\r\n\r\n");
+    http
+}
+
+async fn response(mut http: TcpStream) -> String {
+    let mut response = String::new();
+    let read = soon("a response", http.read_to_string(&mut response));
+    read.await.unwrap();
+    response
+}
+
+/// Sends a frame and the start of another in one write, and returns the rest.
+async fn begin_frame(server: &AppServer, token: &str) -> (Provider, Vec<u8>) {
+    let mut provider = server.provider().await;
+    let frame = support::Frame::alert(1, token, "x").bytes();
+    let (start, rest) = frame.split_at(10);
+    provider.write(&[&frame, start].concat()).await;
+    (provider, rest.to_vec())
 }
 
 #[tokio::test]
@@ -73,13 +106,16 @@ async fn a_pong_that_arrives_during_a_wait_for_the_store_counts() {
 
 #[tokio::test]
 async fn what_arrives_while_the_process_is_stalled_counts() {
+    const BODY: &str = r#"{"token":"0123456789abcdef"}"#;
+    let vendor = Vendor::start().await;
     let flags = [
+        &format!("--bridge={}", vendor.bridges()),
         "--ping-interval=2s",
         "--peer-timeout=4s",
         "--retry-interval=4s",
     ];
     let server = AppServer::with(Backend::Sqlite, &flags).await;
-    let mut peers = join_all([(); DEVICES].map(async |()| {
+    let mut peers = join_all((0..DEVICES).map(async |_| {
         let mut pinged = server.browser().await;
         await_ping(&mut pinged).await;
         let http = TcpStream::connect(server.address()).await.unwrap();
@@ -89,6 +125,18 @@ async fn what_arrives_while_the_process_is_stalled_counts() {
         endpoint.push("x").accepted().await;
         let notification = reader.peek().await;
         (pinged, http, newcomer, thing, reader, notification)
+    }))
+    .await;
+    let mut senders = join_all((0..DEVICES).map(async |_| {
+        let (mut browser, endpoint, token) = server.app_subscriber().await;
+        let provider = begin_frame(&server, &token).await;
+        browser.peek().await;
+        // The store has deadlines too. After this commit, it has no write for the stall to interrupt.
+        endpoint.push("x").accepted().await;
+        let path = endpoint.url.strip_prefix(&server.url("")).unwrap();
+        let push = begin_post(&server, path, BODY).await;
+        let phone = begin_post(&server, "/v1/fcm/android/registration", BODY).await;
+        (push, phone, provider, browser)
     }))
     .await;
 
@@ -104,23 +152,29 @@ async fn what_arrives_while_the_process_is_stalled_counts() {
         thing.write(format!("{handshake}\n")).await;
         reader.ack(notification).await;
     }
-    // The stall itself, which outlasts every deadline.
-    tokio::time::sleep(Duration::from_secs(4)).await;
+    for (push, phone, (provider, rest), _) in &mut senders {
+        push.write_all(BODY.as_bytes()).await.unwrap();
+        phone.write_all(BODY.as_bytes()).await.unwrap();
+        provider.write(rest).await;
+    }
+    // The stall itself, which outlasts every deadline. The longest is a body's, and has no flag.
+    sleep(Duration::from_secs(10)).await;
     server.process.signal("CONT");
 
-    for (mut pinged, mut http, mut newcomer, mut thing, mut reader, _) in peers {
+    for (mut pinged, http, mut newcomer, mut thing, mut reader, _) in peers {
         await_ping(&mut pinged).await;
-        let mut response = String::new();
-        soon("a response", http.read_to_string(&mut response))
-            .await
-            .unwrap();
-        assert_contains(&response, "200 OK");
+        assert_contains(&response(http).await, "200 OK");
         assert_eq!(newcomer.receive().await["status"], 200);
         thing.assert_nothing_waits().await;
         // A repeat would come between these.
         for _ in 0..2 {
             assert!(reader.frame().await.is_ping());
         }
+    }
+    for (push, phone, (provider, _), _browser) in senders {
+        assert_contains(&response(push).await, "201 Created");
+        assert_contains(&response(phone).await, "200 OK");
+        provider.finish().await;
     }
 }
 

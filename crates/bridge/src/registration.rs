@@ -1,6 +1,7 @@
 //! autopush's registration API, by which a phone gets its endpoints.
 
 use std::collections::HashSet;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,6 +24,9 @@ use crate::error::RegistrationError;
 
 const LARGEST_BODY: usize = 16 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a body is still read after its deadline. After a stall of the process, tokio can fire timers
+/// before it learns which sockets are readable.
+const READ_GRACE: Duration = Duration::from_millis(50);
 
 struct RegistrationContext {
     store: Store,
@@ -269,9 +273,13 @@ struct RegistrationBody {
 
 impl RegistrationBody {
     async fn read(body: Body) -> Result<Self, RegistrationError> {
-        let body = timeout(BODY_TIMEOUT, to_bytes(body, LARGEST_BODY))
-            .await
-            .map_err(|_| RegistrationError::SlowBody)?;
+        let mut reading = pin!(to_bytes(body, LARGEST_BODY));
+        let body = match timeout(BODY_TIMEOUT, &mut reading).await {
+            Ok(body) => body,
+            Err(_) => timeout(READ_GRACE, reading)
+                .await
+                .or(Err(RegistrationError::SlowBody))?,
+        };
         match body.map_err(|_| RegistrationError::Body)?.trim_ascii() {
             [] => Ok(Self::default()),
             json => serde_json::from_slice(json).map_err(|_| RegistrationError::Body),

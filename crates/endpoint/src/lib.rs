@@ -6,6 +6,7 @@ mod detach;
 mod dry_run;
 mod error;
 mod form;
+mod grace;
 mod groups;
 mod health;
 mod matrix;

@@ -13,10 +13,10 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use pushbell_protocol::Subscription;
 use pushbell_protocol::receipt::Preferences;
-use tokio::time::timeout;
 
 use crate::EndpointContext;
 use crate::error::ApiError;
+use crate::grace::sleep_with_grace;
 use crate::webpush::TTL;
 
 pub(crate) const CRYPTO_KEY: HeaderName = HeaderName::from_static("crypto-key");
@@ -88,10 +88,13 @@ pub(crate) enum BodyFault {
 }
 
 pub(crate) async fn read_body(body: Body, limit: usize) -> Result<Bytes, BodyFault> {
-    match timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await {
-        Ok(Ok(body)) => Ok(body.to_bytes()),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => Err(BodyFault::TooLarge(limit)),
-        Ok(Err(_)) => Err(BodyFault::Broken),
-        Err(_) => Err(BodyFault::Slow),
+    tokio::select! {
+        biased;
+        read = Limited::new(body, limit).collect() => match read {
+            Ok(body) => Ok(body.to_bytes()),
+            Err(error) if error.is::<LengthLimitError>() => Err(BodyFault::TooLarge(limit)),
+            Err(_) => Err(BodyFault::Broken),
+        },
+        () = sleep_with_grace(BODY_TIMEOUT) => Err(BodyFault::Slow),
     }
 }

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use futures_util::FutureExt;
+use futures_util::future::{Fuse, FusedFuture};
 use pushbell_protocol::apns::{Notification, Rejection, Status};
 use pushbell_store::{AppPush, Error, Pipeline, PushRefusal};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, timeout};
 
 use super::{ApnsProvider, ttl};
+use crate::grace::sleep_with_grace;
 
 const FRAMES_PER_COMMIT: usize = 256;
 /// Reading pauses while this many bytes are buffered, so that TCP slows down a provider that sends
@@ -64,7 +66,9 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
         stop: impl Future<Output = ()>,
     ) -> Result<(), Rejection> {
         let mut stop = pin!(stop.map(|()| Instant::now() + DRAIN_TIMEOUT).fuse());
-        let (mut drain_deadline, mut frame_deadline) = (None, None);
+        let mut drain_deadline = None;
+        // One timer for the whole frame, so that a trickle of bytes cannot renew its grace.
+        let mut frame_timer = pin!(Fuse::terminated());
         loop {
             drain_deadline = drain_deadline.or((&mut stop).now_or_never());
             while self.buffer.len() < READ_AHEAD
@@ -82,7 +86,7 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
                     );
                     return Err(self.shutdown());
                 }
-                frame_deadline = None;
+                frame_timer.set(Fuse::terminated());
                 continue;
             }
             if self.is_eof {
@@ -95,16 +99,14 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
             if drain_deadline.is_some() {
                 return Err(self.shutdown());
             }
-            let is_mid_frame = !self.buffer.is_empty();
-            frame_deadline =
-                frame_deadline.or(is_mid_frame.then(|| Instant::now() + frame_timeout));
+            if !self.buffer.is_empty() && frame_timer.is_terminated() {
+                frame_timer.set(sleep_with_grace(frame_timeout).fuse());
+            }
             tokio::select! {
                 biased;
                 deadline = &mut stop => drain_deadline = Some(deadline),
                 () = self.read() => {}
-                () = sleep_until(frame_deadline.unwrap_or_else(Instant::now)), if is_mid_frame => {
-                    return Err(Rejection::of_unfinished(&self.buffer));
-                }
+                () = &mut frame_timer => return Err(Rejection::of_unfinished(&self.buffer)),
             }
         }
     }
