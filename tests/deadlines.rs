@@ -7,8 +7,9 @@ use futures_util::{SinkExt, StreamExt};
 use pushbell_testkit::Postgres;
 use sqlx::{Connection, PgConnection};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio::time::sleep;
+use tokio_tungstenite::client_async;
 use tokio_tungstenite::tungstenite::Message as Frame;
 
 use crate::support::{self, *};
@@ -175,6 +176,44 @@ async fn what_arrives_while_the_process_is_stalled_counts() {
         assert_contains(&response(push).await, "201 Created");
         assert_contains(&response(phone).await, "200 OK");
         provider.finish().await;
+    }
+}
+
+#[tokio::test]
+async fn a_ping_that_is_slow_to_write_leaves_the_full_time_for_its_pong() {
+    // Unlike TCP, a Unix socket is full after a few hundred small writes.
+    let folder = tempfile::tempdir().unwrap();
+    let serve = [
+        "serve",
+        "--listen=unix:http.sock",
+        "--ping-interval=1s",
+        "--peer-timeout=2s",
+    ];
+    let _server = ready(&mut pushbell(folder.path(), &serve)).await;
+    let stream = UnixStream::connect(folder.path().join("http.sock"))
+        .await
+        .unwrap();
+    let (mut socket, _) = client_async("ws://localhost/", stream).await.unwrap();
+    let hello = Frame::text(r#"{"messageType":"hello"}"#);
+    socket.send(hello).await.unwrap();
+    // The server's Pongs fill the socket, so its own Ping has to wait.
+    for _ in 0..1_000 {
+        socket.feed(Frame::Ping(Default::default())).await.unwrap();
+    }
+    socket.flush().await.unwrap();
+    // The device's pause: past the interval and the timeout together, but far from the 30 s for a write.
+    sleep(Duration::from_secs(4)).await;
+
+    for _ in 0..2 {
+        loop {
+            match soon("a Ping", socket.next()).await.unwrap().unwrap() {
+                Frame::Ping(_) => break,
+                Frame::Text(_) | Frame::Pong(_) => {}
+                other => panic!("expected a Ping frame, got {other:?}"),
+            }
+        }
+        // The Pong's way back, which takes longer than the 50 ms of grace.
+        sleep(Duration::from_millis(300)).await;
     }
 }
 

@@ -180,6 +180,7 @@ impl Driver {
             Effect::Ping => {
                 self.socket.get_mut().queue_ping();
                 self.flush().await?;
+                self.feed(Input::PingWritten);
             }
             Effect::Open(resume) => Box::pin(self.open(resume)).await,
             Effect::Mailbox(request) => Box::pin(self.ask_mailbox(request)).await,

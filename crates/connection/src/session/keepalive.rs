@@ -33,6 +33,11 @@ impl Keepalive {
         self.pong_due
     }
 
+    /// Restarts the wait for a Pong, because a device cannot answer a Ping that a full socket holds back.
+    pub(super) fn record_ping_written(&mut self, now: Instant) {
+        self.pong_due = self.pong_due.map(|_| now + self.timers.patience);
+    }
+
     /// Any frame answers a Ping.
     pub(super) fn record_frame(&mut self) {
         self.pong_due = None;

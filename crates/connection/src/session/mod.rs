@@ -38,6 +38,8 @@ pub(crate) enum Input<'a> {
     Text(&'a str),
     /// A Ping or a Pong: a sign of life.
     ControlFrame,
+    /// The socket has taken the frame of an [`Effect::Ping`].
+    PingWritten,
     /// [`Session::deadline`] may have passed.
     Timeout,
     Notice(Notice),

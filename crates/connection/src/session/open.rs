@@ -48,6 +48,7 @@ impl Open {
                 self.handle_frame(text, now, out)?;
             }
             Input::ControlFrame => self.keepalive.record_frame(),
+            Input::PingWritten => self.keepalive.record_ping_written(now),
             Input::Timeout => {
                 out.extend(self.keepalive.handle_timeout(now)?);
                 out.extend(self.window.handle_timeout(now).map(Effect::Mailbox));

@@ -304,6 +304,17 @@ fn a_ping_frame_goes_out_every_five_minutes_and_must_be_answered() {
 }
 
 #[test]
+fn the_wait_for_a_pong_starts_once_the_ping_is_written() {
+    let timers = Timers::default();
+    let mut device = Harness::open(Dialect::WebPush, 0);
+    assert_eq!(device.wait(timers.ping), [Effect::Ping]);
+    device.now += 2 * timers.patience;
+    assert_eq!(device.feed(Input::PingWritten), []);
+    assert_eq!(device.wait(timers.patience - TICK), []);
+    assert_eq!(device.wait(TICK), [Effect::Close(Close::PongTimeout)]);
+}
+
+#[test]
 fn a_device_is_overdue_only_when_it_owes_a_frame() {
     let is_overdue_after =
         |device: &Harness, wait| device.session.is_device_overdue(device.now + wait);
