@@ -1,3 +1,4 @@
+use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,6 +15,10 @@ const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// Wakes each sleeping device that is sent a message, with at most `attempts` calls to its relay.
 /// It runs until it is dropped, or returns at once if there are no carriers.
+///
+/// # Panics
+///
+/// If a task that probes a relay panics.
 pub async fn keep_waking(store: Store, carriers: Carriers, attempts: u8) {
     let probes: JoinSet<_> = carriers
         .0
@@ -21,8 +26,27 @@ pub async fn keep_waking(store: Store, carriers: Carriers, attempts: u8) {
         .cloned()
         .map(|carrier| keep_probing(store.clone(), carrier))
         .collect();
+    if !probes.is_empty() {
+        run_until_a_probe_ends(probes, keep_calling(store, carriers, attempts)).await;
+    }
+}
+
+/// Without its probe, a relay that has failed once would count as down for good.
+async fn run_until_a_probe_ends(mut probes: JoinSet<()>, work: impl Future<Output = ()>) {
+    tokio::select! {
+        ended = probes.join_next() => {
+            if let Some(Err(error)) = ended && error.is_panic() {
+                resume_unwind(error.into_panic());
+            }
+        }
+        () = work => {}
+    }
+}
+
+async fn keep_calling(store: Store, carriers: Carriers, attempts: u8) {
+    // A call that panics costs one attempt, like a call that fails. The store schedules the next.
     let mut calls = JoinSet::new();
-    while !probes.is_empty() {
+    loop {
         let Ok(due) = store.next_wakeups(attempts).await else {
             sleep(RETRY_DELAY).await;
             continue;
@@ -73,5 +97,34 @@ async fn keep_probing(store: Store, carrier: Arc<Carrier>) {
                 probed = Instant::now();
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+
+    use tokio::time::timeout;
+
+    use super::*;
+
+    async fn run_beside_a_healthy_probe(probe: impl Future<Output = ()> + Send + 'static) {
+        let mut probes = JoinSet::new();
+        probes.spawn(pending());
+        probes.spawn(probe);
+        let waking = run_until_a_probe_ends(probes, pending());
+        let ended = timeout(Duration::from_secs(60), waking).await;
+        ended.expect("the probe's end went unnoticed");
+    }
+
+    #[tokio::test]
+    #[should_panic = "on purpose"]
+    async fn a_probe_that_panics_passes_its_panic_on() {
+        run_beside_a_healthy_probe(async { panic!("on purpose") }).await;
+    }
+
+    #[tokio::test]
+    async fn a_probe_that_returns_ends_the_waking() {
+        run_beside_a_healthy_probe(async {}).await;
     }
 }
