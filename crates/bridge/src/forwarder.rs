@@ -17,6 +17,9 @@ use crate::upstream::{OutgoingMessage, SendOutcome, UpstreamError};
 /// The limit is per app, so that a hanging service does not delay other apps.
 const DEVICES_AT_ONCE: u16 = 256;
 const LONGEST_BACKOFF: Duration = Duration::from_secs(15 * 60);
+/// The most that is added to a backoff, as a share of it, so that devices which failed together are not
+/// retried together.
+const JITTER: f64 = 0.25;
 /// Multiplies the first retry delay after a 429. With the default delay, that gives the minute that
 /// Google asks for.
 const OVERLOAD_FACTOR: u32 = 6;
@@ -131,14 +134,9 @@ impl Forwarder {
             (None, Some(StatusCode::TOO_MANY_REQUESTS)) => self.first_delay * OVERLOAD_FACTOR,
             (None, _) => self.first_delay,
         };
-        let backoff = self
-            .first_delay
-            .saturating_mul(2_u32.saturating_pow(earlier_failures))
-            .min(LONGEST_BACKOFF);
         ForwardOutcome::Retry {
             failures: earlier_failures.saturating_add(1),
-            // Up to 25% jitter, so that devices which failed together are not retried together.
-            pause: backoff.mul_f64(1.0 + fastrand::f64() / 4.0).max(least),
+            pause: backoff(self.first_delay, earlier_failures, fastrand::f64()).max(least),
             least,
         }
     }
@@ -165,6 +163,36 @@ impl Forwarder {
                 "the bridge {}/{app} got {detail}; {consequence}",
                 service.name()
             );
+        }
+    }
+}
+
+/// `random` is from 0 to 1.
+fn backoff(first_delay: Duration, earlier_failures: u32, random: f64) -> Duration {
+    // The cap leaves room for the jitter. Capping afterwards would give all devices the same wait.
+    first_delay
+        .saturating_mul(2_u32.saturating_pow(earlier_failures))
+        .min(LONGEST_BACKOFF.div_f64(1.0 + JITTER))
+        .mul_f64(1.0 + random * JITTER)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The shortest and the longest backoff, in seconds, with the default first delay.
+    fn range(earlier_failures: u32) -> [f64; 2] {
+        let first_delay = Duration::from_secs(10);
+        [0.0, 1.0].map(|random| backoff(first_delay, earlier_failures, random).as_secs_f64())
+    }
+
+    #[test]
+    fn the_backoff_doubles_up_to_15_minutes_including_its_jitter() {
+        assert_eq!(range(0), [10.0, 12.5]);
+        assert_eq!(range(1), [20.0, 25.0]);
+        assert_eq!(range(6), [640.0, 800.0]);
+        for earlier_failures in [7, 32, u32::MAX] {
+            assert_eq!(range(earlier_failures), [12.0 * 60.0, 15.0 * 60.0]);
         }
     }
 }
