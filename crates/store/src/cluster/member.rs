@@ -104,11 +104,11 @@ impl Membership {
         loop {
             let payload = listener.next().await?;
             let hints = payload.split(' ').filter_map(Hint::parse);
-            self.take(hints.filter_map(|hint| fetcher.try_queue(hint).err()));
+            self.apply_hints(hints.filter_map(|hint| fetcher.try_queue(hint).err()));
         }
     }
 
-    fn take(&self, hints: impl Iterator<Item = Hint>) {
+    fn apply_hints(&self, hints: impl Iterator<Item = Hint>) {
         let absent = hints
             .filter(|hint| !self.connected.apply_hint(*hint))
             .map(|hint| hint.device.0);

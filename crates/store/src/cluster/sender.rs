@@ -17,13 +17,13 @@ use crate::writer::Feature;
 /// Hints kept through an outage. Any more are left to the next rescan.
 const CAPACITY: usize = 65_536;
 /// A payload has to stay under 8,000 bytes, and a hint has at most 107.
-const PER_PAYLOAD: usize = 74;
+const HINTS_PER_PAYLOAD: usize = 74;
 const RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub(crate) struct HintSender {
     waiting: Mutex<HashMap<(NodeId, DeviceKey), Hint>>,
-    posted: Notify,
+    added: Notify,
 }
 
 impl Feature for HintSender {
@@ -36,7 +36,7 @@ impl Feature for HintSender {
                     .or_insert(hint)
                     .merge(hint);
             }
-            self.posted.notify_one();
+            self.added.notify_one();
         }
     }
 }
@@ -45,7 +45,7 @@ impl HintSender {
     /// There is no timer: each round sends the hints that came during the last one.
     pub(super) async fn run(&self, database: &Database) {
         loop {
-            self.posted.notified().await;
+            self.added.notified().await;
             while self.flush(database).await.is_err() {
                 sleep(RETRY).await;
             }
@@ -63,7 +63,7 @@ impl HintSender {
         for (node, hints) in by_node {
             payloads.extend(
                 hints
-                    .chunks(PER_PAYLOAD)
+                    .chunks(HINTS_PER_PAYLOAD)
                     .map(|some| (notify_channel(node), some.join(" "))),
             );
         }
@@ -77,7 +77,7 @@ impl HintSender {
             .await?;
         let mut waiting = self.waiting.lock();
         waiting.retain(|key, hint| hints.get(key) != Some(hint));
-        waiting.shrink_to(PER_PAYLOAD);
+        waiting.shrink_to(HINTS_PER_PAYLOAD);
         Ok(())
     }
 }

@@ -111,12 +111,12 @@ impl Inbox {
         self.changed.notify_one();
     }
 
-    pub(crate) fn set_number(&self, connection: i64) {
+    pub(crate) fn set_connection_number(&self, connection: i64) {
         self.pending.lock().connection = Some(connection);
         self.changed.notify_one();
     }
 
-    pub(crate) fn has_number(&self, connection: i64) -> bool {
+    pub(crate) fn has_connection_number(&self, connection: i64) -> bool {
         self.pending.lock().connection == Some(connection)
     }
 
@@ -159,8 +159,8 @@ impl Pending {
     }
 
     fn take(&mut self) -> Option<Notice> {
-        if let close_reason @ Some(_) = self.close_notice() {
-            return close_reason;
+        if let notice @ Some(_) = self.close_notice() {
+            return notice;
         }
         if std::mem::take(&mut self.has_broadcast) {
             return Some(Notice::Broadcast);

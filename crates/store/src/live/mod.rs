@@ -74,7 +74,8 @@ impl ConnectedDevices {
     /// Passes a committed batch's messages and positions on to the devices that are connected.
     pub(crate) fn deliver(&self, changes: Changes) {
         for (device, number) in changes.connections {
-            self.inbox(device).inspect(|inbox| inbox.set_number(number));
+            self.inbox(device)
+                .inspect(|inbox| inbox.set_connection_number(number));
         }
         for (device, position) in changes.positions {
             self.inbox(device).inspect(|inbox| inbox.grow(position));

@@ -59,11 +59,11 @@ fn from_row(row: &Row) -> Result<(ChannelKey, Channel), Error> {
         .get::<Option<&[u8]>>("key_hash")?
         .map(<[u8; 32]>::try_from);
     let ended = row.get::<Option<&str>>("ended")?.map(|name| {
-        let ending = [EndReason::Blocked, EndReason::Retired]
+        let reason = [EndReason::Blocked, EndReason::Retired]
             .into_iter()
-            .find(|ending| ending.name() == name);
+            .find(|reason| reason.name() == name);
         Ok::<_, Error>((
-            ending.ok_or_else(|| corrupt("ending"))?,
+            reason.ok_or_else(|| corrupt("ending"))?,
             Position(row.get("ended_at")?),
         ))
     });

@@ -105,11 +105,11 @@ async fn find_expired(store: &Store) -> Result<Vec<MessageRef>, Error> {
         let find = async move |db: &mut _| messages::expired(db, from..=clock::now(), SLICE).await;
         let slice = store.database().with_connection(find).await?;
         let messages = slice.iter().map(|&(message, _)| message);
-        let free =
+        let unblocked =
             Vec::from_iter(messages.filter(|message| !store.writer().is_blocked(message.device)));
         match slice.last() {
-            Some(&(_, expired_at)) if free.is_empty() => from = expired_at + 1,
-            _ => return Ok(free),
+            Some(&(_, expired_at)) if unblocked.is_empty() => from = expired_at + 1,
+            _ => return Ok(unblocked),
         }
     }
 }

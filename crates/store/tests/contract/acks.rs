@@ -9,7 +9,7 @@ use crate::fixture::*;
 on_both_databases!(
     an_ack_is_saved_when_nothing_else_happens,
     an_ack_is_saved_while_the_writer_never_rests,
-    an_ack_makes_room_for_the_very_next_push,
+    an_ack_frees_quota_for_the_very_next_push,
     closing_saves_the_acks_that_wait,
 );
 
@@ -53,7 +53,7 @@ async fn an_ack_is_saved_while_the_writer_never_rests(backend: Backend) {
     }
 }
 
-async fn an_ack_makes_room_for_the_very_next_push(backend: Backend) {
+async fn an_ack_frees_quota_for_the_very_next_push(backend: Backend) {
     let fixture = Fixture::with_limits(backend, |limits| limits.messages_per_channel = 1).await;
     let (mailbox, to) = fixture.device(WebPush, "news").await;
     for _ in 0..20 {

@@ -72,7 +72,7 @@ async fn schedule(store: &Store, app: &Arc<App>) {
     send(store, app, &format!(r#""where":{{}},"push_time":{due}"#)).await;
 }
 
-async fn push_in_vain(store: &Store, app: &App, tokens: &[DeviceToken]) {
+async fn push_to_dead_tokens(store: &Store, app: &App, tokens: &[DeviceToken]) {
     let push = |&token| {
         AppPush::new(
             app.key().open(token).unwrap(),
@@ -269,7 +269,7 @@ async fn clearing_feedback_spares_what_was_listed_meanwhile(backend: Backend) {
                 .map(|(token, _)| token),
         )
     };
-    push_in_vain(store, &app, &tokens[1..]).await;
+    push_to_dead_tokens(store, &app, &tokens[1..]).await;
 
     let list = store.feedback(app.clone()).await.unwrap();
     assert_eq!(
@@ -281,7 +281,7 @@ async fn clearing_feedback_spares_what_was_listed_meanwhile(backend: Backend) {
         time.elapsed().is_ok_and(|age| age.as_millis() > 1)
     })
     .await;
-    push_in_vain(store, &app, &tokens[..2]).await;
+    push_to_dead_tokens(store, &app, &tokens[..2]).await;
     list.clear().await.unwrap();
 
     assert_eq!(listed().await, HashSet::from([tokens[0], tokens[1]]));
@@ -294,11 +294,11 @@ async fn feedback_that_nobody_reads_expires(backend: Backend) {
     .await;
     let app = app(&fixture.store).await;
     let tokens = dead_tokens(&fixture.store, &app, 2).await;
-    push_in_vain(&fixture.store, &app, &tokens[..1]).await;
+    push_to_dead_tokens(&fixture.store, &app, &tokens[..1]).await;
     fixture
         .sql("UPDATE feedback SET failed_at = failed_at - 121000")
         .await;
-    push_in_vain(&fixture.store, &app, &tokens[1..]).await;
+    push_to_dead_tokens(&fixture.store, &app, &tokens[1..]).await;
 
     eventually("the old entry is gone", async || {
         fixture.count("feedback").await == 1

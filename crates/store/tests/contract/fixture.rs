@@ -23,11 +23,11 @@ impl Fixture {
     }
 
     pub(crate) async fn with_limits(backend: Backend, change: impl FnOnce(&mut Limits)) -> Self {
-        Self::after(backend, async |_| {}, change).await
+        Self::with_setup(backend, async |_| {}, change).await
     }
 
     /// Opens a database that `prepare` has been at first.
-    pub(crate) async fn after(
+    pub(crate) async fn with_setup(
         backend: Backend,
         prepare: impl AsyncFnOnce(&Location),
         change: impl FnOnce(&mut Limits),
@@ -137,10 +137,10 @@ pub(crate) async fn register(mailbox: &Mailbox, name: &str) -> Subscription {
 }
 
 pub(crate) fn message(to: &Subscription, text: &str) -> Push {
-    lasting(to, text, HOUR)
+    message_with_ttl(to, text, HOUR)
 }
 
-pub(crate) fn lasting(to: &Subscription, text: &str, ttl: Duration) -> Push {
+pub(crate) fn message_with_ttl(to: &Subscription, text: &str, ttl: Duration) -> Push {
     let payload = Payload::parse(text.to_owned().into(), Some("aes128gcm"), None, None);
     Push::message(to.clone(), ttl).with_payload(payload.unwrap())
 }

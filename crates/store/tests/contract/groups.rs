@@ -15,7 +15,7 @@ on_both_databases!(
     only_an_empty_group_expires,
 );
 
-async fn filled(fixture: &Fixture, size: usize) -> (GroupId, usize) {
+async fn group_with_members(fixture: &Fixture, size: usize) -> (GroupId, usize) {
     let group = fixture.store.create_group().await.unwrap();
     let device = async |n: usize| fixture.device(SimplePush, &n.to_string()).await.1;
     let members = join_all((0..size).map(device)).await;
@@ -34,7 +34,7 @@ async fn filled(fixture: &Fixture, size: usize) -> (GroupId, usize) {
 
 async fn a_fan_out_reaches_each_member_once_and_lets_other_writes_through(backend: Backend) {
     let fixture = Fixture::open(backend).await;
-    let (group, _) = filled(&fixture, 600).await;
+    let (group, _) = group_with_members(&fixture, 600).await;
     let (_, outsider) = fixture.device(SimplePush, "outsider").await;
     let members = fixture.store.members(group).await.unwrap().unwrap();
     let addressed = std::cell::Cell::new(0);
@@ -68,13 +68,13 @@ async fn a_fan_out_reaches_each_member_once_and_lets_other_writes_through(backen
 
 async fn the_size_limit_holds_exactly_within_a_batch(backend: Backend) {
     let fixture = Fixture::with_limits(backend, |limits| limits.members_per_group = 30).await;
-    let (_, refused) = filled(&fixture, 50).await;
+    let (_, refused) = group_with_members(&fixture, 50).await;
     assert_eq!((refused, fixture.count("group_members").await), (20, 30));
 }
 
 async fn members_that_may_yet_be_restored_stay(backend: Backend) {
     let fixture = Fixture::open(backend).await;
-    let (group, _) = filled(&fixture, 1).await;
+    let (group, _) = group_with_members(&fixture, 1).await;
     fixture
         .sql("DELETE FROM devices; DELETE FROM channels")
         .await;

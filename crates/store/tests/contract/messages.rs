@@ -12,9 +12,9 @@ on_both_databases!(
     an_ack_finishes_only_its_own_message,
     a_connected_device_is_handed_each_message_with_its_predecessor,
     a_device_that_does_not_listen_holds_a_bounded_inbox,
-    a_topic_replaces_only_its_namesake_on_the_same_channel,
+    a_topic_replaces_only_the_same_topic_on_the_same_channel,
     a_withdrawn_message_is_gone,
-    expired_messages_are_not_read_and_give_back_their_room,
+    expired_messages_are_not_read_and_free_their_quota,
     ttl_zero_is_only_for_the_connection_that_is_open,
     a_full_channel_refuses_more_but_spares_its_neighbours,
     a_full_device_refuses_more_until_it_acks,
@@ -101,7 +101,7 @@ async fn a_device_that_does_not_listen_holds_a_bounded_inbox(backend: Backend) {
     assert_eq!(read_all(&mailbox).await.len(), 200);
 }
 
-async fn a_topic_replaces_only_its_namesake_on_the_same_channel(backend: Backend) {
+async fn a_topic_replaces_only_the_same_topic_on_the_same_channel(backend: Backend) {
     let fixture = Fixture::open(backend).await;
     let (mailbox, football) = fixture.device(WebPush, "football").await;
     let hockey = register(&mailbox, "hockey").await;
@@ -132,13 +132,13 @@ async fn a_withdrawn_message_is_gone(backend: Backend) {
     assert_eq!(fixture.waiting(&to).await, ["correction"]);
 }
 
-async fn expired_messages_are_not_read_and_give_back_their_room(backend: Backend) {
+async fn expired_messages_are_not_read_and_free_their_quota(backend: Backend) {
     let fixture = Fixture::with_limits(backend, |limits| limits.messages_per_channel = 2).await;
     let (mailbox, to) = fixture.device(WebPush, "news").await;
     fixture.push(message(&to, "lasting")).await.unwrap();
     let ttl = Duration::from_millis(1);
     let fleeting = fixture
-        .push(lasting(&to, "fleeting", ttl))
+        .push(message_with_ttl(&to, "fleeting", ttl))
         .await
         .unwrap()
         .message
@@ -161,7 +161,7 @@ async fn ttl_zero_is_only_for_the_connection_that_is_open(backend: Backend) {
     let fixture = Fixture::open(backend).await;
     let (mailbox, to) = fixture.device(WebPush, "news").await;
     fixture
-        .push(lasting(&to, "connected", Duration::ZERO))
+        .push(message_with_ttl(&to, "connected", Duration::ZERO))
         .await
         .unwrap();
     assert_eq!(texts(&read_all(&mailbox).await), ["connected"]);
@@ -172,7 +172,10 @@ async fn ttl_zero_is_only_for_the_connection_that_is_open(backend: Backend) {
         .await
         .unwrap();
     fixture
-        .push(on_topic(lasting(&to, "away", Duration::ZERO), "call"))
+        .push(on_topic(
+            message_with_ttl(&to, "away", Duration::ZERO),
+            "call",
+        ))
         .await
         .unwrap();
     assert_eq!(fixture.count("messages WHERE slot IS NOT NULL").await, 0);

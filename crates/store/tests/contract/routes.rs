@@ -21,7 +21,7 @@ async fn a_route_ends_with_its_connection_or_with_its_node_s_lease() {
     let to = register(&mailbox, "news").await;
     let is_stored = async || {
         let position = fixture
-            .push(lasting(&to, "now or never", Duration::ZERO))
+            .push(message_with_ttl(&to, "now or never", Duration::ZERO))
             .await
             .unwrap()
             .message

@@ -119,7 +119,7 @@ async fn expiry_passes_over_a_locked_device() {
         .await;
 
     fixture
-        .push(lasting(&other, "brief", Duration::from_millis(1)))
+        .push(message_with_ttl(&other, "brief", Duration::from_millis(1)))
         .await
         .unwrap();
     let expired = async |count| fixture.store.activity().expired == count;

@@ -108,13 +108,15 @@ async fn a_mailbox_from_schema_2_keeps_its_message_and_its_quota(backend: Backen
          INSERT INTO channels (device, id, generation, waiting) VALUES ({device}, 'news', 42, 1);
          INSERT INTO messages VALUES ({device}, 5, 'news', NULL, NULL, 2, 0, NULL, 131, 'aes128gcm', NULL, NULL, {data})"
     );
-    let as_it_was = async |location: &Location| {
+    let create_schema_2 = async |location: &Location| {
         migrate_to(location, 2).await;
         run_sql(location, &rows).await;
     };
 
-    let fixture =
-        Fixture::after(backend, as_it_was, |limits| limits.messages_per_channel = 1).await;
+    let fixture = Fixture::with_setup(backend, create_schema_2, |limits| {
+        limits.messages_per_channel = 1
+    })
+    .await;
 
     let to = Subscription::new(DeviceId::parse(UAID).unwrap(), channel("news"), 42, None);
     assert_eq!(

@@ -23,7 +23,7 @@ const SHORTEST_PROBE_INTERVAL: Duration = Duration::from_millis(10);
 /// A connection to the primary that listens on one channel. It never reconnects, since its owner
 /// has to know when it may have missed something.
 pub(crate) struct Listener {
-    inner: Inner,
+    inner: CloseOnDrop,
     pool: Arc<Pool>,
     probed_at: Instant,
 }
@@ -37,7 +37,7 @@ impl Listener {
             .idle_timeout(None)
             .acquire_timeout(TIMEOUT)
             .connect_lazy_with(options.map_err(Error::of_connector)?);
-        let mut inner = Inner(Some(PgListener::connect_with(&single).await?));
+        let mut inner = CloseOnDrop(Some(PgListener::connect_with(&single).await?));
         inner.get().eager_reconnect(false);
         let start = async {
             inner.get().execute(SET_KEEPALIVES).await?;
@@ -94,15 +94,15 @@ impl Drop for Listener {
     }
 }
 
-struct Inner(Option<PgListener>);
+struct CloseOnDrop(Option<PgListener>);
 
-impl Inner {
+impl CloseOnDrop {
     fn get(&mut self) -> &mut PgListener {
         self.0.as_mut().expect("only dropping takes it")
     }
 }
 
-impl Drop for Inner {
+impl Drop for CloseOnDrop {
     /// A `PgListener` spawns a last `UNLISTEN`, which on a dead link would keep its socket for good.
     /// Spawned on a runtime that never runs, it just closes the socket.
     fn drop(&mut self) {

@@ -13,7 +13,7 @@ use crate::store::Store;
 use crate::writer::Feature;
 
 /// How long a credential goes on working after it has been replaced or removed.
-const FRESH: Duration = Duration::from_millis(500);
+const MAX_AGE: Duration = Duration::from_millis(500);
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 type Apps = Arc<[Arc<App>]>;
@@ -61,11 +61,11 @@ impl Store {
         pick: impl Fn(&App) -> Option<T>,
     ) -> Result<Option<(Arc<App>, T)>, Error> {
         let asked = Instant::now();
-        for age in [FRESH, Duration::ZERO] {
+        for age in [MAX_AGE, Duration::ZERO] {
             let apps = self.apps_as_of(asked, age).await?;
             if let Some(found) = apps
                 .iter()
-                .find_map(|app| pick(app).map(|said| (app.clone(), said)))
+                .find_map(|app| pick(app).map(|picked| (app.clone(), picked)))
             {
                 return Ok(Some(found));
             }

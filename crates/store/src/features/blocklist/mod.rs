@@ -17,20 +17,20 @@ use crate::store::Store;
 use crate::writer::{Feature, PlainWrite};
 
 const CAPACITY: usize = 1_000;
-const REFRESH: Duration = Duration::from_millis(750);
+const REFRESH_INTERVAL: Duration = Duration::from_millis(750);
 
 #[derive(Default)]
 pub(crate) struct Blocklist {
     keys: RwLock<HashSet<KeyHash>>,
     /// So that an older reading never overwrites a newer one.
-    reading: Mutex<()>,
+    refresh_lock: Mutex<()>,
 }
 
 impl Feature for Blocklist {}
 
 impl Blocklist {
     pub(crate) async fn refresh(&self, database: &Database) -> Result<Vec<(KeyHash, i64)>, Error> {
-        let _turn = timeout(REFRESH * 4, self.reading.lock()).await?;
+        let _guard = timeout(REFRESH_INTERVAL * 4, self.refresh_lock.lock()).await?;
         let blocked = database
             .with_connection(async |db| sql::all(db).await)
             .await?;
@@ -44,7 +44,7 @@ pub(super) async fn start(store: &Store) -> Result<(), Error> {
     store.blocked_keys().await?;
     store.spawn("blocklist", |store| async move {
         loop {
-            sleep(REFRESH).await;
+            sleep(REFRESH_INTERVAL).await;
             let _ = store.blocked_keys().await;
         }
     });

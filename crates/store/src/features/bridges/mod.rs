@@ -26,10 +26,10 @@ use crate::store::{Delete, Store};
 use crate::writer::{Ack, Feature};
 
 /// How often to look for retries, and for what other nodes have stored.
-const POLL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// Both the time between renewals and the time allowed for one. After a claim that took four seconds
 /// to commit, that leaves two of the lease for a skew of clocks.
-const RENEWAL: Duration = Duration::from_secs(2);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(2);
 const MESSAGES_PER_LEASE: i64 = 16;
 
 #[derive(Default)]
@@ -172,9 +172,13 @@ impl BridgeLease {
     /// Renews the lease, and returns only once another node may take it over.
     pub async fn hold(&self) {
         loop {
-            sleep(RENEWAL).await;
+            sleep(RENEWAL_INTERVAL).await;
             let renewal = BridgeEdit::Renew(self.lease.clone());
-            let renewed = timeout(RENEWAL, self.store.edit_bridged(self.device(), renewal)).await;
+            let renewed = timeout(
+                RENEWAL_INTERVAL,
+                self.store.edit_bridged(self.device(), renewal),
+            )
+            .await;
             if !matches!(renewed, Ok(Ok(true))) {
                 return;
             }
@@ -182,8 +186,8 @@ impl BridgeLease {
     }
 
     /// Gives up the lease. Whatever still waits is forwarded later.
-    pub async fn end(self, how: ForwardOutcome) -> Result<(), Error> {
-        let release = BridgeEdit::Release(self.lease.clone(), how);
+    pub async fn end(self, outcome: ForwardOutcome) -> Result<(), Error> {
+        let release = BridgeEdit::Release(self.lease.clone(), outcome);
         if self.store.edit_bridged(self.device(), release).await? {
             self.store.feature::<Bridges>().due.notify_waiters();
         }
@@ -222,7 +226,7 @@ impl Store {
         service: Dialect,
     ) -> Result<Option<Vec<ChannelId>>, Error> {
         if !self
-            .edit_bridged(device, BridgeEdit::Visit(service))
+            .edit_bridged(device, BridgeEdit::MarkSeen(service))
             .await?
         {
             return Ok(None);
@@ -291,7 +295,7 @@ impl Store {
                 };
                 return Ok(leases.into_iter().map(to_lease).collect());
             }
-            let _ = timeout(POLL, stored).await;
+            let _ = timeout(POLL_INTERVAL, stored).await;
         }
     }
 

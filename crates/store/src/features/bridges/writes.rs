@@ -17,12 +17,12 @@ use crate::writer::Write;
 /// How long a node that has died holds up its devices.
 const LEASE_MILLIS: i64 = 10_000;
 /// Expired messages count as waiting until the next sweep.
-const SWEEP: Duration = Duration::from_secs(1);
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) enum BridgeEdit {
     Create(Route),
     Reroute(Route),
-    Visit(Dialect),
+    MarkSeen(Dialect),
     Renew(LeaseRow),
     Release(LeaseRow, ForwardOutcome),
 }
@@ -83,10 +83,10 @@ impl BridgeEdit {
                 state.mark_seen(id);
                 sql::save(db, id, route).await?;
             }
-            Self::Visit(service) if state.known(id, *service).is_some() => state.mark_seen(id),
-            Self::Reroute(_) | Self::Visit(_) => return Ok(false),
+            Self::MarkSeen(service) if state.known(id, *service).is_some() => state.mark_seen(id),
+            Self::Reroute(_) | Self::MarkSeen(_) => return Ok(false),
             Self::Renew(lease) => return sql::renew(db, lease, state.now + LEASE_MILLIS).await,
-            Self::Release(lease, how) => return release(db, lease, *how, state).await,
+            Self::Release(lease, outcome) => return release(db, lease, *outcome, state).await,
         }
         Ok(true)
     }
@@ -120,11 +120,11 @@ impl Write for TakeLeases {
 async fn release(
     db: &mut Connection,
     lease: &LeaseRow,
-    how: ForwardOutcome,
+    outcome: ForwardOutcome,
     state: &mut BatchState,
 ) -> Result<bool, Error> {
     let after = |pause| Some(state.now.saturating_add(clock::millis(pause)));
-    let mut next = match how {
+    let mut next = match outcome {
         ForwardOutcome::Retry {
             failures,
             pause,
@@ -135,7 +135,7 @@ async fn release(
             floor_at: after(least),
         },
         ForwardOutcome::Empty => NextAttempt {
-            due_at: after(SWEEP),
+            due_at: after(EXPIRY_INTERVAL),
             ..NextAttempt::default()
         },
         _ => NextAttempt {
@@ -143,7 +143,7 @@ async fn release(
             ..NextAttempt::default()
         },
     };
-    if how == ForwardOutcome::Done {
+    if outcome == ForwardOutcome::Done {
         state.mark_seen(lease.device);
     }
     let has_messages = state

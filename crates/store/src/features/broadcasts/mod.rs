@@ -17,19 +17,19 @@ use crate::store::Store;
 use crate::writer::{Feature, PlainWrite};
 
 const CAPACITY: usize = 1_000;
-const REFRESH: Duration = Duration::from_millis(400);
+const REFRESH_INTERVAL: Duration = Duration::from_millis(400);
 /// How long a device waits for a fresh reading before it gets the last one.
 const READ_TIMEOUT: Duration = Duration::from_secs(1);
 /// At most 40,000 a second, so that pushes get through between.
-const SOCKETS_PER_TURN: usize = 200;
-const TURN: Duration = Duration::from_millis(5);
+const SOCKETS_PER_STEP: usize = 200;
+const STEP_PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 pub(crate) struct Broadcasts {
     current: watch::Sender<Arc<Versions>>,
     /// One task does all the reading, so devices that ask together share a query, and none that gives
     /// up can break one off.
-    wanted: Notify,
+    refresh_requested: Notify,
     /// When the last attempt at a reading began.
     tried_at: watch::Sender<Option<Instant>>,
 }
@@ -53,24 +53,24 @@ impl Broadcasts {
 
     pub(crate) async fn run(&self, database: &Database, connected: &ConnectedDevices) {
         let mut changes = self.current.subscribe();
-        let tell = async {
+        let notify_devices = async {
             while changes.changed().await.is_ok() {
                 for inboxes in connected
                     .inboxes_of(Dialect::WebPush)
-                    .chunks(SOCKETS_PER_TURN)
+                    .chunks(SOCKETS_PER_STEP)
                 {
                     inboxes.iter().for_each(|inbox| inbox.notify_broadcast());
-                    sleep(TURN).await;
+                    sleep(STEP_PAUSE).await;
                 }
             }
         };
         let read = async {
             loop {
-                let _ = timeout(REFRESH, self.wanted.notified()).await;
+                let _ = timeout(REFRESH_INTERVAL, self.refresh_requested.notified()).await;
                 let _ = self.refresh(database).await;
             }
         };
-        tokio::join!(tell, read);
+        tokio::join!(notify_devices, read);
     }
 }
 
@@ -100,7 +100,7 @@ impl Store {
             Instant::now(),
             self.feature::<Broadcasts>().tried_at.subscribe(),
         );
-        self.feature::<Broadcasts>().wanted.notify_one();
+        self.feature::<Broadcasts>().refresh_requested.notify_one();
         let _ = timeout(
             READ_TIMEOUT,
             tried_at.wait_for(|&began| began > Some(asked)),
@@ -132,7 +132,7 @@ impl Store {
     async fn change_broadcasts(&self, edit: BroadcastEdit) -> Result<bool, Error> {
         let is_done = self.writer().write(edit).await?;
         // So that this node's devices hear at once.
-        self.feature::<Broadcasts>().wanted.notify_one();
+        self.feature::<Broadcasts>().refresh_requested.notify_one();
         Ok(is_done)
     }
 }

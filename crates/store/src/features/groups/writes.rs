@@ -41,7 +41,7 @@ impl Write for EditGroup {
     }
 
     fn rows(&self) -> usize {
-        self.1.names().len()
+        self.1.members().len()
     }
 
     async fn apply(
@@ -52,7 +52,7 @@ impl Write for EditGroup {
         let locked = sql::lock(db, writes.iter().map(|write| write.0).collect()).await?;
         let named: HashSet<Member> = writes
             .iter()
-            .flat_map(|Self(group, edit)| edit.names().iter().map(move |to| (*group, to.clone())))
+            .flat_map(|Self(group, edit)| edit.members().iter().map(move |to| (*group, to.clone())))
             .collect();
         let present = sql::find_members(db, &Vec::from_iter(named)).await?;
         let joining = writes.iter().filter_map(|Self(_, edit)| match edit {
@@ -90,7 +90,7 @@ impl Write for EditGroup {
 }
 
 impl GroupEdit {
-    fn names(&self) -> &[Subscription] {
+    fn members(&self) -> &[Subscription] {
         match self {
             Self::Add(member) => std::slice::from_ref(member),
             Self::Remove(members) => members,
@@ -114,7 +114,7 @@ impl GroupRows {
             GroupEdit::Add(member) if !self.alive.contains(member) => return Err(self.if_missing),
             other => matches!(other, GroupEdit::Add(_)),
         };
-        for member in edit.names().iter().map(|to| (id, to.clone())) {
+        for member in edit.members().iter().map(|to| (id, to.clone())) {
             if self.members.get(&member).unwrap_or(false) != joins {
                 if joins && members >= self.limit {
                     return Err(GroupRefusal::Full);

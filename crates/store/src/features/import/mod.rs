@@ -24,7 +24,7 @@ use crate::store::{Delete, Store};
 
 /// The setting that says when an import last ended.
 const ENDED_AT: &str = "import_ended_at";
-const POLL: Duration = Duration::from_millis(750);
+const POLL_INTERVAL: Duration = Duration::from_millis(750);
 const SLICE: usize = 256;
 
 /// One thing of a device's.
@@ -178,16 +178,16 @@ impl Store {
 /// Rescans after each import, since that runs in another process and notifies no device.
 pub(super) async fn watch(store: Store) {
     let (database, connected) = (store.database(), store.connected());
-    let mut noticed = None;
+    let mut last_ended_at = None;
     loop {
-        sleep(POLL).await;
+        sleep(POLL_INTERVAL).await;
         let ended_at = database
             .with_connection(async |db| settings::get(db, ENDED_AT).await)
             .await;
         if let Ok(ended_at) = ended_at
-            && ended_at != noticed
+            && ended_at != last_ended_at
         {
-            noticed = ended_at;
+            last_ended_at = ended_at;
             rescan(database, connected).await;
         }
     }

@@ -25,13 +25,13 @@ const ROTATED: &str = "rotated_key_";
 const AUTOPUSH: [&str; 2] = ["autopush_crypto_keys", "autopush_auth_keys"];
 
 /// Every token that was never issued is tried against each.
-const MOST_ROTATIONS: usize = 64;
-const REFRESH: Duration = Duration::from_millis(750);
+const MAX_ROTATIONS: usize = 64;
+const REFRESH_INTERVAL: Duration = Duration::from_millis(750);
 /// A node trusts its list of keys for this long after reading them.
-const FRESH: Duration = Duration::from_secs(5);
-/// In a cluster, a new key only opens for this long. That outlasts [`FRESH`] and a skew of clocks, so
+const MAX_KEYS_AGE: Duration = Duration::from_secs(5);
+/// In a cluster, a new key only opens for this long. That outlasts [`MAX_KEYS_AGE`] and a skew of clocks, so
 /// no node meets one of its URLs while it trusts a list without it.
-const NOTICE: Duration = Duration::from_secs(10);
+const SEALING_DELAY: Duration = Duration::from_secs(10);
 
 /// Why no key was generated.
 #[derive(Debug, thiserror::Error)]
@@ -107,7 +107,7 @@ impl Store {
                     settings::set_once(db, GENERATED, &candidate.expose()).await?;
                 }
             }
-            let keys = gather(db, &local).await?;
+            let keys = load_keys(db, &local).await?;
             if let Ok(keys) = &keys {
                 settings::set(db, SEALING, &keys.all[0].fingerprint()).await?;
             }
@@ -120,7 +120,7 @@ impl Store {
     pub async fn read_keys(&self, local: &LocalKeys) -> Result<Keys, OpenError> {
         let local = local.clone();
         self.database()
-            .with_connection(async move |db| gather(db, &local).await)
+            .with_connection(async move |db| load_keys(db, &local).await)
             .await?
     }
 
@@ -135,15 +135,15 @@ impl Store {
         self.read_keys(local).await?;
         let rotate = async |db: &mut Connection| {
             let count = rotations(&settings::all(db).await?)?.len();
-            if count >= MOST_ROTATIONS {
+            if count >= MAX_ROTATIONS {
                 return Ok(Err(RotationRefusal::TooMany));
             }
-            let notice = if db.is_shared() {
-                NOTICE
+            let delay = if db.is_shared() {
+                SEALING_DELAY
             } else {
                 Duration::ZERO
             };
-            let from = clock::now() + clock::millis(notice);
+            let from = clock::now() + clock::millis(delay);
             let (name, value) = (
                 format!("{ROTATED}{count}"),
                 format!("{} {from}", SecretKey::generate().expose()),
@@ -194,7 +194,7 @@ impl Store {
                 }
                 *self.feature::<KeysReadAt>().0.lock() = Some(began);
             }
-            sleep(REFRESH).await;
+            sleep(REFRESH_INTERVAL).await;
         }
     }
 
@@ -202,7 +202,7 @@ impl Store {
     /// open may then be good, so its sender must not be told to forget it.
     pub fn may_lack_keys(&self) -> bool {
         let read = *self.feature::<KeysReadAt>().0.lock();
-        self.node().is_some() && read.is_some_and(|read| read.elapsed() > FRESH)
+        self.node().is_some() && read.is_some_and(|read| read.elapsed() > MAX_KEYS_AGE)
     }
 }
 
@@ -223,17 +223,20 @@ fn rotations(settings: &HashMap<String, String>) -> Result<Vec<(SecretKey, i64)>
         .collect()
 }
 
-async fn gather(db: &mut Connection, local: &LocalKeys) -> Result<Result<Keys, OpenError>, Error> {
+async fn load_keys(
+    db: &mut Connection,
+    local: &LocalKeys,
+) -> Result<Result<Keys, OpenError>, Error> {
     let settings = settings::all(db).await?;
     let first = settings.get(GENERATED).map(|key| key.parse::<SecretKey>());
     let first = first.transpose().map_err(|_| corrupt("secret key"))?;
     let now = clock::now();
-    let (due, coming): (Vec<_>, Vec<_>) = rotations(&settings)?
+    let (due, pending): (Vec<_>, Vec<_>) = rotations(&settings)?
         .into_iter()
         .rev()
         .partition(|&(_, from)| from <= now);
     let mut generated: Vec<_> = due.into_iter().map(|(key, _)| key).chain(first).collect();
-    for key in local.saved.iter().chain(coming.iter().map(|(key, _)| key)) {
+    for key in local.saved.iter().chain(pending.iter().map(|(key, _)| key)) {
         if !generated.contains(key) {
             generated.push(key.clone());
         }
@@ -244,9 +247,9 @@ async fn gather(db: &mut Connection, local: &LocalKeys) -> Result<Result<Keys, O
         settings.get(SEALING),
     );
     let autopush = autopush_keys(&settings)?;
-    let is_at_hand = |sealing: &String| all.iter().any(|key| key.fingerprint() == *sealing);
+    let is_available = |sealing: &String| all.iter().any(|key| key.fingerprint() == *sealing);
     Ok(match all.split_first() {
-        Some((current, older)) if sealing.is_none_or(is_at_hand) => Ok(Keys {
+        Some((current, older)) if sealing.is_none_or(is_available) => Ok(Keys {
             keyring: Keyring::with_autopush(current, older, autopush.clone()),
             autopush,
             generated,

@@ -13,7 +13,7 @@ use pushbell_protocol::{
 };
 
 pub use self::recovery::{RestoreRefusal, RestoredChannel};
-use self::writes::{Fence, Visit};
+use self::writes::{MarkPolled, RaisePositionToNow};
 use crate::clock;
 use crate::error::Error;
 use crate::mailbox::channels::{self, EndReason};
@@ -71,7 +71,7 @@ impl Store {
 
     /// A known REST device, which counts as seen.
     pub async fn poller(&self, device: DeviceId) -> Result<Result<Poller, UnknownDevice>, Error> {
-        let position = self.writer().write(Visit(device)).await?;
+        let position = self.writer().write(MarkPolled(device)).await?;
         Ok(position.map(|position| Poller {
             store: self.clone(),
             device,
@@ -130,12 +130,16 @@ impl Poller {
     ) -> Result<Option<Updates>, Error> {
         let from = since.and_then(|since| since.duration_since(SystemTime::UNIX_EPOCH).ok());
         let from = Position(from.map_or(0, clock::millis));
-        let any_retired = self.retire(keyring).await?;
+        let any_retired = self.end_channels_of_retired_keys(keyring).await?;
         if self.position < from && !any_retired {
             return Ok(None);
         }
         let device = self.device;
-        let as_of = self.store.writer().write(Fence(device)).await?;
+        let as_of = self
+            .store
+            .writer()
+            .write(RaisePositionToNow(device))
+            .await?;
         let read = async move |db: &mut _| {
             let after = MessageRef {
                 device,
@@ -146,13 +150,13 @@ impl Poller {
         };
         let (changed, ended) = self.store.database().with_connection(read).await?;
 
-        let over: HashSet<_> = ended.iter().map(|(channel, _)| channel.clone()).collect();
+        let ended_ids: HashSet<_> = ended.iter().map(|(channel, _)| channel.clone()).collect();
         let version =
             |message: Message| Some((message.channel, message.payload?.as_text()?.to_owned()));
         let updates = Updates {
             versions: changed
                 .into_iter()
-                .filter(|message| !over.contains(&message.channel))
+                .filter(|message| !ended_ids.contains(&message.channel))
                 .filter_map(version)
                 .collect(),
             expired: ended
@@ -162,13 +166,13 @@ impl Poller {
                 .collect(),
             as_of: clock::time(as_of.0),
         };
-        let is_news = !updates.versions.is_empty() || !updates.expired.is_empty();
-        Ok((is_news || since.is_none()).then_some(updates))
+        let has_updates = !updates.versions.is_empty() || !updates.expired.is_empty();
+        Ok((has_updates || since.is_none()).then_some(updates))
     }
 
-    async fn retire(&self, keyring: &Keyring) -> Result<bool, Error> {
+    async fn end_channels_of_retired_keys(&self, keyring: &Keyring) -> Result<bool, Error> {
         let (device, current) = (self.device, keyring.sealing_id());
-        let find = async move |db: &mut _| sql::sealed_otherwise(db, device, current).await;
+        let find = async move |db: &mut _| sql::sealed_with_other_keys(db, device, current).await;
         let older = self.store.database().with_connection(find).await?;
         let retired: Vec<_> = older
             .into_iter()

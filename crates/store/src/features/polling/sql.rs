@@ -19,7 +19,7 @@ pub(crate) async fn ended(
 }
 
 /// A device's live channels whose URLs some other key sealed, each with that key's ID.
-pub(crate) async fn sealed_otherwise(
+pub(crate) async fn sealed_with_other_keys(
     db: &mut Connection,
     device: DeviceId,
     key_id: i64,

@@ -7,9 +7,9 @@ use crate::mailbox::{BatchState, data_loss};
 use crate::writer::Write;
 
 /// Marks a polling device as seen. The output is its mailbox's last position.
-pub(super) struct Visit(pub(super) DeviceId);
+pub(super) struct MarkPolled(pub(super) DeviceId);
 
-impl Write for Visit {
+impl Write for MarkPolled {
     type Output = Result<Position, UnknownDevice>;
 
     fn devices(&self) -> Vec<DeviceId> {
@@ -23,25 +23,25 @@ impl Write for Visit {
     ) -> Result<Vec<Self::Output>, Error> {
         let has_unknown = writes
             .iter()
-            .any(|visit| state.known(visit.0, Dialect::Rest).is_none());
+            .any(|poll| state.known(poll.0, Dialect::Rest).is_none());
         let if_unknown = match has_unknown && data_loss::since(db).await?.is_some() {
             true => UnknownDevice::MayBeLost,
             false => UnknownDevice::Unknown,
         };
-        let visit = |&&Self(id): &&Self| {
+        let poll = |&&Self(id): &&Self| {
             let device = state.known(id, Dialect::Rest).ok_or(if_unknown)?;
             state.mark_seen(id);
             Ok(device.position)
         };
-        Ok(writes.iter().map(visit).collect())
+        Ok(writes.iter().map(poll).collect())
     }
 }
 
 /// The output is the start of the current second. No later change to the device is dated before that,
 /// even if the clock steps back.
-pub(super) struct Fence(pub(super) DeviceId);
+pub(super) struct RaisePositionToNow(pub(super) DeviceId);
 
-impl Write for Fence {
+impl Write for RaisePositionToNow {
     type Output = Position;
 
     fn devices(&self) -> Vec<DeviceId> {

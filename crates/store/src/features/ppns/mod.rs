@@ -26,7 +26,7 @@ use crate::mailbox::{BatchState, Message};
 use crate::store::{Backlog, Mailbox, Store};
 use crate::writer::Write;
 
-const CHUNK: usize = 100;
+const PUSHES_PER_READ: usize = 100;
 /// The wait after the store has failed a read.
 const STORE_RETRY: Duration = Duration::from_secs(2);
 
@@ -34,11 +34,11 @@ const STORE_RETRY: Duration = Duration::from_secs(2);
 pub struct Feed {
     mailbox: Mailbox,
     app: i64,
-    /// All that lay at or before this has been handed out, or is in `fresh`, or is gone.
+    /// All that lay at or before this has been handed out, or is in `unsent`, or is gone.
     cursor: Position,
     /// The mailbox's last position, as far as we have heard.
     newest: Position,
-    fresh: Vec<Message>,
+    unsent: Vec<Message>,
     /// The whole replay log, since a handshake deletes or replays all that was in it.
     log: VecDeque<Position>,
     retry_at: Instant,
@@ -67,7 +67,7 @@ impl Store {
             app: app.serial,
             cursor: start,
             newest: end,
-            fresh: Vec::new(),
+            unsent: Vec::new(),
             log: VecDeque::new(),
             retry_at: Instant::now(),
         }))
@@ -81,7 +81,7 @@ impl Feed {
         tokio::select! {
             biased;
             notice = self.mailbox.notice() => self.take_notice(notice),
-            () = sleep_until(self.retry_at), if self.cursor < self.newest || !self.fresh.is_empty() => true,
+            () = sleep_until(self.retry_at), if self.cursor < self.newest || !self.unsent.is_empty() => true,
         }
     }
 
@@ -104,13 +104,13 @@ impl Feed {
     /// Hands out the next few pushes. `None` means that all up to `goal` have been handed out, or
     /// that the store is failing and [`Feed::ready`] will say when to try again.
     pub async fn next_up_to(&mut self, goal: Position) -> Option<Vec<Message>> {
-        if !self.fresh.is_empty() {
-            return Some(mem::take(&mut self.fresh));
+        if !self.unsent.is_empty() {
+            return Some(mem::take(&mut self.unsent));
         }
         if self.cursor >= goal || Instant::now() < self.retry_at {
             return None;
         }
-        let read = self.mailbox.read(self.cursor, CHUNK).await;
+        let read = self.mailbox.read(self.cursor, PUSHES_PER_READ).await;
         let found = read
             .inspect_err(|error| {
                 tracing::warn!(%error, "the store failed a device");
@@ -118,7 +118,7 @@ impl Feed {
             })
             .ok()?;
         self.cursor = found.last().map_or(self.cursor, |last| last.position);
-        if found.len() < CHUNK {
+        if found.len() < PUSHES_PER_READ {
             // `newest` was committed before the read began, so whatever was not found is gone.
             self.cursor = self.cursor.max(self.newest);
         }
@@ -160,9 +160,9 @@ impl Feed {
             Notice::Stored { previous, message } => {
                 self.newest = self.newest.max(message.position);
                 let is_next = previous <= self.cursor && self.cursor < message.position;
-                if is_next && self.fresh.len() < CHUNK {
+                if is_next && self.unsent.len() < PUSHES_PER_READ {
                     self.cursor = message.position;
-                    self.fresh.push(message);
+                    self.unsent.push(message);
                 }
             }
             Notice::Grown(newest) => self.newest = self.newest.max(newest),

@@ -13,7 +13,7 @@ use super::{Receipt, Receipts, sql};
 use crate::store::Store;
 
 /// Any further senders are answered at once.
-const WAITERS: usize = 10_000;
+const MAX_WAITERS: usize = 10_000;
 const SLICE: usize = 512;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(25);
 /// So that waiters cost the database at most 5,000 rows a second.
@@ -31,7 +31,7 @@ impl ReceiptWatcher {
     /// Returns `None` if too many are waiting.
     pub(super) fn add(&self, message: MessageRef) -> Option<oneshot::Receiver<Receipt>> {
         let mut waiters = self.waiters.lock();
-        (waiters.len() < WAITERS).then(|| {
+        (waiters.len() < MAX_WAITERS).then(|| {
             let (sender, outcome) = oneshot::channel();
             waiters.push((message, sender));
             self.added.notify_one();

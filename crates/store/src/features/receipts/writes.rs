@@ -15,8 +15,8 @@ const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Creates receipts for a batch's new messages, and advances those that it has news of.
 pub(super) async fn save(db: &mut Connection, changes: &Changes, now: i64) -> Result<(), Error> {
-    let concerned = Vec::from_iter(changes.events.iter().map(|&(message, _)| message));
-    let mut rows = TrackedRows::new(sql::find(db, &concerned).await?);
+    let with_events = Vec::from_iter(changes.events.iter().map(|&(message, _)| message));
+    let mut rows = TrackedRows::new(sql::find(db, &with_events).await?);
     for &(message, expires_at) in &changes.tracked {
         rows.put(message, Receipt::new(now, expires_at));
     }

@@ -21,7 +21,7 @@ use crate::store::{Mailbox, Store, expiry};
 use crate::writer::Feature;
 
 /// How often to look for repeats that have come due. A first attempt does not wait for this.
-const POLL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const SLICE: i64 = 64;
 
 #[derive(Default)]
@@ -129,7 +129,7 @@ impl Store {
                 let parse = |text: &String| Address::from_form(&Form::parse(text.as_bytes())?).ok();
                 return Ok(claimed.iter().filter_map(parse).collect());
             }
-            let _ = timeout(POLL, self.feature::<Wakeups>().due.notified()).await;
+            let _ = timeout(POLL_INTERVAL, self.feature::<Wakeups>().due.notified()).await;
         }
     }
 

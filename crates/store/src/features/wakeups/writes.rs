@@ -24,11 +24,11 @@ impl Write for Sleep {
         db: &mut Connection,
         state: &mut BatchState,
     ) -> Result<Vec<Self::Output>, Error> {
-        let (mut addresses, mut may_go) = (HashMap::new(), Vec::new());
+        let (mut addresses, mut may_sleep) = (HashMap::new(), Vec::new());
         for Self(id, address) in writes {
             let device = state.devices.get(id);
             // A device with no row has no channels, so no message will come.
-            may_go.push(device.is_none_or(|device| device.waiting_bytes == 0));
+            may_sleep.push(device.is_none_or(|device| device.waiting_bytes == 0));
             if device.is_some_and(|device| device.waiting_bytes == 0) {
                 state.devices.update(id, |device| device.asleep = true);
                 // An earlier hello in this batch must not count as waking up.
@@ -37,7 +37,7 @@ impl Write for Sleep {
             }
         }
         sql::save(db, &Vec::from_iter(addresses)).await?;
-        Ok(may_go)
+        Ok(may_sleep)
     }
 }
 

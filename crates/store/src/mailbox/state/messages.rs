@@ -35,18 +35,18 @@ impl BatchState {
         message.urgency = push.urgency;
         message.has_receipt = push.wants_receipt;
 
-        let can = dialects::abilities(dialect);
+        let abilities = dialects::abilities(dialect);
         let is_stored = match push.kind {
-            Kind::Version { ref given } if can.transport != Transport::Bridge => {
+            Kind::Version { ref given } if abilities.transport != Transport::Bridge => {
                 self.fill_version(given.as_deref(), &mut target, &mut message)?
             }
-            Kind::Message { ttl } if can.takes_web_push => {
+            Kind::Message { ttl } if abilities.takes_web_push => {
                 self.fill_expiring(push, ttl, when_full, &mut target, &mut message)?
             }
-            Kind::Desktop { ttl, .. } if can.takes_text => {
+            Kind::Desktop { ttl, .. } if abilities.takes_text => {
                 self.fill_expiring(push, ttl, when_full, &mut target, &mut message)?
             }
-            Kind::Json { ttl, .. } if can.takes_json => {
+            Kind::Json { ttl, .. } if abilities.takes_json => {
                 self.fill_expiring(push, ttl, when_full, &mut target, &mut message)?
             }
             Kind::Message { ttl } if push.payload.is_none() => {
@@ -114,14 +114,14 @@ impl BatchState {
 
     /// The slot that a push will take, if any.
     pub(super) fn slot_of(&self, push: &Push) -> Option<Slot> {
-        let can = dialects::abilities(self.devices.get(&push.to.device)?.dialect);
+        let abilities = dialects::abilities(self.devices.get(&push.to.device)?.dialect);
         let topic_slot = || {
             push.topic
                 .clone()
                 .map(|topic| (ChannelKey::of(&push.to), topic))
         };
         match push.kind {
-            Kind::Message { .. } if can.takes_web_push => topic_slot(),
+            Kind::Message { .. } if abilities.takes_web_push => topic_slot(),
             Kind::Json { .. } => topic_slot(),
             Kind::Message { .. } | Kind::Version { .. } => {
                 Some(version_slot(&ChannelKey::of(&push.to)))
@@ -183,9 +183,9 @@ impl BatchState {
             WhenFull::Evict => true,
         };
         self.reserve_quota(target, size_with(push.payload.as_ref()), may_evict)?;
-        let life = if ttl.is_zero() { TRANSIENT_HOLD } else { ttl };
+        let lifetime = if ttl.is_zero() { TRANSIENT_HOLD } else { ttl };
         message.is_transient = ttl.is_zero();
-        message.expires_at = Some(self.now.saturating_add(clock::millis(life)));
+        message.expires_at = Some(self.now.saturating_add(clock::millis(lifetime)));
         message.payload = push.payload.clone();
         match push.kind {
             // Not the time, which would leave the sender's own numbers far behind.

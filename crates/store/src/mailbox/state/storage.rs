@@ -23,7 +23,7 @@ pub(super) struct WantedRows {
     /// Each with the number of pushes to it.
     channels: HashMap<ChannelKey, i64>,
     slots: Vec<Slot>,
-    ids: Vec<ChannelId>,
+    channel_ids: Vec<ChannelId>,
     /// Channels that evict a message when they are full.
     evicting: HashSet<ChannelKey>,
     /// Deleted messages, whose quota goes back once their channels have been read.
@@ -51,7 +51,7 @@ impl BatchState {
         if dialects::transport(registration.dialect) == Transport::Polling {
             self.wanted.slots.push(version_slot(key));
         }
-        self.wanted.ids.push(key.channel.clone());
+        self.wanted.channel_ids.push(key.channel.clone());
         self.want_channel(key.clone());
     }
 
@@ -66,7 +66,7 @@ impl BatchState {
         self.slots
             .extend(messages::in_slots(db, &wanted.slots).await?);
         self.taken_ids
-            .extend(channels::taken(db, &wanted.ids).await?);
+            .extend(channels::taken(db, &wanted.channel_ids).await?);
         for message in &wanted.freed {
             self.free_quota(message);
         }

@@ -20,7 +20,7 @@ use crate::options::Location;
 
 const ROWS_PER_STEP: usize = 512;
 /// These say nothing about devices.
-const LEFT_BEHIND: [&str; 2] = ["_sqlx_migrations", "nodes"];
+const SKIPPED_TABLES: [&str; 2] = ["_sqlx_migrations", "nodes"];
 
 /// Why nothing was copied.
 #[derive(Debug, thiserror::Error)]
@@ -87,7 +87,7 @@ pub async fn transfer(
     let (from, to, runtime) = (from.clone(), to.clone(), Handle::current());
     let work = spawn_blocking(move || {
         let mut tables = Sqlite::begin(&schema, Purpose::Reading)?.tables()?;
-        tables.retain(|table| !LEFT_BEHIND.contains(&table.name.as_str()));
+        tables.retain(|table| !SKIPPED_TABLES.contains(&table.name.as_str()));
         let mut target = begin(&to, Purpose::Writing, &runtime)?;
         let mut source = begin(&from, Purpose::Reading, &runtime)?;
         copy(&tables, &mut *source, &mut *target, &mut progress)

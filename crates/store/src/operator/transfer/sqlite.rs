@@ -76,7 +76,7 @@ impl Side for Sqlite {
     }
 
     fn write(&mut self, table: &Table, rows: Rows) -> Result<(), Error> {
-        let (columns, places) = (
+        let (columns, placeholders) = (
             table.columns.join(","),
             vec!["?"; table.columns.len()].join(","),
         );

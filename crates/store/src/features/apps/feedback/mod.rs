@@ -16,7 +16,7 @@ use crate::store::{Store, expiry};
 use crate::writer::PlainWrite;
 
 /// Entries held in memory for one reader. Any more wait for the next.
-const LONGEST_LIST: usize = 100_000;
+const MAX_ENTRIES: usize = 100_000;
 const SLICE: u16 = 1_000;
 
 /// An app's feedback list. Reading it clears nothing.
@@ -30,7 +30,7 @@ impl Store {
     /// Reads an app's feedback list.
     pub async fn feedback(&self, app: Arc<App>) -> Result<Feedback, Error> {
         let mut entries = Vec::<FeedbackEntry>::new();
-        while entries.len() < LONGEST_LIST {
+        while entries.len() < MAX_ENTRIES {
             let (app, after) = (app.serial, entries.last().map(|last| last.to));
             let read = async move |db: &mut _| sql::page(db, app, after, SLICE.into()).await;
             let page = self.database().with_connection(read).await?;

@@ -160,14 +160,14 @@ impl Store {
             outcome = match outcome {
                 // Another node was creating it at the same moment.
                 Err(error) if error.is_caused_by_a_row() => attempt().await,
-                Ok(EditOutcome::Later) => self.run_bulk_slice(attempt()).await,
+                Ok(EditOutcome::Retry) => self.run_bulk_slice(attempt()).await,
                 _ => break,
             };
         }
         match outcome? {
             EditOutcome::Done(saved) => Ok(Some(saved)),
             EditOutcome::Missing => Ok(None),
-            EditOutcome::Later => Err(Error::Overloaded),
+            EditOutcome::Retry => Err(Error::Overloaded),
         }
     }
 

@@ -62,7 +62,7 @@ fn from_row(row: &Row) -> Result<InstallationRow, Error> {
     })
 }
 
-fn record_batch<'a>(records: &'a [&'a InstallationRow]) -> Batch<'a, &'a InstallationRow> {
+fn installation_batch<'a>(records: &'a [&'a InstallationRow]) -> Batch<'a, &'a InstallationRow> {
     Batch::of(records)
         .uuid("device", |record| record.to.device.into())
         .int("app", |record| Some(record.app))
@@ -124,14 +124,18 @@ pub(crate) async fn insert(db: &mut Connection, records: &[&InstallationRow]) ->
     let sql =
         "INSERT INTO installations (device, app, id, generation, created_at, updated_at, fields)
                SELECT * FROM batch";
-    db.query_batch(sql, record_batch(records)).await.map(drop)
+    db.query_batch(sql, installation_batch(records))
+        .await
+        .map(drop)
 }
 
 pub(crate) async fn update(db: &mut Connection, records: &[&InstallationRow]) -> Result<(), Error> {
     let sql = "INSERT INTO installations (device, app, id, generation, created_at, updated_at, fields)
                SELECT * FROM batch WHERE true
                ON CONFLICT (device) DO UPDATE SET updated_at = excluded.updated_at, fields = excluded.fields";
-    db.query_batch(sql, record_batch(records)).await.map(drop)
+    db.query_batch(sql, installation_batch(records))
+        .await
+        .map(drop)
 }
 
 pub(crate) async fn subscribe(

@@ -42,7 +42,7 @@ pub(crate) enum EditOutcome {
     Done(Result<SavedInstallation, InvalidRequest>),
     Missing,
     /// It has to go into another batch.
-    Later,
+    Retry,
 }
 
 impl InstallationEdit {
@@ -150,7 +150,7 @@ impl InstallationRows {
         let is_new = record.is_none();
         let (to, before) = match (record, target) {
             // Another node has created it since this batch took its locks.
-            (Some(_), _) if state.devices.get(device).is_none() => return Ok(EditOutcome::Later),
+            (Some(_), _) if state.devices.get(device).is_none() => return Ok(EditOutcome::Retry),
             (Some(record), _) => (record.to, record.open(app)?),
             (None, InstallationKey::Existing(_)) => return Ok(EditOutcome::Missing),
             (None, InstallationKey::Named(id) | InstallationKey::Connecting(id, _)) => {
@@ -185,7 +185,7 @@ impl InstallationRows {
         let (old, new) = (before.channels(), after.channels());
         let joined_or_left: Vec<_> = old.symmetric_difference(&new).collect();
         if joined_or_left.len() > SMALL_EDIT && self.subscriber_changes >= ROWS_PER_BATCH {
-            return Ok(EditOutcome::Later);
+            return Ok(EditOutcome::Retry);
         }
         self.subscriber_changes += joined_or_left.len();
         for &channel in joined_or_left {

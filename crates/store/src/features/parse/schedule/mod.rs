@@ -28,7 +28,7 @@ impl Store {
     /// Sends scheduled pushes for as long as it is polled.
     pub async fn run_schedule(self) {
         loop {
-            match self.serve_due().await {
+            match self.send_due().await {
                 Ok(true) => continue,
                 Ok(false) => {}
                 Err(error) => tracing::debug!(%error, "scheduled pushes were put off"),
@@ -49,18 +49,18 @@ impl Store {
 
     /// Gives each push that is due one slice, so that neither a large nor a broken one holds up the
     /// rest. Returns whether any has moved on.
-    async fn serve_due(&self) -> Result<bool, Error> {
-        let (now, mut after, mut has_moved) = (clock::now(), None, false);
+    async fn send_due(&self) -> Result<bool, Error> {
+        let (now, mut after, mut has_progressed) = (clock::now(), None, false);
         loop {
             let find = async move |db: &mut _| sql::due(db, now, after, PAGE).await;
             let page = self.database().with_connection(find).await?;
             let Some(last) = page.last() else {
-                return Ok(has_moved);
+                return Ok(has_progressed);
             };
             after = Some((last.progress.round, last.id));
             for push in page {
-                match self.serve_slice(push).await {
-                    Ok(()) => has_moved = true,
+                match self.send_slice(push).await {
+                    Ok(()) => has_progressed = true,
                     Err(error) if error.is_caused_by_a_row() => {
                         tracing::error!(%error, "cannot send a scheduled push")
                     }
@@ -70,7 +70,7 @@ impl Store {
         }
     }
 
-    async fn serve_slice(&self, push: Scheduled) -> Result<(), Error> {
+    async fn send_slice(&self, push: Scheduled) -> Result<(), Error> {
         let (id, from) = (push.id, push.progress);
         let Some(app) = self.app_where(|app| app.serial == push.app).await? else {
             let end = ScheduledSlice::new(Vec::new(), ProgressUpdate { id, from, to: None });
