@@ -35,7 +35,7 @@ impl Node {
 }
 
 /// By the database's clock, so that the nodes' own need not agree.
-pub(crate) async fn beat(db: &mut Connection, id: NodeId, node: &Node) -> Result<(), Error> {
+pub(super) async fn beat(db: &mut Connection, id: NodeId, node: &Node) -> Result<(), Error> {
     let sql = "INSERT INTO nodes (id, seen_at, name, connections, stored, acked)
                VALUES ($1, (extract(epoch FROM now()) * 1000)::bigint, $2, $3, $4, $5)
                ON CONFLICT (id) DO UPDATE SET
@@ -67,7 +67,7 @@ pub(crate) async fn others(db: &mut Connection, own: NodeId) -> Result<Vec<Node>
 }
 
 /// Deletes those whose last beat was over `lease` milliseconds before this node's.
-pub(crate) async fn delete_silent(
+pub(super) async fn delete_silent(
     db: &mut Connection,
     node: NodeId,
     lease: i64,
@@ -76,14 +76,14 @@ pub(crate) async fn delete_silent(
     db.query(sql, &[Int(node), Int(lease)]).await.map(drop)
 }
 
-pub(crate) async fn delete(db: &mut Connection, node: NodeId) -> Result<(), Error> {
+pub(super) async fn delete(db: &mut Connection, node: NodeId) -> Result<(), Error> {
     db.query("DELETE FROM nodes WHERE id = $1", &[Int(node)])
         .await
         .map(drop)
 }
 
 /// Sends each payload on its channel.
-pub(crate) async fn notify(
+pub(super) async fn notify(
     db: &mut Connection,
     payloads: &[(String, String)],
 ) -> Result<(), Error> {

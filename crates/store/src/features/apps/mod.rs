@@ -25,24 +25,24 @@ use crate::clock;
 pub struct App {
     /// Random, so that an app which takes the ID of a removed one inherits nothing.
     pub(crate) serial: i64,
-    pub(crate) id: String,
+    id: String,
     pub(crate) name: String,
     pub(crate) key: AppKey,
-    pub(crate) created_at: i64,
-    pub(crate) credentials: StoredCredentials,
+    created_at: i64,
+    credentials: StoredCredentials,
 }
 
 /// What is stored in place of [`Credentials`]. None of it lets anyone authenticate.
 #[derive(Default)]
-pub(crate) struct StoredCredentials {
-    pub(crate) client_key: Option<Vec<u8>>,
-    pub(crate) javascript_key: Option<Vec<u8>>,
-    pub(crate) rest_key: Option<Vec<u8>>,
-    pub(crate) master_key: Option<Vec<u8>>,
-    pub(crate) certificate: Option<Vec<u8>>,
-    pub(crate) team_id: Option<String>,
-    pub(crate) key_id: Option<String>,
-    pub(crate) token_key: Option<Vec<u8>>,
+struct StoredCredentials {
+    client_key: Option<Vec<u8>>,
+    javascript_key: Option<Vec<u8>>,
+    rest_key: Option<Vec<u8>>,
+    master_key: Option<Vec<u8>>,
+    certificate: Option<Vec<u8>>,
+    team_id: Option<String>,
+    key_id: Option<String>,
+    token_key: Option<Vec<u8>>,
 }
 
 /// What one of an app's API keys allows. Each role may do all that the one before it may.

@@ -57,7 +57,7 @@ impl AppPush {
         }
     }
 
-    pub(crate) fn addressed(&self, channel: ChannelId) -> Push {
+    pub(super) fn addressed(&self, channel: ChannelId) -> Push {
         Push {
             to: Subscription::new(self.to.device, channel, self.to.generation, None),
             kind: Kind::Json {

@@ -54,7 +54,7 @@ fn app_batch<'a>(
         })
 }
 
-pub(crate) async fn all(db: &mut Connection) -> Result<Vec<App>, Error> {
+pub(super) async fn all(db: &mut Connection) -> Result<Vec<App>, Error> {
     let sql = "SELECT serial, id, name, secret, created_at, client_key, javascript_key, rest_key, master_key,
                       certificate, team_id, key_id, token_key
                FROM apps ORDER BY name";
@@ -62,7 +62,7 @@ pub(crate) async fn all(db: &mut Connection) -> Result<Vec<App>, Error> {
 }
 
 /// Adds an app that nobody can authenticate as yet.
-pub(crate) async fn insert(
+pub(super) async fn insert(
     db: &mut Connection,
     app: &App,
     secret: &SecretKey,
@@ -80,7 +80,7 @@ pub(crate) async fn insert(
 }
 
 /// Replaces those credentials that are given.
-pub(crate) async fn update(
+pub(super) async fn update(
     db: &mut Connection,
     app: &App,
     credentials: &StoredCredentials,
@@ -100,14 +100,14 @@ pub(crate) async fn update(
         .map(drop)
 }
 
-pub(crate) async fn delete(db: &mut Connection, app: i64) -> Result<(), Error> {
+pub(super) async fn delete(db: &mut Connection, app: i64) -> Result<(), Error> {
     db.query("DELETE FROM apps WHERE serial = $1", &[Int(app)])
         .await
         .map(drop)
 }
 
 /// The channels that these device tokens still stand for.
-pub(crate) async fn channels_of(
+pub(super) async fn channels_of(
     db: &mut Connection,
     recipients: &[Recipient],
 ) -> Result<Vec<(Recipient, ChannelId)>, Error> {

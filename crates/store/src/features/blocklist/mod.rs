@@ -20,7 +20,7 @@ const CAPACITY: usize = 1_000;
 const REFRESH_INTERVAL: Duration = Duration::from_millis(750);
 
 #[derive(Default)]
-pub(crate) struct Blocklist {
+pub(super) struct Blocklist {
     keys: RwLock<HashSet<KeyHash>>,
     /// So that an older reading never overwrites a newer one.
     refresh_lock: Mutex<()>,
@@ -29,7 +29,7 @@ pub(crate) struct Blocklist {
 impl Feature for Blocklist {}
 
 impl Blocklist {
-    pub(crate) async fn refresh(&self, database: &Database) -> Result<Vec<(KeyHash, i64)>, Error> {
+    async fn refresh(&self, database: &Database) -> Result<Vec<(KeyHash, i64)>, Error> {
         let _guard = timeout(REFRESH_INTERVAL * 4, self.refresh_lock.lock()).await?;
         let blocked = database
             .with_connection(async |db| sql::all(db).await)

@@ -4,7 +4,7 @@ use crate::db::{Batch, Connection, Row, corrupt};
 use crate::error::Error;
 
 /// Each with the time at which it was blocked, the latest first.
-pub(crate) async fn all(db: &mut Connection) -> Result<Vec<(KeyHash, i64)>, Error> {
+pub(super) async fn all(db: &mut Connection) -> Result<Vec<(KeyHash, i64)>, Error> {
     let blocked = |row: &Row| {
         let hash = row.get::<&[u8]>("key_hash")?.try_into();
         Ok((
@@ -16,7 +16,7 @@ pub(crate) async fn all(db: &mut Connection) -> Result<Vec<(KeyHash, i64)>, Erro
     db.query(sql, &[]).await?.iter().map(blocked).collect()
 }
 
-pub(crate) async fn insert(db: &mut Connection, key: KeyHash, now: i64) -> Result<(), Error> {
+pub(super) async fn insert(db: &mut Connection, key: KeyHash, now: i64) -> Result<(), Error> {
     let row = [(key, now)];
     let batch = Batch::of(&row)
         .blob("key_hash", |(key, _)| Some(&key.0))
@@ -26,7 +26,7 @@ pub(crate) async fn insert(db: &mut Connection, key: KeyHash, now: i64) -> Resul
     db.query_batch(sql, batch).await.map(drop)
 }
 
-pub(crate) async fn delete(db: &mut Connection, key: KeyHash) -> Result<(), Error> {
+pub(super) async fn delete(db: &mut Connection, key: KeyHash) -> Result<(), Error> {
     let row = [key];
     let batch = Batch::of(&row).blob("lifted", |key| Some(&key.0));
     let sql = "DELETE FROM blocked_keys WHERE key_hash IN (SELECT lifted FROM batch)";

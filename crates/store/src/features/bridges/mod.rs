@@ -85,9 +85,9 @@ fn bridged_arrivals(changes: &Changes) -> impl Iterator<Item = (DeviceId, Option
 /// Where a bridged device is reached.
 #[derive(Clone)]
 pub struct Route {
-    pub(crate) service: Dialect,
-    pub(crate) app: String,
-    pub(crate) token: String,
+    pub(super) service: Dialect,
+    pub(super) app: String,
+    pub(super) token: String,
 }
 
 impl Route {

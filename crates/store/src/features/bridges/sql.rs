@@ -12,15 +12,15 @@ use crate::mailbox::columns::device_id;
 
 /// One node's right to forward a device's messages.
 #[derive(Clone)]
-pub(crate) struct LeaseRow {
-    pub(crate) device: DeviceId,
-    pub(crate) id: i64,
-    pub(crate) token: String,
-    pub(crate) failures: i64,
+pub(super) struct LeaseRow {
+    pub(super) device: DeviceId,
+    pub(super) id: i64,
+    pub(super) token: String,
+    pub(super) failures: i64,
 }
 
 /// A new token ends any wait after the old token's failures.
-pub(crate) async fn save(
+pub(in crate::features) async fn save(
     db: &mut Connection,
     device: DeviceId,
     route: &Route,
@@ -38,7 +38,7 @@ pub(crate) async fn save(
     db.query(sql, &params).await.map(drop)
 }
 
-pub(crate) async fn has_token(db: &mut Connection, lease: &LeaseRow) -> Result<bool, Error> {
+pub(super) async fn has_token(db: &mut Connection, lease: &LeaseRow) -> Result<bool, Error> {
     let sql = "SELECT device FROM bridges WHERE device = $1 AND token = $2";
     Ok(!db
         .query(sql, &[Uuid(lease.device.into()), Text(&lease.token)])
@@ -48,7 +48,7 @@ pub(crate) async fn has_token(db: &mut Connection, lease: &LeaseRow) -> Result<b
 
 /// Takes each device with the time at which its new message expires. One that is waiting out a failure keeps
 /// its time, unless that would be too late for the message.
-pub(crate) async fn make_due(
+pub(super) async fn make_due(
     db: &mut Connection,
     arrivals: &[(DeviceId, Option<i64>)],
     now: i64,
@@ -67,7 +67,7 @@ pub(crate) async fn make_due(
     db.query_batch(sql, batch).await.map(drop)
 }
 
-pub(crate) async fn due(
+pub(super) async fn due(
     db: &mut Connection,
     (service, app): (Dialect, &str),
     now: i64,
@@ -83,7 +83,7 @@ pub(crate) async fn due(
 }
 
 /// Leases those of these devices that are still due.
-pub(crate) async fn take_leases(
+pub(super) async fn take_leases(
     db: &mut Connection,
     devices: &[DeviceId],
     id: i64,
@@ -114,7 +114,7 @@ pub(crate) async fn take_leases(
 }
 
 /// Returns whether the lease was still held.
-pub(crate) async fn renew(
+pub(super) async fn renew(
     db: &mut Connection,
     lease: &LeaseRow,
     until: i64,
@@ -128,13 +128,13 @@ pub(crate) async fn renew(
 
 /// When a device is tried again after a lease.
 #[derive(Default)]
-pub(crate) struct NextAttempt {
-    pub(crate) failures: i64,
-    pub(crate) due_at: Option<i64>,
-    pub(crate) floor_at: Option<i64>,
+pub(super) struct NextAttempt {
+    pub(super) failures: i64,
+    pub(super) due_at: Option<i64>,
+    pub(super) floor_at: Option<i64>,
 }
 
-pub(crate) async fn release(
+pub(super) async fn release(
     db: &mut Connection,
     lease: &LeaseRow,
     next: &NextAttempt,

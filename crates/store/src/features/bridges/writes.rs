@@ -19,7 +19,7 @@ const LEASE_MILLIS: i64 = 10_000;
 /// Expired messages count as waiting until the next sweep.
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(crate) enum BridgeEdit {
+pub(super) enum BridgeEdit {
     Create(Route),
     Reroute(Route),
     MarkSeen(Dialect),

@@ -25,7 +25,7 @@ const SOCKETS_PER_STEP: usize = 200;
 const STEP_PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
-pub(crate) struct Broadcasts {
+pub(super) struct Broadcasts {
     current: watch::Sender<Arc<Versions>>,
     /// One task does all the reading, so devices that ask together share a query, and none that gives
     /// up can break one off.
@@ -37,7 +37,7 @@ pub(crate) struct Broadcasts {
 impl Feature for Broadcasts {}
 
 impl Broadcasts {
-    pub(crate) async fn refresh(&self, database: &Database) -> Result<(), Error> {
+    async fn refresh(&self, database: &Database) -> Result<(), Error> {
         let began = Instant::now();
         let read = database
             .with_connection(async |db| sql::all(db).await)
@@ -51,7 +51,7 @@ impl Broadcasts {
         outcome
     }
 
-    pub(crate) async fn run(&self, database: &Database, connected: &ConnectedDevices) {
+    async fn run(&self, database: &Database, connected: &ConnectedDevices) {
         let mut changes = self.current.subscribe();
         let notify_devices = async {
             while changes.changed().await.is_ok() {

@@ -6,13 +6,13 @@ use crate::error::Error;
 use crate::mailbox::columns::subscription;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Group {
+pub(super) struct Group {
     /// Counting dead ones that no fan-out has met yet.
-    pub(crate) members: i64,
-    pub(crate) changed_at: i64,
+    pub(super) members: i64,
+    pub(super) changed_at: i64,
 }
 
-pub(crate) type Member = (GroupId, Subscription);
+pub(super) type Member = (GroupId, Subscription);
 
 fn group_id(row: &Row) -> Result<GroupId, Error> {
     row.get::<Uuid>("group_id").map(GroupId::from)
@@ -31,7 +31,7 @@ fn member_batch(members: &[Member]) -> Batch<'_, Member> {
 }
 
 /// Like `devices::lock`, and always after it.
-pub(crate) async fn lock(
+pub(super) async fn lock(
     db: &mut Connection,
     mut ids: Vec<GroupId>,
 ) -> Result<Vec<(GroupId, Group)>, Error> {
@@ -58,7 +58,7 @@ pub(crate) async fn lock(
         .collect()
 }
 
-pub(crate) async fn exists(db: &mut Connection, id: GroupId) -> Result<bool, Error> {
+pub(super) async fn exists(db: &mut Connection, id: GroupId) -> Result<bool, Error> {
     let rows = db
         .query(
             "SELECT id FROM push_groups WHERE id = $1",
@@ -68,7 +68,7 @@ pub(crate) async fn exists(db: &mut Connection, id: GroupId) -> Result<bool, Err
     Ok(!rows.is_empty())
 }
 
-pub(crate) async fn empty_since(
+pub(super) async fn empty_since(
     db: &mut Connection,
     time: i64,
     limit: i64,
@@ -82,7 +82,7 @@ pub(crate) async fn empty_since(
         .collect()
 }
 
-pub(crate) async fn save(db: &mut Connection, groups: &[(GroupId, Group)]) -> Result<(), Error> {
+pub(super) async fn save(db: &mut Connection, groups: &[(GroupId, Group)]) -> Result<(), Error> {
     let batch = Batch::of(groups)
         .uuid("id", |(id, _)| (*id).into())
         .int("members", |(_, group)| Some(group.members))
@@ -92,7 +92,7 @@ pub(crate) async fn save(db: &mut Connection, groups: &[(GroupId, Group)]) -> Re
     db.query_batch(sql, batch).await.map(drop)
 }
 
-pub(crate) async fn delete(db: &mut Connection, ids: &[GroupId]) -> Result<(), Error> {
+pub(super) async fn delete(db: &mut Connection, ids: &[GroupId]) -> Result<(), Error> {
     for sql in [
         "DELETE FROM group_members WHERE group_id IN (SELECT group_id FROM batch)",
         "DELETE FROM push_groups WHERE id IN (SELECT group_id FROM batch)",
@@ -102,7 +102,7 @@ pub(crate) async fn delete(db: &mut Connection, ids: &[GroupId]) -> Result<(), E
     Ok(())
 }
 
-pub(crate) async fn find_members(
+pub(super) async fn find_members(
     db: &mut Connection,
     members: &[Member],
 ) -> Result<Vec<Member>, Error> {
@@ -117,7 +117,7 @@ pub(crate) async fn find_members(
 }
 
 /// The members that follow `after`, dead or alive.
-pub(crate) async fn page(
+pub(super) async fn page(
     db: &mut Connection,
     id: GroupId,
     after: Option<&Subscription>,
@@ -141,14 +141,14 @@ pub(crate) async fn page(
         .collect()
 }
 
-pub(crate) async fn insert_members(db: &mut Connection, members: &[Member]) -> Result<(), Error> {
+pub(super) async fn insert_members(db: &mut Connection, members: &[Member]) -> Result<(), Error> {
     // One that left and came back within the batch is there already.
     let sql = "INSERT INTO group_members (group_id, device, generation, channel)
                SELECT * FROM batch WHERE true ON CONFLICT DO NOTHING";
     db.query_batch(sql, member_batch(members)).await.map(drop)
 }
 
-pub(crate) async fn delete_members(db: &mut Connection, members: &[Member]) -> Result<(), Error> {
+pub(super) async fn delete_members(db: &mut Connection, members: &[Member]) -> Result<(), Error> {
     let sql = "DELETE FROM group_members
                WHERE (group_id, device, generation) IN (SELECT group_id, device, generation FROM batch)";
     db.query_batch(sql, member_batch(members)).await.map(drop)

@@ -11,7 +11,7 @@ use crate::error::Error;
 use crate::mailbox::{BatchState, TrackedRows, channels, data_loss};
 use crate::writer::Write;
 
-pub(crate) enum GroupEdit {
+pub(super) enum GroupEdit {
     Create,
     Add(Subscription),
     Remove(Vec<Subscription>),

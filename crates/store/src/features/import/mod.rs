@@ -44,10 +44,10 @@ pub enum Imported {
 /// A message that autopush accepted.
 #[derive(Clone)]
 pub struct ImportedMessage {
-    pub(crate) push: Push,
-    pub(crate) id: String,
-    pub(crate) sent_at: i64,
-    pub(crate) expires_at: i64,
+    push: Push,
+    id: String,
+    sent_at: i64,
+    expires_at: i64,
 }
 
 impl ImportedMessage {
@@ -82,7 +82,7 @@ impl ImportedMessage {
 
 impl Imported {
     /// The mark that shows that it has been imported.
-    pub(crate) fn mark(&self) -> String {
+    fn mark(&self) -> String {
         match self {
             Self::Device(_) => mark("device", ""),
             Self::Route(route) => mark("route", &format!("{} {}", route.app, route.token)),

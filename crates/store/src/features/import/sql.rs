@@ -8,10 +8,10 @@ use crate::db::{Batch, Connection, Row};
 use crate::error::Error;
 use crate::mailbox::columns::{device_batch, device_id, reference, subscription};
 
-pub(crate) type Mark = (DeviceId, String);
+pub(super) type Mark = (DeviceId, String);
 
 /// Returns those that are new.
-pub(crate) async fn insert(db: &mut Connection, marks: &[Mark]) -> Result<HashSet<Mark>, Error> {
+pub(super) async fn insert(db: &mut Connection, marks: &[Mark]) -> Result<HashSet<Mark>, Error> {
     let sql = "INSERT INTO imported (device, item) SELECT * FROM batch WHERE true
                ON CONFLICT (device, item) DO NOTHING RETURNING device, item";
     let mark = |row: &Row| Ok((device_id(row)?, row.get("item")?));
@@ -22,7 +22,7 @@ pub(crate) async fn insert(db: &mut Connection, marks: &[Mark]) -> Result<HashSe
         .collect()
 }
 
-pub(crate) async fn delete(db: &mut Connection, marks: &[Mark]) -> Result<(), Error> {
+pub(super) async fn delete(db: &mut Connection, marks: &[Mark]) -> Result<(), Error> {
     let sql = "DELETE FROM imported WHERE (device, item) IN (SELECT owner, mark FROM batch)";
     db.query_batch(sql, mark_batch(marks)).await.map(drop)
 }
@@ -34,7 +34,7 @@ fn mark_batch(marks: &[Mark]) -> Batch<'_, Mark> {
 }
 
 /// Those of these devices' messages that came from autopush, with its IDs for them.
-pub(crate) async fn imported_messages(
+pub(super) async fn imported_messages(
     db: &mut Connection,
     devices: &[DeviceId],
 ) -> Result<Vec<(MessageRef, String)>, Error> {
@@ -49,7 +49,7 @@ pub(crate) async fn imported_messages(
 }
 
 /// Every channel of these devices, with its generation.
-pub(crate) async fn subscriptions_of(
+pub(super) async fn subscriptions_of(
     db: &mut Connection,
     devices: &[DeviceId],
 ) -> Result<Vec<Subscription>, Error> {

@@ -48,7 +48,7 @@ pub enum RotationRefusal {
 
 /// When [`Store::follow_keys`] last read them, if it runs.
 #[derive(Default)]
-pub(crate) struct KeysReadAt(Mutex<Option<Instant>>);
+pub(super) struct KeysReadAt(Mutex<Option<Instant>>);
 
 impl Feature for KeysReadAt {}
 

@@ -45,16 +45,16 @@ pub enum ParsePushRefusal {
 }
 
 /// One round of a push.
-pub(crate) struct Round<'a> {
-    pub(crate) id: ShortId,
-    pub(crate) request: &'a PushRequest,
-    pub(crate) due_at: i64,
-    pub(crate) max_ttl: Duration,
+pub(super) struct Round<'a> {
+    pub(super) id: ShortId,
+    pub(super) request: &'a PushRequest,
+    pub(super) due_at: i64,
+    pub(super) max_ttl: Duration,
 }
 
 impl Round<'_> {
     /// The pushes for the next slice of its audience.
-    pub(crate) async fn next(&self, audience: &mut Audience) -> Result<Vec<AppPush>, Error> {
+    pub(super) async fn next(&self, audience: &mut Audience) -> Result<Vec<AppPush>, Error> {
         let slice = audience.advance().await?;
         let now = clock::now();
         let pushes = slice.iter().filter_map(|(to, installation)| {
@@ -158,7 +158,7 @@ impl Store {
 }
 
 /// One that has just been deleted does not count.
-pub(crate) fn count_skipped(outcomes: &[Result<(), PushRefusal>]) -> u64 {
+pub(super) fn count_skipped(outcomes: &[Result<(), PushRefusal>]) -> u64 {
     let was_skipped = |outcome: &&Result<_, _>| !matches!(outcome, Ok(()) | Err(PushRefusal::Gone));
     outcomes.iter().filter(was_skipped).count() as u64
 }

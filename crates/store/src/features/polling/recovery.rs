@@ -15,9 +15,9 @@ use crate::writer::Write;
 /// A channel as its device remembers it.
 #[derive(Clone, Debug)]
 pub struct RestoredChannel {
-    pub(crate) subscription: Subscription,
-    pub(crate) sealed_with: i64,
-    pub(crate) version: Option<String>,
+    subscription: Subscription,
+    sealed_with: i64,
+    version: Option<String>,
 }
 
 impl RestoredChannel {

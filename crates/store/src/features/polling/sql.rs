@@ -5,7 +5,7 @@ use crate::error::Error;
 use crate::mailbox::columns::{channel_id, subscription};
 
 /// A device's channels that the server has ended, and when.
-pub(crate) async fn ended(
+pub(super) async fn ended(
     db: &mut Connection,
     device: DeviceId,
 ) -> Result<Vec<(ChannelId, Position)>, Error> {
@@ -19,7 +19,7 @@ pub(crate) async fn ended(
 }
 
 /// A device's live channels whose URLs some other key sealed, each with that key's ID.
-pub(crate) async fn sealed_with_other_keys(
+pub(super) async fn sealed_with_other_keys(
     db: &mut Connection,
     device: DeviceId,
     key_id: i64,

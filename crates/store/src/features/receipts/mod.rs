@@ -26,11 +26,11 @@ use crate::writer::Feature;
 /// What has become of a message, and when.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Receipt {
-    pub(crate) state: ReceiptState,
-    pub(crate) stored_at: i64,
-    pub(crate) expires_at: Option<i64>,
-    pub(crate) sent_at: Option<i64>,
-    pub(crate) ended_at: Option<i64>,
+    state: ReceiptState,
+    stored_at: i64,
+    expires_at: Option<i64>,
+    sent_at: Option<i64>,
+    ended_at: Option<i64>,
 }
 
 impl Receipt {
@@ -59,7 +59,7 @@ impl Receipt {
         self.ended_at.map(clock::time)
     }
 
-    pub(crate) fn new(now: i64, expires_at: Option<i64>) -> Self {
+    fn new(now: i64, expires_at: Option<i64>) -> Self {
         Self {
             state: ReceiptState::Stored,
             stored_at: now,
@@ -69,7 +69,7 @@ impl Receipt {
         }
     }
 
-    pub(crate) fn advance(&mut self, next: ReceiptState, now: i64) {
+    fn advance(&mut self, next: ReceiptState, now: i64) {
         // Even after an outcome: a message may be withdrawn while it is on the wire.
         if next == ReceiptState::Sent {
             self.sent_at.get_or_insert(now);
@@ -110,7 +110,7 @@ impl Mailbox {
 }
 
 impl Store {
-    pub(crate) async fn report(
+    pub(super) async fn report(
         &self,
         message: MessageRef,
         event: ReceiptState,

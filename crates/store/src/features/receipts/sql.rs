@@ -18,7 +18,7 @@ fn from_row(row: &Row) -> Result<(MessageRef, Receipt), Error> {
     Ok((reference(row)?, receipt))
 }
 
-pub(crate) async fn find(
+pub(super) async fn find(
     db: &mut Connection,
     wanted: &[MessageRef],
 ) -> Result<Vec<(MessageRef, Receipt)>, Error> {
@@ -31,7 +31,7 @@ pub(crate) async fn find(
         .collect()
 }
 
-pub(crate) async fn save(
+pub(super) async fn save(
     db: &mut Connection,
     receipts: &[(MessageRef, Receipt)],
 ) -> Result<(), Error> {
@@ -50,7 +50,7 @@ pub(crate) async fn save(
     db.query_batch(sql, batch).await.map(drop)
 }
 
-pub(crate) async fn ended_before(
+pub(super) async fn ended_before(
     db: &mut Connection,
     cutoff: i64,
     limit: i64,
@@ -64,7 +64,7 @@ pub(crate) async fn ended_before(
         .collect()
 }
 
-pub(crate) async fn delete(db: &mut Connection, messages: &[MessageRef]) -> Result<(), Error> {
+pub(super) async fn delete(db: &mut Connection, messages: &[MessageRef]) -> Result<(), Error> {
     let sql = "DELETE FROM receipts WHERE (device, position) IN (SELECT owner, place FROM batch)";
     db.query_batch(sql, reference_batch(messages))
         .await

@@ -7,7 +7,7 @@ use crate::db::{Batch, Connection, Row};
 use crate::error::Error;
 use crate::mailbox::columns::{device_batch, device_id};
 
-pub(crate) async fn save(
+pub(super) async fn save(
     db: &mut Connection,
     sleepers: &[(DeviceId, String)],
 ) -> Result<(), Error> {
@@ -19,26 +19,26 @@ pub(crate) async fn save(
     db.query_batch(sql, batch).await.map(drop)
 }
 
-pub(crate) async fn delete(db: &mut Connection, devices: &[DeviceId]) -> Result<(), Error> {
+pub(super) async fn delete(db: &mut Connection, devices: &[DeviceId]) -> Result<(), Error> {
     let sql = "DELETE FROM sleepers WHERE device IN (SELECT device FROM batch)";
     db.query_batch(sql, device_batch(devices)).await.map(drop)
 }
 
 /// Starts a series at once, unless one is under way: a flood of messages is no flood of wake-ups.
-pub(crate) async fn start_waking(db: &mut Connection, devices: &[DeviceId]) -> Result<(), Error> {
+pub(super) async fn start_waking(db: &mut Connection, devices: &[DeviceId]) -> Result<(), Error> {
     let sql = "UPDATE sleepers SET due_at = 0, next_delay = 1000
                WHERE device IN (SELECT device FROM batch) AND due_at IS NULL";
     db.query_batch(sql, device_batch(devices)).await.map(drop)
 }
 
-pub(crate) struct Sleeper {
-    pub(crate) device: DeviceId,
-    pub(crate) has_messages: bool,
-    pub(crate) seen_at: i64,
+pub(super) struct Sleeper {
+    pub(super) device: DeviceId,
+    pub(super) has_messages: bool,
+    pub(super) seen_at: i64,
 }
 
 /// The next `limit` sleepers in ID order.
-pub(crate) async fn scan(
+pub(super) async fn scan(
     db: &mut Connection,
     after: DeviceId,
     limit: i64,
@@ -59,7 +59,7 @@ pub(crate) async fn scan(
         .collect()
 }
 
-pub(crate) async fn due(db: &mut Connection, now: i64, limit: i64) -> Result<Vec<DeviceId>, Error> {
+pub(super) async fn due(db: &mut Connection, now: i64, limit: i64) -> Result<Vec<DeviceId>, Error> {
     let sql = "SELECT device FROM sleepers WHERE due_at <= $1 ORDER BY due_at LIMIT $2";
     db.query(sql, &[Int(now), Int(limit)])
         .await?
@@ -69,7 +69,7 @@ pub(crate) async fn due(db: &mut Connection, now: i64, limit: i64) -> Result<Vec
 }
 
 /// Counts an attempt for each of these devices that is still due, and returns their addresses.
-pub(crate) async fn claim(
+pub(super) async fn claim(
     db: &mut Connection,
     devices: &[DeviceId],
     now: i64,

@@ -7,10 +7,10 @@ use crate::mailbox::columns::recipient;
 
 /// A push to a device token whose channel was gone.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct FeedbackEntry {
-    pub(crate) app: i64,
-    pub(crate) to: Recipient,
-    pub(crate) at: i64,
+pub(in crate::features::apps) struct FeedbackEntry {
+    pub(in crate::features::apps) app: i64,
+    pub(in crate::features::apps) to: Recipient,
+    pub(in crate::features::apps) at: i64,
 }
 
 fn from_row(row: &Row) -> Result<FeedbackEntry, Error> {
@@ -30,7 +30,7 @@ fn entry_batch(entries: &[FeedbackEntry]) -> Batch<'_, FeedbackEntry> {
 }
 
 /// A token is listed once, with its latest failure.
-pub(crate) async fn save(
+pub(in crate::features::apps) async fn save(
     db: &mut Connection,
     mut entries: Vec<FeedbackEntry>,
 ) -> Result<(), Error> {
@@ -45,7 +45,7 @@ pub(crate) async fn save(
 }
 
 /// The entries of an app that follow `after`.
-pub(crate) async fn page(
+pub(in crate::features::apps) async fn page(
     db: &mut Connection,
     app: i64,
     after: Option<Recipient>,
@@ -64,7 +64,7 @@ pub(crate) async fn page(
     db.query(sql, &params).await?.iter().map(from_row).collect()
 }
 
-pub(crate) async fn older_than(
+pub(in crate::features::apps) async fn older_than(
     db: &mut Connection,
     time: i64,
     limit: i64,
@@ -79,7 +79,10 @@ pub(crate) async fn older_than(
 }
 
 /// Spares a token that has failed again since.
-pub(crate) async fn delete(db: &mut Connection, entries: &[FeedbackEntry]) -> Result<(), Error> {
+pub(in crate::features::apps) async fn delete(
+    db: &mut Connection,
+    entries: &[FeedbackEntry],
+) -> Result<(), Error> {
     let sql =
         "DELETE FROM feedback WHERE (app, device, generation, failed_at) IN (SELECT * FROM batch)";
     db.query_batch(sql, entry_batch(entries)).await.map(drop)

@@ -65,8 +65,8 @@ pub struct Audience {
     /// The channels that may have further ones. `None` stands for the whole app.
     lists: BTreeSet<Option<String>>,
     /// The walk goes in ID order, so it meets each device once, whatever changes meanwhile.
-    pub(crate) reached: DeviceId,
-    pub(crate) is_over: bool,
+    pub(super) reached: DeviceId,
+    pub(super) is_over: bool,
 }
 
 impl Store {
@@ -196,7 +196,7 @@ impl Audience {
         Ok(Some(slice.map(|(_, installation)| installation).collect()))
     }
 
-    pub(crate) async fn advance(&mut self) -> Result<Vec<(Recipient, Installation)>, Error> {
+    pub(super) async fn advance(&mut self) -> Result<Vec<(Recipient, Installation)>, Error> {
         let devices = self.next_devices().await?;
         self.is_over = devices.len() < SLICE.into();
         self.reached = devices.last().copied().unwrap_or(self.reached);

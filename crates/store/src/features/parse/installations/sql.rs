@@ -14,8 +14,8 @@ use crate::mailbox::messages::{self, Deleted};
 
 /// An installation as it is stored, without what its app's key derives.
 #[derive(Clone)]
-pub(crate) struct InstallationRow {
-    pub(crate) to: Recipient,
+pub(super) struct InstallationRow {
+    pub(super) to: Recipient,
     app: i64,
     id: InstallationId,
     created_at: i64,
@@ -24,7 +24,7 @@ pub(crate) struct InstallationRow {
 }
 
 impl InstallationRow {
-    pub(crate) fn of(app: &App, to: Recipient, installation: &Installation) -> Self {
+    pub(super) fn of(app: &App, to: Recipient, installation: &Installation) -> Self {
         Self {
             to,
             app: app.serial,
@@ -35,7 +35,7 @@ impl InstallationRow {
         }
     }
 
-    pub(crate) fn open(&self, app: &App) -> Result<Installation, Error> {
+    pub(super) fn open(&self, app: &App) -> Result<Installation, Error> {
         let (object_id, token) = (app.key.object_id(&self.id), app.key.device_token(self.to));
         Installation::new(object_id, self.id.clone(), token, self.created_at)
             .with_fields(&self.fields, self.updated_at)
@@ -45,10 +45,10 @@ impl InstallationRow {
 
 /// An installation's place in one of its app's channels.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(crate) struct Subscriber {
-    pub(crate) device: DeviceId,
-    pub(crate) channel: String,
-    pub(crate) app: i64,
+pub(super) struct Subscriber {
+    pub(super) device: DeviceId,
+    pub(super) channel: String,
+    pub(super) app: i64,
 }
 
 fn from_row(row: &Row) -> Result<InstallationRow, Error> {
@@ -80,7 +80,7 @@ fn subscriber_batch(subscribers: &[Subscriber]) -> Batch<'_, Subscriber> {
         .int("app", |subscriber| Some(subscriber.app))
 }
 
-pub(crate) async fn find(
+pub(super) async fn find(
     db: &mut Connection,
     devices: &[DeviceId],
 ) -> Result<Vec<InstallationRow>, Error> {
@@ -94,7 +94,7 @@ pub(crate) async fn find(
 }
 
 /// The next devices of an app, or of one of its channels, in ID order.
-pub(crate) async fn devices_after(
+pub(super) async fn devices_after(
     db: &mut Connection,
     app: i64,
     channel: Option<&str>,
@@ -120,7 +120,7 @@ pub(crate) async fn devices_after(
 }
 
 /// Fails if another node has just created one of them, whose device this batch could not lock.
-pub(crate) async fn insert(db: &mut Connection, records: &[&InstallationRow]) -> Result<(), Error> {
+pub(super) async fn insert(db: &mut Connection, records: &[&InstallationRow]) -> Result<(), Error> {
     let sql =
         "INSERT INTO installations (device, app, id, generation, created_at, updated_at, fields)
                SELECT * FROM batch";
@@ -129,7 +129,7 @@ pub(crate) async fn insert(db: &mut Connection, records: &[&InstallationRow]) ->
         .map(drop)
 }
 
-pub(crate) async fn update(db: &mut Connection, records: &[&InstallationRow]) -> Result<(), Error> {
+pub(super) async fn update(db: &mut Connection, records: &[&InstallationRow]) -> Result<(), Error> {
     let sql = "INSERT INTO installations (device, app, id, generation, created_at, updated_at, fields)
                SELECT * FROM batch WHERE true
                ON CONFLICT (device) DO UPDATE SET updated_at = excluded.updated_at, fields = excluded.fields";
@@ -138,7 +138,7 @@ pub(crate) async fn update(db: &mut Connection, records: &[&InstallationRow]) ->
         .map(drop)
 }
 
-pub(crate) async fn subscribe(
+pub(super) async fn subscribe(
     db: &mut Connection,
     subscribers: &[Subscriber],
 ) -> Result<(), Error> {
@@ -149,7 +149,7 @@ pub(crate) async fn subscribe(
         .map(drop)
 }
 
-pub(crate) async fn unsubscribe(
+pub(super) async fn unsubscribe(
     db: &mut Connection,
     subscribers: &[Subscriber],
 ) -> Result<(), Error> {
@@ -161,7 +161,7 @@ pub(crate) async fn unsubscribe(
 }
 
 /// Deletes these messages, and all before them in their mailboxes.
-pub(crate) async fn delete_messages_through(
+pub(super) async fn delete_messages_through(
     db: &mut Connection,
     last: &[MessageRef],
 ) -> Result<Deleted, Error> {

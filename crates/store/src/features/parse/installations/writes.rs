@@ -22,11 +22,11 @@ use crate::writer::Write;
 const ROWS_PER_BATCH: usize = 1_024;
 const SMALL_EDIT: usize = 16;
 
-pub(crate) struct InstallationEdit {
+pub(super) struct InstallationEdit {
     app: Arc<App>,
-    pub(crate) device: DeviceId,
+    device: DeviceId,
     object_id: ShortId,
-    pub(crate) target: InstallationKey,
+    target: InstallationKey,
     update: Update,
 }
 
@@ -38,7 +38,7 @@ pub(crate) enum InstallationKey {
     Connecting(InstallationId, Position),
 }
 
-pub(crate) enum EditOutcome {
+pub(super) enum EditOutcome {
     Done(Result<SavedInstallation, InvalidRequest>),
     Missing,
     /// It has to go into another batch.
@@ -46,7 +46,7 @@ pub(crate) enum EditOutcome {
 }
 
 impl InstallationEdit {
-    pub(crate) fn new(app: Arc<App>, target: InstallationKey, update: Update) -> Self {
+    pub(super) fn new(app: Arc<App>, target: InstallationKey, update: Update) -> Self {
         let object_id = match &target {
             InstallationKey::Existing(object_id) => *object_id,
             InstallationKey::Named(id) | InstallationKey::Connecting(id, _) => {

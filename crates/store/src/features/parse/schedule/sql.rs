@@ -23,10 +23,10 @@ pub(crate) struct Progress {
 }
 
 /// A push's move to its next slice or round, or with `None` to its end.
-pub(crate) struct ProgressUpdate {
-    pub(crate) id: ShortId,
-    pub(crate) from: Progress,
-    pub(crate) to: Option<Progress>,
+pub(super) struct ProgressUpdate {
+    pub(super) id: ShortId,
+    pub(super) from: Progress,
+    pub(super) to: Option<Progress>,
 }
 
 fn from_row(row: &Row) -> Result<Scheduled, Error> {
@@ -43,7 +43,7 @@ fn from_row(row: &Row) -> Result<Scheduled, Error> {
 }
 
 /// Returns whether its app was within its quota.
-pub(crate) async fn insert(
+pub(super) async fn insert(
     db: &mut Connection,
     push: &Scheduled,
     per_app: i64,
@@ -64,7 +64,7 @@ pub(crate) async fn insert(
 }
 
 /// The pushes that are due and follow `after`, which is a due time and an ID.
-pub(crate) async fn due(
+pub(super) async fn due(
     db: &mut Connection,
     now: i64,
     after: Option<(i64, ShortId)>,
@@ -83,7 +83,7 @@ pub(crate) async fn due(
 }
 
 /// Returns false if another node has made this update first.
-pub(crate) async fn advance(db: &mut Connection, update: &ProgressUpdate) -> Result<bool, Error> {
+pub(super) async fn advance(db: &mut Connection, update: &ProgressUpdate) -> Result<bool, Error> {
     let progress = |progress: Progress| [Int(progress.round), Uuid(progress.reached.into())];
     let mut params = vec![Text(update.id.as_str())];
     params.extend(
@@ -104,7 +104,7 @@ pub(crate) async fn advance(db: &mut Connection, update: &ProgressUpdate) -> Res
     Ok(!db.query(sql, &params).await?.is_empty())
 }
 
-pub(crate) async fn delete_of_app(db: &mut Connection, app: i64) -> Result<(), Error> {
+pub(super) async fn delete_of_app(db: &mut Connection, app: i64) -> Result<(), Error> {
     db.query("DELETE FROM scheduled_pushes WHERE app = $1", &[Int(app)])
         .await
         .map(drop)
