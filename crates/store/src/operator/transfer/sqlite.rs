@@ -81,7 +81,7 @@ impl Side for Sqlite {
             vec!["?"; table.columns.len()].join(","),
         );
         let mut insert = self.0.prepare_cached(&format!(
-            "INSERT INTO {} ({columns}) VALUES ({places})",
+            "INSERT INTO {} ({columns}) VALUES ({placeholders})",
             table.name
         ))?;
         for row in rows {
