@@ -1,5 +1,5 @@
-//! One folder per feature, with its rows, SQL, writes, background tasks and `impl Store` block. This
-//! is the only file that has to know of a new one.
+//! One folder per feature, with its rows, SQL, writes, background tasks and `impl Store` block. A
+//! new feature has to be listed only in this file.
 
 pub(crate) mod apps;
 mod blocklist;
@@ -57,7 +57,7 @@ pub(crate) fn start(store: &Store) {
     store.spawn("receipt watcher", receipts::watch);
 }
 
-/// Starts those that only a server needs.
+/// Starts the background tasks that only a server needs.
 pub(crate) async fn start_serving(store: &Store) -> Result<(), Error> {
     blocklist::start(store).await?;
     broadcasts::start(store).await?;

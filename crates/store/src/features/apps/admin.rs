@@ -22,15 +22,15 @@ pub struct Credentials {
     pub javascript_key: Option<String>,
     /// Parse's key for senders.
     pub rest_key: Option<String>,
-    /// Parse's key for everything.
+    /// Parse's key with full access.
     pub master_key: Option<String>,
     /// An APNs provider's certificate, in DER.
     pub certificate: Option<Vec<u8>>,
-    /// Who signs an APNs provider's tokens.
+    /// The key that signs an APNs provider's tokens.
     pub token_signer: Option<TokenSigner>,
 }
 
-/// The key behind provider tokens, which a team may use for several apps.
+/// The key that signs APNs provider tokens. A team may use one key for several apps.
 #[derive(Clone)]
 pub struct TokenSigner {
     /// The tokens' `iss`.
@@ -101,7 +101,7 @@ impl Store {
             .map(Ok)
     }
 
-    /// Replaces those credentials that are given. Devices and their tokens are not affected.
+    /// Replaces the credentials that are `Some`. Devices and their tokens are not affected.
     pub async fn rotate_app(
         &self,
         app: Arc<App>,
@@ -122,7 +122,7 @@ impl Store {
         self.writer().write(AppEdit::Delete(serial)).await
     }
 
-    /// Unique indexes settle a race with another app.
+    /// Checks for a conflicting name, ID or credential. Unique indexes catch concurrent changes.
     async fn find_conflict(
         &self,
         app: &App,

@@ -18,7 +18,7 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 
 type Apps = Arc<[Arc<App>]>;
 
-/// The apps, and when their reading began. Whoever finds them stale reads them for all who wait.
+/// The apps, and when their query began. One caller refreshes a stale cache while the others wait.
 #[derive(Default)]
 pub(crate) struct AppCache(Mutex<Option<(Apps, Instant)>>);
 
@@ -46,7 +46,7 @@ impl AppCache {
 }
 
 impl Store {
-    /// Every app, by name.
+    /// Every app, sorted by name.
     pub async fn apps(&self) -> Result<Vec<Arc<App>>, Error> {
         Ok(self
             .apps_as_of(Instant::now(), Duration::ZERO)
@@ -54,8 +54,8 @@ impl Store {
             .to_vec())
     }
 
-    /// The first app that `pick` accepts, with what it said. A miss is checked against the
-    /// database, so that a new app or credential works at once.
+    /// The first app for which `pick` returns `Some`, with that value. A cache miss is checked
+    /// against the database, so that a new app or credential works at once.
     pub async fn find_app<T>(
         &self,
         pick: impl Fn(&App) -> Option<T>,
@@ -73,7 +73,7 @@ impl Store {
         Ok(None)
     }
 
-    /// Like [`Store::find_app`], for a plain test.
+    /// Like [`Store::find_app`], with a predicate.
     pub async fn app_where(&self, test: impl Fn(&App) -> bool) -> Result<Option<Arc<App>>, Error> {
         let found = self.find_app(|app| test(app).then_some(())).await?;
         Ok(found.map(|(app, ())| app))

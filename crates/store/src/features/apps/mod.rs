@@ -21,7 +21,7 @@ pub(super) use self::push_batch::{PushBatch, PushMode};
 pub use self::pushes::{AppPush, Pipeline};
 use crate::clock;
 
-/// An app as it was a moment ago.
+/// A snapshot of an app, which may come from the cache.
 pub struct App {
     /// Random, so that an app which takes the ID of a removed one inherits nothing.
     pub(crate) serial: i64,
@@ -32,7 +32,7 @@ pub struct App {
     credentials: StoredCredentials,
 }
 
-/// What is stored in place of [`Credentials`]. None of it lets anyone authenticate.
+/// The stored form of [`Credentials`]: digests and public data, which let nobody authenticate.
 #[derive(Default)]
 struct StoredCredentials {
     client_key: Option<Vec<u8>>,
@@ -49,7 +49,7 @@ struct StoredCredentials {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Role {
-    /// Read and change an installation whose ID it knows.
+    /// Read and change an installation, given its ID.
     Device,
     /// Push.
     Sender,
@@ -58,7 +58,7 @@ pub enum Role {
 }
 
 impl App {
-    /// The ID that devices and senders give.
+    /// The ID by which devices and senders name the app.
     pub fn id(&self) -> &str {
         &self.id
     }
@@ -73,14 +73,14 @@ impl App {
         clock::time(self.created_at)
     }
 
-    /// The key behind its device tokens.
+    /// The key from which its device tokens are derived.
     pub fn key(&self) -> &AppKey {
         &self.key
     }
 
     /// What an API key allows, if it is this app's.
     pub fn role(&self, api_key: &str) -> Option<Role> {
-        // Nobody knows what a keyed digest should be, so the comparison's timing tells nothing.
+        // An attacker cannot compute the keyed digest, so a variable-time comparison leaks nothing.
         let offered = Some(self.key.digest(api_key));
         let roles = [
             (&self.credentials.master_key, Role::Master),
@@ -118,7 +118,7 @@ impl App {
     }
 }
 
-/// The SHA-256 of a certificate in DER, by which its app is known.
+/// The SHA-256 of a certificate in DER, which identifies its app.
 pub fn fingerprint(certificate: &[u8]) -> Vec<u8> {
     digest(&SHA256, certificate).as_ref().to_vec()
 }

@@ -16,7 +16,7 @@ use crate::writer::Write;
 pub(crate) struct PushBatch {
     pushes: Vec<AppPush>,
     mode: PushMode,
-    /// Each of `pushes` with its channel's ID, unless that channel is gone.
+    /// Each of `pushes` with its channel ID resolved, or `None` if the channel is gone.
     addressed: Vec<Option<Push>>,
 }
 

@@ -11,13 +11,13 @@ use crate::error::Error;
 use crate::mailbox::{Kind, Push, PushRefusal, RegisterRefusal, Registration, WhenFull};
 use crate::store::{Mailbox, Store};
 
-/// How long a provider may be held up while connected devices empty their full channels. Each stored
-/// push earns 10 ms of that back, so a device has to take 100 pushes a second.
+/// How long a provider may be delayed while connected devices drain their full channels. Each
+/// stored push restores 10 ms of the budget, so a device has to ack 100 pushes a second to keep up.
 const WAIT_BUDGET: Duration = Duration::from_secs(1);
 const WAIT_EARNED_PER_PUSH: Duration = Duration::from_millis(10);
 const FULL_CHANNEL_RETRY: Duration = Duration::from_millis(20);
-/// How long a provider that has used up its budget evicts without waiting,
-/// so that one slow device cannot set its pace.
+/// After a provider uses up its budget, its pushes evict without waiting for this long, so that one
+/// slow device cannot throttle it.
 const NO_WAIT_PERIOD: Duration = Duration::from_secs(30);
 
 /// What an app wants delivered.
@@ -72,10 +72,10 @@ impl AppPush {
     }
 }
 
-/// One connection of a provider that is told of nothing but its first failure.
+/// A provider's connection, in a protocol that reports only the first failure.
 ///
-/// So a push whose channel is gone is listed as feedback, and one whose channel is full replaces the
-/// oldest there. If that device is connected, it first gets a moment to ack.
+/// To avoid failures, a push whose channel is gone is listed as feedback, and a push to a full
+/// channel evicts the oldest message. A connected device first gets up to 1 s to ack.
 pub struct Pipeline {
     store: Store,
     wait_budget: Duration,
@@ -111,8 +111,8 @@ impl Store {
 }
 
 impl Mailbox {
-    /// Like [`Mailbox::register`], for a channel that an app can push to as well. Another app, or
-    /// none, ends the old subscription and its token.
+    /// Like [`Mailbox::register`], but also returns a device token that the app can push to.
+    /// Registering again with another app, or with none, ends the old subscription and its token.
     pub async fn register_for_app(
         &self,
         channel: &ChannelId,
@@ -140,8 +140,8 @@ impl Mailbox {
 }
 
 impl Pipeline {
-    /// Stores pushes in order, in one commit, up to the first that is refused. Returns how many it
-    /// stored. That may be just the first few, though never none unless there is a refusal.
+    /// Stores pushes in order, in one commit, until one is refused. Returns how many were stored.
+    /// Without a refusal, that is at least one but may be fewer than all.
     pub async fn push(
         &mut self,
         app: &App,

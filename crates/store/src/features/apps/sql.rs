@@ -61,7 +61,7 @@ pub(super) async fn all(db: &mut Connection) -> Result<Vec<App>, Error> {
     db.query(sql, &[]).await?.iter().map(from_row).collect()
 }
 
-/// Adds an app that nobody can authenticate as yet.
+/// Inserts an app with no credentials yet.
 pub(super) async fn insert(
     db: &mut Connection,
     app: &App,
@@ -79,7 +79,7 @@ pub(super) async fn insert(
     db.query(sql, &params).await.map(drop)
 }
 
-/// Replaces those credentials that are given.
+/// Replaces the credentials that are `Some`.
 pub(super) async fn update(
     db: &mut Connection,
     app: &App,
@@ -106,7 +106,7 @@ pub(super) async fn delete(db: &mut Connection, app: i64) -> Result<(), Error> {
         .map(drop)
 }
 
-/// The channels that these device tokens still stand for.
+/// The channel of each device token that is still valid.
 pub(super) async fn channels_of(
     db: &mut Connection,
     recipients: &[Recipient],

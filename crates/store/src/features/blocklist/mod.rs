@@ -1,4 +1,4 @@
-//! The VAPID keys that an operator has blocked. Each node keeps them in memory, since every push asks.
+//! The VAPID keys that an operator has blocked. Each node caches them, since every push is checked.
 
 mod sql;
 
@@ -22,7 +22,7 @@ const REFRESH_INTERVAL: Duration = Duration::from_millis(750);
 #[derive(Default)]
 pub(super) struct Blocklist {
     keys: RwLock<HashSet<KeyHash>>,
-    /// So that an older reading never overwrites a newer one.
+    /// Serializes refreshes, so that an older list never overwrites a newer one.
     refresh_lock: Mutex<()>,
 }
 
@@ -39,7 +39,7 @@ impl Blocklist {
     }
 }
 
-/// Reads the list now and every 750 ms. Through an outage, the last reading holds.
+/// Reads the list now and every 750 ms. During an outage, the last list stays in use.
 pub(super) async fn start(store: &Store) -> Result<(), Error> {
     store.blocked_keys().await?;
     store.spawn("blocklist", |store| async move {
@@ -52,12 +52,12 @@ pub(super) async fn start(store: &Store) -> Result<(), Error> {
 }
 
 impl Store {
-    /// Whether pushes signed with this key are to be refused. It takes no query.
+    /// Whether pushes signed with this key must be refused. Makes no query.
     pub fn is_key_blocked(&self, key: KeyHash) -> bool {
         self.feature::<Blocklist>().keys.read().contains(&key)
     }
 
-    /// The blocked keys, each with the time since when, the latest first.
+    /// The blocked keys and when each was blocked, newest first.
     pub async fn blocked_keys(&self) -> Result<Vec<(KeyHash, SystemTime)>, Error> {
         let blocked = self.feature::<Blocklist>().refresh(self.database()).await?;
         Ok(blocked

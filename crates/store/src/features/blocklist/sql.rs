@@ -3,7 +3,7 @@ use pushbell_protocol::vapid::KeyHash;
 use crate::db::{Batch, Connection, Row, corrupt};
 use crate::error::Error;
 
-/// Each with the time at which it was blocked, the latest first.
+/// The blocked keys and when each was blocked, newest first.
 pub(super) async fn all(db: &mut Connection) -> Result<Vec<(KeyHash, i64)>, Error> {
     let blocked = |row: &Row| {
         let hash = row.get::<&[u8]>("key_hash")?.try_into();

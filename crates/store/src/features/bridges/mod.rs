@@ -1,5 +1,5 @@
-//! Devices whose messages another service carries. A node leases each device while it forwards
-//! that device's messages.
+//! Bridged devices, whose messages are forwarded through FCM or APNs. A node leases each device
+//! while it forwards that device's messages.
 
 pub(super) mod sql;
 mod writes;
@@ -25,16 +25,16 @@ use crate::mailbox::{
 use crate::store::{Delete, Store};
 use crate::writer::{Ack, Feature};
 
-/// How often to look for retries, and for what other nodes have stored.
+/// How often to poll for due retries, and for messages that other nodes have stored.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
-/// Both the time between renewals and the time allowed for one. After a claim that took four seconds
-/// to commit, that leaves two of the lease for a skew of clocks.
+/// Both the time between renewals and the timeout for one. Even if taking the 10 s lease took 4 s
+/// to commit, 2 s remain for clock skew.
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(2);
 const MESSAGES_PER_LEASE: i64 = 16;
 
 #[derive(Default)]
 pub(super) struct Bridges {
-    /// Some device may have messages to forward now.
+    /// Signaled when a device may have messages to forward.
     due: Notify,
 }
 
@@ -101,27 +101,28 @@ impl Route {
     }
 }
 
-/// The sole right to forward one device's messages, until [`BridgeLease::end`] or for ten seconds.
+/// The exclusive right to forward one device's messages. It lasts until [`BridgeLease::end`], or
+/// for 10 s unless renewed.
 pub struct BridgeLease {
     store: Store,
     lease: LeaseRow,
 }
 
-/// How a [`BridgeLease`] went.
+/// The result of forwarding under a [`BridgeLease`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ForwardOutcome {
-    /// Each message that it read is finished.
+    /// Every message that was read has been finished.
     Done,
-    /// It found none.
+    /// No message was waiting.
     Empty,
-    /// The service could not take one.
+    /// The service failed to accept a message.
     Retry {
-        /// For the next [`BridgeLease::failures`].
+        /// The next value of [`BridgeLease::failures`].
         failures: u32,
         /// The wait before the next attempt.
         pause: Duration,
-        /// The wait if a new message would not last that long.
+        /// The shorter wait that applies if a new message would expire during `pause`.
         least: Duration,
     },
     /// The service says that the token is dead.
@@ -144,7 +145,7 @@ impl BridgeLease {
         self.lease.failures.try_into().unwrap_or(u32::MAX)
     }
 
-    /// The first few waiting messages, in order.
+    /// The first 16 waiting messages, in order.
     pub async fn messages(&self) -> Result<Vec<Message>, Error> {
         let start = self.reference(Position::default());
         let read = async move |db: &mut _| {
@@ -153,7 +154,8 @@ impl BridgeLease {
         self.store.database().with_connection(read).await
     }
 
-    /// Deletes a message, and gives its receipt this outcome. Like an ack, this only queues.
+    /// Deletes a message, and records `outcome` in its receipt. Like an ack, it returns once
+    /// queued.
     pub async fn finish(&self, message: &Message, outcome: ReceiptState) -> Result<(), Error> {
         let reference = self.reference(message.position);
         if message.has_receipt {
@@ -169,7 +171,8 @@ impl BridgeLease {
             .await
     }
 
-    /// Renews the lease, and returns only once another node may take it over.
+    /// Renews the lease every 2 s. Returns when a renewal fails, since another node may then take
+    /// it.
     pub async fn hold(&self) {
         loop {
             sleep(RENEWAL_INTERVAL).await;
@@ -185,7 +188,7 @@ impl BridgeLease {
         }
     }
 
-    /// Gives up the lease. Whatever still waits is forwarded later.
+    /// Releases the lease. Remaining messages are forwarded later.
     pub async fn end(self, outcome: ForwardOutcome) -> Result<(), Error> {
         let release = BridgeEdit::Release(self.lease.clone(), outcome);
         if self.store.edit_bridged(self.device(), release).await? {
@@ -210,7 +213,7 @@ impl Store {
         Ok(device)
     }
 
-    /// Gives a device a new token. Returns whether it is known at that service.
+    /// Gives a device a new token. Returns whether the device is registered for `route`'s service.
     pub async fn reroute(&self, device: DeviceId, route: Route) -> Result<bool, Error> {
         let is_known = self
             .edit_bridged(device, BridgeEdit::Reroute(route))
@@ -219,7 +222,7 @@ impl Store {
         Ok(is_known)
     }
 
-    /// A device's channels, if it is known at that service. This counts as seeing it.
+    /// A device's channels, if it is registered for `service`. Also marks the device as seen.
     pub async fn bridged_channels(
         &self,
         device: DeviceId,
@@ -260,7 +263,7 @@ impl Store {
         self.writer().write(Delete::Channel(key)).await
     }
 
-    /// Deletes a device with all that is its own.
+    /// Deletes a device with its channels, messages and token.
     pub async fn remove_bridged(&self, device: DeviceId) -> Result<(), Error> {
         self.writer().write(Delete::Devices(vec![device])).await
     }

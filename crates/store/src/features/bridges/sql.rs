@@ -1,6 +1,6 @@
-//! Where bridged devices' messages go. `due_at` is set while any waits: to the time of the next
-//! attempt or, while a node holds the `lease`, to the end of that.
-//! `floor_at` is the earliest allowed retry, even for a message that is about to expire.
+//! The `bridges` table. While a device has messages, `due_at` is the time of the next attempt or,
+//! if a node holds the `lease`, the time at which the lease ends. `floor_at` is the earliest
+//! allowed retry, even for a message that is about to expire.
 
 use pushbell_protocol::{DeviceId, Dialect};
 
@@ -19,7 +19,7 @@ pub(super) struct LeaseRow {
     pub(super) failures: i64,
 }
 
-/// A new token ends any wait after the old token's failures.
+/// Saves a device's route. A new token cancels the backoff from the old token's failures.
 pub(in crate::features) async fn save(
     db: &mut Connection,
     device: DeviceId,
@@ -46,8 +46,8 @@ pub(super) async fn has_token(db: &mut Connection, lease: &LeaseRow) -> Result<b
         .is_empty())
 }
 
-/// Takes each device with the time at which its new message expires. One that is waiting out a failure keeps
-/// its time, unless that would be too late for the message.
+/// Schedules forwarding for new messages, given as a device and an expiry time. A device in backoff
+/// keeps its retry time, unless the message would expire first.
 pub(super) async fn make_due(
     db: &mut Connection,
     arrivals: &[(DeviceId, Option<i64>)],
@@ -82,7 +82,7 @@ pub(super) async fn due(
         .collect()
 }
 
-/// Leases those of these devices that are still due.
+/// Leases each listed device that is still due.
 pub(super) async fn take_leases(
     db: &mut Connection,
     devices: &[DeviceId],

@@ -1,4 +1,5 @@
-//! Changes to bridged devices. They take the device's lock, so the end of a lease sees every message.
+//! Changes to bridged devices. Each locks the device, so releasing a lease cannot miss a new
+//! message.
 
 use std::time::Duration;
 
@@ -14,9 +15,9 @@ use crate::mailbox::devices::Device;
 use crate::random::random_i64;
 use crate::writer::Write;
 
-/// How long a node that has died holds up its devices.
+/// The length of a lease, and so the longest that a dead node delays its devices.
 const LEASE_MILLIS: i64 = 10_000;
-/// Expired messages count as waiting until the next sweep.
+/// The wait after finding no message: expired ones count as waiting until the next expiry pass.
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) enum BridgeEdit {
@@ -44,7 +45,7 @@ impl Write for EditBridge {
         state: &mut BatchState,
     ) -> Result<(), Error> {
         for write in writes {
-            // A dead token ends its device, unless the device has sent a new token meanwhile.
+            // A dead token deletes its device, unless the device has sent a new token meanwhile.
             if let BridgeEdit::Release(lease, ForwardOutcome::DeadToken) = &write.1
                 && sql::has_token(db, lease).await?
             {
@@ -92,7 +93,7 @@ impl BridgeEdit {
     }
 }
 
-/// Leases those of these devices that are still due.
+/// Leases each listed device that is still due.
 pub(super) struct TakeLeases(pub(super) Vec<DeviceId>);
 
 impl Write for TakeLeases {

@@ -1,4 +1,4 @@
-//! Broadcasts' versions. Each node keeps a copy, and tells its devices when that changes.
+//! Broadcast versions. Each node caches them, and notifies its devices when they change.
 
 mod sql;
 
@@ -18,19 +18,19 @@ use crate::writer::{Feature, PlainWrite};
 
 const CAPACITY: usize = 1_000;
 const REFRESH_INTERVAL: Duration = Duration::from_millis(400);
-/// How long a device waits for a fresh reading before it gets the last one.
+/// How long a device waits for a refresh before it gets the cached versions.
 const READ_TIMEOUT: Duration = Duration::from_secs(1);
-/// At most 40,000 a second, so that pushes get through between.
+/// Notifies at most 40,000 sockets a second, so that pushes are not starved.
 const SOCKETS_PER_STEP: usize = 200;
 const STEP_PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 pub(super) struct Broadcasts {
     current: watch::Sender<Arc<Versions>>,
-    /// One task does all the reading, so devices that ask together share a query, and none that gives
-    /// up can break one off.
+    /// One task does all the reading, so concurrent requests share a query, and a canceled request
+    /// cannot interrupt it.
     refresh_requested: Notify,
-    /// When the last attempt at a reading began.
+    /// When the last refresh began, whether or not it succeeded.
     tried_at: watch::Sender<Option<Instant>>,
 }
 
@@ -116,14 +116,14 @@ impl Store {
             .await
     }
 
-    /// Sets a version that has passed [`check`](pushbell_protocol::broadcast::check). Returns false if
-    /// there are 1,000 others.
+    /// Sets a version that has passed [`check`](pushbell_protocol::broadcast::check). Returns false
+    /// if the ID is new and there are 1,000 broadcasts already.
     pub async fn set_broadcast(&self, id: &str, version: &str) -> Result<bool, Error> {
         self.change_broadcasts(BroadcastEdit::Set(id.to_owned(), version.to_owned()))
             .await
     }
 
-    /// Returns whether it existed. No device is told.
+    /// Removes a broadcast, and returns whether it existed. Devices are not sent the removal.
     pub async fn remove_broadcast(&self, id: &str) -> Result<bool, Error> {
         self.change_broadcasts(BroadcastEdit::Remove(id.to_owned()))
             .await
@@ -131,7 +131,7 @@ impl Store {
 
     async fn change_broadcasts(&self, edit: BroadcastEdit) -> Result<bool, Error> {
         let is_done = self.writer().write(edit).await?;
-        // So that this node's devices hear at once.
+        // Refresh now, so that this node's devices are notified at once.
         self.feature::<Broadcasts>().refresh_requested.notify_one();
         Ok(is_done)
     }

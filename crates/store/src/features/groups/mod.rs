@@ -14,7 +14,7 @@ use crate::mailbox::{Push, PushRefusal, channels};
 use crate::store::{Store, expiry};
 use crate::writer::Feature;
 
-/// Members per step. Other writes get their turn between steps.
+/// Members per write. Other writes can run between slices.
 const SLICE: i64 = 256;
 
 pub(super) struct Groups;
@@ -35,29 +35,29 @@ impl Feature for Groups {
 pub enum GroupRefusal {
     /// It has been deleted.
     NoSuchGroup,
-    /// It has as many members as it may.
+    /// The group has reached its member limit.
     Full,
     /// The endpoint to add is gone.
     DeadMember,
     /// The endpoint to add is unknown, but recovery mode is on.
     Recovering,
-    /// The endpoint to add is restricted to a VAPID key, which a group would get around.
+    /// The endpoint to add is restricted to a VAPID key, which a group would bypass.
     RestrictedMember,
 }
 
-/// What became of a push to each member.
+/// The results of a push to a group.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FanOut {
-    /// Members that accepted it.
+    /// Members that accepted the push.
     pub notified: u64,
-    /// Members that were gone, and have left the group.
+    /// Members that were gone, and have been removed from the group.
     pub dropped: u64,
-    /// Members that stay but were passed over, by reason.
+    /// Members that were skipped but stay in the group, by reason.
     pub skipped: Vec<(PushRefusal, u64)>,
 }
 
-/// A walk through a group's members.
+/// A cursor over a group's members.
 pub struct Members {
     store: Store,
     group: GroupId,
@@ -65,7 +65,7 @@ pub struct Members {
 }
 
 impl Members {
-    /// The next few members that are alive, perhaps none; `None` at the end.
+    /// The live members of the next slice, which may be none. Returns `None` at the end.
     pub async fn next_alive(&mut self) -> Result<Option<Vec<Subscription>>, Error> {
         let Some(slice) = self.next().await? else {
             return Ok(None);
@@ -91,7 +91,8 @@ impl Members {
 }
 
 impl Store {
-    /// Creates an empty group. One that stays empty expires as an absent device does.
+    /// Creates an empty group. If it stays empty, it expires after the same time as an absent
+    /// device.
     pub async fn create_group(&self) -> Result<GroupId, Error> {
         let group = GroupId::random();
         self.edit_group(group, GroupEdit::Create)
@@ -136,7 +137,7 @@ impl Store {
         self.edit_group(group, GroupEdit::Delete).await
     }
 
-    /// Starts a walk through a group's members.
+    /// Returns a cursor over a group's members.
     pub async fn members(&self, group: GroupId) -> Result<Result<Members, GroupRefusal>, Error> {
         let exists = self
             .database()
@@ -151,7 +152,8 @@ impl Store {
             .ok_or(GroupRefusal::NoSuchGroup))
     }
 
-    /// Pushes to every member, and returns once all are on disk. After an error, some may be.
+    /// Pushes to every member, and returns once all pushes are on disk. After an error, some may
+    /// have been stored.
     pub async fn fan_out(
         &self,
         mut members: Members,

@@ -7,7 +7,7 @@ use crate::mailbox::columns::subscription;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Group {
-    /// Counting dead ones that no fan-out has met yet.
+    /// Includes dead members that no fan-out has removed yet.
     pub(super) members: i64,
     pub(super) changed_at: i64,
 }
@@ -30,7 +30,7 @@ fn member_batch(members: &[Member]) -> Batch<'_, Member> {
         .text("channel", |(_, to)| Some(to.channel.as_str()))
 }
 
-/// Like `devices::lock`, and always after it.
+/// Locks groups in ID order. Always call it after `devices::lock`, to avoid deadlock.
 pub(super) async fn lock(
     db: &mut Connection,
     mut ids: Vec<GroupId>,
@@ -142,7 +142,7 @@ pub(super) async fn page(
 }
 
 pub(super) async fn insert_members(db: &mut Connection, members: &[Member]) -> Result<(), Error> {
-    // One that left and came back within the batch is there already.
+    // A member that left and rejoined within the batch still has its row.
     let sql = "INSERT INTO group_members (group_id, device, generation, channel)
                SELECT * FROM batch WHERE true ON CONFLICT DO NOTHING";
     db.query_batch(sql, member_batch(members)).await.map(drop)

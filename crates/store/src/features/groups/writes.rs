@@ -25,7 +25,7 @@ struct GroupRows {
     groups: TrackedRows<GroupId, Group>,
     /// Whether each member that the batch names is in its group.
     members: TrackedRows<Member, bool>,
-    /// Which of those that ask to join are alive, and what the others are told.
+    /// The joining endpoints that are alive. The others are refused with `if_missing`.
     alive: HashSet<Subscription>,
     if_missing: GroupRefusal,
     deleted: Vec<GroupId>,

@@ -1,4 +1,4 @@
-//! What comes from an autopush server. Each item is taken once, however often it is offered.
+//! Imports from an autopush server. Each item is imported once, however often the import is rerun.
 
 mod sql;
 mod writes;
@@ -27,17 +27,17 @@ const ENDED_AT: &str = "import_ended_at";
 const POLL_INTERVAL: Duration = Duration::from_millis(750);
 const SLICE: usize = 256;
 
-/// One thing of a device's.
+/// One item to import for a device.
 #[derive(Clone)]
 #[non_exhaustive]
 pub enum Imported {
     /// The device itself, which has to come first.
     Device(Dialect),
-    /// Where it is reached, if it is bridged.
+    /// A bridged device's route.
     Route(Route),
     /// A channel, which has to come before its messages.
     Channel(ChannelId),
-    /// A waiting message. No quota keeps it out.
+    /// A waiting message. Quotas do not apply.
     Message(Box<ImportedMessage>),
 }
 
@@ -51,7 +51,7 @@ pub struct ImportedMessage {
 }
 
 impl ImportedMessage {
-    /// `id` is its `version`, and `life` runs from when it was sent to when it expires.
+    /// `id` is the message's autopush `version`, and `life` runs from its send time to its expiry.
     pub fn new(
         (device, channel): (DeviceId, ChannelId),
         id: String,
@@ -81,7 +81,7 @@ impl ImportedMessage {
 }
 
 impl Imported {
-    /// The mark that shows that it has been imported.
+    /// The digest that is stored to record that this item has been imported.
     fn mark(&self) -> String {
         match self {
             Self::Device(_) => mark("device", ""),
@@ -97,8 +97,8 @@ fn mark(kind: &str, name: &str) -> String {
 }
 
 impl Store {
-    /// Returns whether each was taken. One that was offered before is not, nor is one whose device or
-    /// channel has since been deleted here.
+    /// Returns whether each item was imported. An item is skipped if an earlier import included it,
+    /// or if its device or channel has since been deleted here.
     pub async fn import(&self, items: &[(DeviceId, Imported)]) -> Result<Vec<bool>, Error> {
         let mut taken = Vec::new();
         for slice in items.chunks(SLICE) {
@@ -107,8 +107,8 @@ impl Store {
         Ok(taken)
     }
 
-    /// Deletes what an earlier import brought these devices and autopush has since let go of: all but these
-    /// channels, and these IDs of messages. Returns how many of each.
+    /// Deletes these devices' imported channels and messages that autopush no longer has: all
+    /// except `kept_channels` and `kept_messages`. Returns how many of each were deleted.
     pub async fn prune_imports(
         &self,
         devices: Vec<DeviceId>,
@@ -127,7 +127,8 @@ impl Store {
                 && !kept_channels.contains(&(to.device, to.channel.clone()))
         });
         messages.retain(|(_, id)| !kept_messages.contains(id));
-        // If this source was a stale copy, a rerun against the right one brings them back.
+        // Delete the marks too, so that if the source was a stale copy, a rerun can restore the
+        // items.
         let of_channels = channels
             .iter()
             .map(|to| (to.device, mark("channel", to.channel.as_str())));
@@ -150,7 +151,7 @@ impl Store {
         Ok((channels.len(), messages.len()))
     }
 
-    /// Has running servers look at their connected devices' mailboxes.
+    /// Makes running servers rescan their connected devices' mailboxes.
     pub async fn end_import(&self) -> Result<(), Error> {
         let note = async |db: &mut Connection| {
             settings::set(db, ENDED_AT, &clock::now().to_string()).await
@@ -175,7 +176,7 @@ impl Store {
     }
 }
 
-/// Rescans after each import, since that runs in another process and notifies no device.
+/// Rescans after each import, because imports run in another process and notify no device.
 pub(super) async fn watch(store: Store) {
     let (database, connected) = (store.database(), store.connected());
     let mut last_ended_at = None;

@@ -1,4 +1,4 @@
-//! A mark for all that an import has brought. It outlives what it marks, so that no rerun brings that back.
+//! One mark per imported item. A mark outlives its item, so a rerun cannot restore a deleted item.
 
 use std::collections::HashSet;
 
@@ -10,7 +10,7 @@ use crate::mailbox::columns::{device_batch, device_id, reference, subscription};
 
 pub(super) type Mark = (DeviceId, String);
 
-/// Returns those that are new.
+/// Inserts marks, and returns the ones that are new.
 pub(super) async fn insert(db: &mut Connection, marks: &[Mark]) -> Result<HashSet<Mark>, Error> {
     let sql = "INSERT INTO imported (device, item) SELECT * FROM batch WHERE true
                ON CONFLICT (device, item) DO NOTHING RETURNING device, item";
@@ -33,7 +33,7 @@ fn mark_batch(marks: &[Mark]) -> Batch<'_, Mark> {
         .text("mark", |(_, item)| Some(item))
 }
 
-/// Those of these devices' messages that came from autopush, with its IDs for them.
+/// These devices' imported messages, each with its autopush ID.
 pub(super) async fn imported_messages(
     db: &mut Connection,
     devices: &[DeviceId],

@@ -1,5 +1,5 @@
-//! Stores what comes from autopush, under the same locks as any push. autopush has accepted all of it
-//! already, so no quota applies.
+//! Stores imported items, under the same locks as any push. No quota applies, because autopush has
+//! already accepted them.
 
 use std::collections::HashSet;
 
@@ -15,7 +15,7 @@ use crate::mailbox::devices::Device;
 use crate::mailbox::{BatchState, ChannelKey, Message, WhenFull};
 use crate::writer::{PlainWrite, Write};
 
-/// The output says whether each item was taken.
+/// The output says whether each item was imported.
 pub(super) struct Import(pub(super) Vec<(DeviceId, Imported)>);
 
 impl Write for Import {
@@ -74,7 +74,7 @@ async fn import(
 
     let mut taken = Vec::new();
     for ((id, item), mark) in items.iter().zip(&marks) {
-        // autopush still has it, however long ago it was first imported.
+        // autopush still has the device, so it counts as seen even if it was imported long ago.
         state.mark_seen(*id);
         let device = state.devices.get(id);
         taken.push(match item {
@@ -113,8 +113,8 @@ fn import_channel(state: &mut BatchState, key: ChannelKey) -> bool {
     is_new
 }
 
-/// `earlier` lists the imported messages that hold slots. This replaces such a message, but not a
-/// newer one that a sender has sent here.
+/// `earlier` lists the imported messages that hold slots. The new message replaces any of them, but
+/// not a newer message that was sent directly to Pushbell.
 fn import_message(
     state: &mut BatchState,
     imported: &ImportedMessage,

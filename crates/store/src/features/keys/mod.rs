@@ -15,22 +15,23 @@ use crate::mailbox::data_loss;
 use crate::store::Store;
 use crate::writer::Feature;
 
-/// The key that was generated for want of a given one. Nodes share it through the database.
+/// The key that was generated because none was configured. Nodes share it through the database.
 const GENERATED: &str = "generated_key";
 /// The fingerprint of the key that has been sealing this database's endpoints.
 const SEALING: &str = "sealing_key_fingerprint";
-/// With a count after it: a later generated key, and the time from which it seals.
+/// The prefix of numbered settings, each with a rotated key and the time at which it starts
+/// sealing.
 const ROTATED: &str = "rotated_key_";
-/// Those of the autopush server that was imported.
+/// The settings that hold the imported autopush server's keys.
 const AUTOPUSH: [&str; 2] = ["autopush_crypto_keys", "autopush_auth_keys"];
 
-/// Every token that was never issued is tried against each.
+/// Limited because an invalid token is tried against every key.
 const MAX_ROTATIONS: usize = 64;
 const REFRESH_INTERVAL: Duration = Duration::from_millis(750);
 /// A node trusts its list of keys for this long after reading them.
 const MAX_KEYS_AGE: Duration = Duration::from_secs(5);
-/// In a cluster, a new key only opens for this long. That outlasts [`MAX_KEYS_AGE`] and a skew of clocks, so
-/// no node meets one of its URLs while it trusts a list without it.
+/// In a cluster, a new key starts sealing only after this delay. It exceeds [`MAX_KEYS_AGE`] plus
+/// clock skew, so no node gets a URL sealed with the key while it trusts a list without the key.
 const SEALING_DELAY: Duration = Duration::from_secs(10);
 
 /// Why no key was generated.
@@ -46,19 +47,19 @@ pub enum RotationRefusal {
     Raced,
 }
 
-/// When [`Store::follow_keys`] last read them, if it runs.
+/// When [`Store::follow_keys`] last read the keys, if it is running.
 #[derive(Default)]
 pub(super) struct KeysReadAt(Mutex<Option<Instant>>);
 
 impl Feature for KeysReadAt {}
 
-/// What a node knows of keys before it asks the database.
+/// The keys that a node has before it reads the database.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct LocalKeys {
-    /// The operator's, newest first.
+    /// The keys that the operator configured, newest first.
     pub given: Vec<SecretKey>,
-    /// What [`Keys::generated`] was last time.
+    /// The copy of [`Keys::generated`] from the previous run.
     pub saved: Vec<SecretKey>,
 }
 
@@ -67,7 +68,7 @@ pub struct LocalKeys {
 pub struct Keys {
     /// Seals with the newest key and opens with all.
     pub keyring: Keyring,
-    /// The keys that no operator gave. Keep a copy, so that they outlive the database.
+    /// The keys that Pushbell generated. Keep a copy, so that they survive a loss of the database.
     pub generated: Vec<SecretKey>,
     all: Vec<SecretKey>,
     autopush: autopush::Keys,
@@ -81,11 +82,12 @@ impl Keys {
 }
 
 impl Store {
-    /// Settles which keys seal and open URLs, generating one if there is none.
+    /// Decides which keys seal and open URLs, generating one if there is none.
     ///
-    /// An old key with an empty database means that data has been lost, and starts recovery mode
-    /// for `recovery_window`. A given key counts as old: nothing says otherwise, and on a first start
-    /// the mode has nobody to affect. After an import it would have, so there it does not count.
+    /// An existing key with an empty database suggests data loss, and starts recovery mode for
+    /// `recovery_window`. A configured key counts as existing, since its age is unknown and on a
+    /// first start the mode affects no device. After an import the mode would affect devices, so a
+    /// configured key does not start it.
     pub async fn settle_keys(
         &self,
         local: &LocalKeys,
@@ -116,7 +118,7 @@ impl Store {
         self.database().with_connection(settle).await?
     }
 
-    /// The keys that a server has settled on. This changes nothing.
+    /// Reads the keys that [`Store::settle_keys`] chose, without writing.
     pub async fn read_keys(&self, local: &LocalKeys) -> Result<Keys, OpenError> {
         let local = local.clone();
         self.database()
@@ -124,7 +126,8 @@ impl Store {
             .await?
     }
 
-    /// Generates a key, and returns the time from which it seals. The older ones go on opening.
+    /// Generates a key, and returns the time at which it starts sealing. Older keys still open
+    /// URLs.
     pub async fn rotate_key(
         &self,
         local: &LocalKeys,
@@ -157,7 +160,7 @@ impl Store {
         Ok(self.database().with_connection(rotate).await?)
     }
 
-    /// Adds to the keys with which every node opens what autopush issued, and returns them all.
+    /// Adds keys for opening URLs that autopush issued, for every node. Returns all such keys.
     pub async fn add_autopush_keys(&self, keys: &autopush::Keys) -> Result<autopush::Keys, Error> {
         let added = keys.clone();
         let add = async move |db: &mut Connection| {
@@ -171,7 +174,8 @@ impl Store {
         self.database().with_connection(add).await
     }
 
-    /// Keeps the keyring of `links` as [`Store::read_keys`] has it, and tells `changed`. Never returns.
+    /// Updates the keyring of `links` from [`Store::read_keys`] every 750 ms, and calls `changed`
+    /// after each change. Never returns.
     pub async fn follow_keys(
         self,
         local: LocalKeys,
@@ -198,8 +202,8 @@ impl Store {
         }
     }
 
-    /// Whether another node may be sealing with a key that this one lacks. A token that does not
-    /// open may then be good, so its sender must not be told to forget it.
+    /// Whether another node may be sealing with a key that this one lacks. A token that fails to
+    /// open may then be valid, so the response must not make its sender delete it.
     pub fn may_lack_keys(&self) -> bool {
         let read = *self.feature::<KeysReadAt>().0.lock();
         self.node().is_some() && read.is_some_and(|read| read.elapsed() > MAX_KEYS_AGE)
@@ -211,7 +215,7 @@ fn autopush_keys(settings: &HashMap<String, String>) -> Result<autopush::Keys, E
     autopush::Keys::parse(crypto, auth).map_err(|_| corrupt("autopush key"))
 }
 
-/// The oldest first.
+/// The rotated keys and when each starts sealing, oldest first.
 fn rotations(settings: &HashMap<String, String>) -> Result<Vec<(SecretKey, i64)>, Error> {
     let parse = |value: &String| {
         let (key, from) = value.split_once(' ')?;

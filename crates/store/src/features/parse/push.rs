@@ -1,4 +1,4 @@
-//! A Parse push, on its way to every installation that it names.
+//! Sends a Parse push to every installation that it targets.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,11 +23,11 @@ const FURTHEST_PUSH_TIME: i64 = 14 * 24 * 60 * 60 * 1000;
 pub struct SentPush {
     /// The `push_id` that its devices see.
     pub id: ShortId,
-    /// Installations that were passed over, since too much waits for them or has come too fast.
+    /// Installations that were skipped because of a quota or the rate limit.
     pub skipped: u64,
 }
 
-/// Why a Parse push was turned down. No device has been sent it.
+/// Why a Parse push was refused. It has not been sent to any device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message documents its variant")]
@@ -44,7 +44,7 @@ pub enum ParsePushRefusal {
     AllFull,
 }
 
-/// One round of a push.
+/// One pass of a push over its audience. A push in the devices' local time needs several.
 pub(super) struct Round<'a> {
     pub(super) id: ShortId,
     pub(super) request: &'a PushRequest,
@@ -137,7 +137,8 @@ impl Store {
                 .count() as u64;
             let outcomes = match pushes.len() {
                 0 => continue,
-                // Pushes to a few devices each are the common kind, and share a commit.
+                // A push to a few devices is the common case. It skips the bulk lock, to share a
+                // commit.
                 1..=16 if stored == 0 => self.push_batch(pushes, PushMode::Independent).await?,
                 _ => {
                     self.run_bulk_slice(self.push_batch(pushes, PushMode::Independent))
@@ -157,7 +158,7 @@ impl Store {
     }
 }
 
-/// One that has just been deleted does not count.
+/// Counts refused pushes, except those to installations that have just been deleted.
 pub(super) fn count_skipped(outcomes: &[Result<(), PushRefusal>]) -> u64 {
     let was_skipped = |outcome: &&Result<_, _>| !matches!(outcome, Ok(()) | Err(PushRefusal::Gone));
     outcomes.iter().filter(was_skipped).count() as u64

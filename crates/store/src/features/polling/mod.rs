@@ -30,16 +30,16 @@ pub struct Poller {
 /// A UAID that belongs to no REST device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum UnknownDevice {
-    /// It has to start over.
+    /// The device has to register again.
     Unknown,
-    /// Recovery mode is on, so it can be restored.
+    /// Recovery mode is on, so the device can be restored.
     MayBeLost,
 }
 
 /// Who held a channel that a device asked to delete.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HeldBy {
-    /// That device, so it is deleted.
+    /// The requesting device, so the channel has been deleted.
     Asker,
     /// Only other devices.
     Another,
@@ -47,7 +47,7 @@ pub enum HeldBy {
     Nobody,
 }
 
-/// What has changed.
+/// The answer to a poll.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Updates {
@@ -55,7 +55,8 @@ pub struct Updates {
     pub versions: Vec<(ChannelId, String)>,
     /// Channels that the server has ended.
     pub expired: Vec<ChannelId>,
-    /// A whole second. Polling since then misses nothing, but may repeat what changed within it.
+    /// The `since` for the next poll, in whole seconds. That poll misses nothing, but may repeat
+    /// changes made within this second.
     pub as_of: SystemTime,
 }
 
@@ -69,7 +70,7 @@ impl Store {
         }
     }
 
-    /// A known REST device, which counts as seen.
+    /// Looks up a REST device, and marks it as seen.
     pub async fn poller(&self, device: DeviceId) -> Result<Result<Poller, UnknownDevice>, Error> {
         let position = self.writer().write(MarkPolled(device)).await?;
         Ok(position.map(|position| Poller {
@@ -86,7 +87,8 @@ impl Poller {
         self.device
     }
 
-    /// Creates a channel, whose URL `keyring` will seal. An ID that this device holds is taken.
+    /// Creates a channel, whose URL `keyring` will seal. Fails with [`RegisterRefusal::Taken`] if
+    /// this device already has a live channel with the ID.
     pub async fn register(
         &self,
         channel: &ChannelId,
@@ -121,8 +123,8 @@ impl Poller {
         Ok(holder)
     }
 
-    /// Everything, or what has changed at or after `since`; `None` if nothing has. Channels whose
-    /// URLs `keyring` no longer opens are ended.
+    /// The changes at or after `since`, or `None` if there are none. Without `since`, returns
+    /// everything. Also ends channels whose URLs `keyring` no longer opens.
     pub async fn updates(
         &self,
         since: Option<SystemTime>,

@@ -58,7 +58,7 @@ impl Store {
             .await
     }
 
-    /// Turns recovery mode on for `window`, and returns its end. If it is on, its end stays.
+    /// Turns recovery mode on for `window`, and returns its end. If already on, it is not extended.
     pub async fn start_recovery(&self, window: Duration) -> Result<SystemTime, Error> {
         self.database()
             .with_connection(async move |db| data_loss::start(db, window).await)
@@ -159,7 +159,7 @@ impl Restore {
             };
             state.channels.put(ChannelKey::of(to), channel);
             if version.is_some() {
-                // Nothing can refuse a version for a live REST channel.
+                // A version for a live REST channel is never refused.
                 let _ = state.push(
                     &Push::version(to.clone(), version.as_ref()),
                     WhenFull::Refuse,

@@ -18,7 +18,7 @@ pub(super) async fn ended(
         .collect()
 }
 
-/// A device's live channels whose URLs some other key sealed, each with that key's ID.
+/// A device's live channels whose URLs were not sealed with `key_id`, each with its own key's ID.
 pub(super) async fn sealed_with_other_keys(
     db: &mut Connection,
     device: DeviceId,

@@ -37,8 +37,8 @@ impl Write for MarkPolled {
     }
 }
 
-/// The output is the start of the current second. No later change to the device is dated before that,
-/// even if the clock steps back.
+/// The output is the start of the current second. No later change to the device gets an earlier
+/// position, even if the clock steps back.
 pub(super) struct RaisePositionToNow(pub(super) DeviceId);
 
 impl Write for RaisePositionToNow {

@@ -1,7 +1,7 @@
-//! Delivery to PPNS devices, which never ack and never notice a repeat.
+//! Delivery to PPNS devices, which never ack and cannot detect duplicates.
 //!
-//! A push is handed out once per connection. It then leaves its channel's quota for the replay log,
-//! where it stays until a handshake's `last` covers it or newer ones push it out.
+//! A push is sent once per connection. It then stops counting against its channel's quota and moves
+//! to the replay log, where it stays until a handshake's `last` covers it or newer pushes evict it.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -34,12 +34,12 @@ const STORE_RETRY: Duration = Duration::from_secs(2);
 pub struct Feed {
     mailbox: Mailbox,
     app: i64,
-    /// All that lay at or before this has been handed out, or is in `unsent`, or is gone.
+    /// Every push at or before this position has been returned, is in `unsent`, or is deleted.
     cursor: Position,
-    /// The mailbox's last position, as far as we have heard.
+    /// The mailbox's last position, according to the latest notice.
     newest: Position,
     unsent: Vec<Message>,
-    /// The whole replay log, since a handshake deletes or replays all that was in it.
+    /// The whole replay log. It starts empty, since a handshake deletes or replays every entry.
     log: VecDeque<Position>,
     retry_at: Instant,
 }
@@ -75,8 +75,8 @@ impl Store {
 }
 
 impl Feed {
-    /// Waits until there may be something to hand out. Returns false if the device has to leave
-    /// instead. Cancel-safe.
+    /// Waits until there may be pushes to send. Returns false if the connection must close instead.
+    /// Cancel-safe.
     pub async fn ready(&mut self) -> bool {
         tokio::select! {
             biased;
@@ -101,8 +101,8 @@ impl Feed {
         self.newest
     }
 
-    /// Hands out the next few pushes. `None` means that all up to `goal` have been handed out, or
-    /// that the store is failing and [`Feed::ready`] will say when to try again.
+    /// Returns the next pushes to send. `None` means that all up to `goal` have been returned, or
+    /// that a read failed and [`Feed::ready`] will return when it is time to retry.
     pub async fn next_up_to(&mut self, goal: Position) -> Option<Vec<Message>> {
         if !self.unsent.is_empty() {
             return Some(mem::take(&mut self.unsent));

@@ -34,27 +34,27 @@ pub struct Receipt {
 }
 
 impl Receipt {
-    /// How far it has come.
+    /// The message's current state.
     pub fn state(&self) -> ReceiptState {
         self.state
     }
 
-    /// When it was accepted.
+    /// When the message was accepted.
     pub fn stored_at(&self) -> SystemTime {
         clock::time(self.stored_at)
     }
 
-    /// When its TTL runs out. One that became a channel's version has none.
+    /// When the message's TTL runs out. `None` if it was stored as a channel's version.
     pub fn expires_at(&self) -> Option<SystemTime> {
         self.expires_at.map(clock::time)
     }
 
-    /// When it was first sent to its device.
+    /// When the message was first sent to its device.
     pub fn sent_at(&self) -> Option<SystemTime> {
         self.sent_at.map(clock::time)
     }
 
-    /// When it reached its outcome.
+    /// When the message reached its outcome.
     pub fn ended_at(&self) -> Option<SystemTime> {
         self.ended_at.map(clock::time)
     }
@@ -70,7 +70,7 @@ impl Receipt {
     }
 
     fn advance(&mut self, next: ReceiptState, now: i64) {
-        // Even after an outcome: a message may be withdrawn while it is on the wire.
+        // Record the send even after an outcome: a message may be withdrawn while it is in flight.
         if next == ReceiptState::Sent {
             self.sent_at.get_or_insert(now);
         }
@@ -102,8 +102,8 @@ impl Feature for Receipts {
 }
 
 impl Mailbox {
-    /// Tells a message's receipt, if it has one, that the message has been sent or how the device
-    /// took it. Like [`Mailbox::ack`], which still has to follow, this only queues.
+    /// Records in a message's receipt, if any, that it was sent or how the device handled it.
+    /// Returns once queued. The caller must still call [`Mailbox::ack`].
     pub async fn report(&self, position: Position, state: ReceiptState) -> Result<(), Error> {
         self.store.report(self.reference(position), state).await
     }
@@ -118,15 +118,15 @@ impl Store {
         self.writer().enqueue(Report(message, event)).await
     }
 
-    /// A message's receipt, if its sender asked for one and it has not been forgotten.
+    /// A message's receipt, if its sender asked for one and the receipt has not expired.
     pub async fn receipt(&self, message: MessageRef) -> Result<Option<Receipt>, Error> {
         let find = async move |db: &mut _| sql::find(db, &[message]).await;
         let found = self.database().with_connection(find).await?;
         Ok(found.first().map(|&(_, receipt)| receipt))
     }
 
-    /// Like [`Store::receipt`], but first waits for the outcome, on any node, for up to `longest_wait`.
-    /// It waits less if too many do, or once the store drains.
+    /// Like [`Store::receipt`], but first waits up to `longest_wait` for the outcome, on any node.
+    /// Returns early if 10,000 senders are waiting already, or once the store starts draining.
     pub async fn outcome(
         &self,
         message: MessageRef,

@@ -1,5 +1,5 @@
-//! Reads the receipts that senders wait for, all in one query. Asking the database works on any node
-//! and after any failure, and it costs nothing while nobody waits.
+//! Polls the receipts that senders wait for, up to 512 per query. Polling the database works on any
+//! node and after any failure, and costs nothing while nobody waits.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use super::{Receipt, Receipts, sql};
 use crate::store::Store;
 
-/// Any further senders are answered at once.
+/// Beyond this limit, senders get the current state without waiting.
 const MAX_WAITERS: usize = 10_000;
 const SLICE: usize = 512;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(25);
@@ -39,7 +39,7 @@ impl ReceiptWatcher {
         })
     }
 
-    /// Forgets the waiters that have given up, and returns the messages of the others.
+    /// Drops canceled waiters, and returns the messages that the others wait for.
     fn wanted(&self) -> Vec<MessageRef> {
         let mut waiters = self.waiters.lock();
         waiters.retain(|(_, sender)| !sender.is_closed());

@@ -13,7 +13,7 @@ use crate::writer::{PlainWrite, Write};
 
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 
-/// Creates receipts for a batch's new messages, and advances those that it has news of.
+/// Creates receipts for a batch's new messages, and applies its events to their receipts.
 pub(super) async fn save(db: &mut Connection, changes: &Changes, now: i64) -> Result<(), Error> {
     let with_events = Vec::from_iter(changes.events.iter().map(|&(message, _)| message));
     let mut rows = TrackedRows::new(sql::find(db, &with_events).await?);
@@ -26,7 +26,7 @@ pub(super) async fn save(db: &mut Connection, changes: &Changes, now: i64) -> Re
     sql::save(db, &rows.into_changed()).await
 }
 
-/// News of a message from its device.
+/// A change of state for a message's receipt, reported during delivery.
 pub(super) struct Report(pub(super) MessageRef, pub(super) ReceiptState);
 
 impl Write for Report {
@@ -41,7 +41,7 @@ impl Write for Report {
         _: &mut Connection,
         state: &mut BatchState,
     ) -> Result<(), Error> {
-        // Before the deletions, since a report says more than the ack that goes with it.
+        // Record reports before the deletions, since a report is more specific than its ack.
         for report in writes {
             state.changes.record([report.0], report.1);
         }

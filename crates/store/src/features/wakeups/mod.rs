@@ -1,4 +1,4 @@
-//! Devices that have left their socket, to be woken when a message comes.
+//! Sleeping devices ("sleepers"), which have disconnected and are woken when a message arrives.
 
 mod sql;
 mod writes;
@@ -20,13 +20,13 @@ use crate::mailbox::{BatchState, Changes};
 use crate::store::{Mailbox, Store, expiry};
 use crate::writer::Feature;
 
-/// How often to look for repeats that have come due. A first attempt does not wait for this.
+/// How often to poll for due retries. A first attempt does not wait for the poll.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const SLICE: i64 = 64;
 
 #[derive(Default)]
 pub(super) struct Wakeups {
-    /// A series of attempts has begun.
+    /// Signaled when a series of wake-up attempts begins.
     due: Notify,
 }
 
@@ -81,7 +81,8 @@ fn sleeping_recipients(changes: &Changes) -> impl Iterator<Item = DeviceId> {
     arrivals.map(|arrival| arrival.new.device)
 }
 
-/// A sleeper was told to stay away, so it is woken in the last twentieth of its time, before it expires.
+/// Wakes sleepers in the last 5% of `device_expiry`. The server asked them to disconnect, so they
+/// must get a chance to reconnect before they expire.
 pub(super) async fn wake_before_expiry(store: Store) {
     let limits = store.limits();
     let pass = || {
@@ -104,15 +105,15 @@ impl Mailbox {
 }
 
 impl Store {
-    /// Starts a new series for every sleeper that still has a message waiting.
+    /// Starts a new series of wake-ups for every sleeping device that still has a message waiting.
     pub async fn repeat_wakeups(&self) -> Result<(), Error> {
         self.wake_all(Sleepers::WithMessages).await
     }
 
-    /// Waits until some sleeping devices should be woken, and counts that as an attempt.
+    /// Waits until wake-ups are due, records an attempt for each, and returns the addresses.
     ///
-    /// A message starts a series of `attempts`, at once and then after 1, 2, 4… seconds, which ends
-    /// early when the device connects. It is stored, so it outlasts a restart.
+    /// A message starts a series of `attempts`: at once, and then after 1, 2, 4… seconds. The
+    /// series ends early when the device connects. It is stored, so it survives a restart.
     pub async fn next_wakeups(&self, attempts: u8) -> Result<Vec<Address>, Error> {
         loop {
             let find = async |db: &mut _| sql::due(db, clock::now(), SLICE).await;

@@ -24,7 +24,7 @@ pub(super) async fn delete(db: &mut Connection, devices: &[DeviceId]) -> Result<
     db.query_batch(sql, device_batch(devices)).await.map(drop)
 }
 
-/// Starts a series at once, unless one is under way: a flood of messages is no flood of wake-ups.
+/// Starts a series of wake-ups unless one is under way, so many messages cause only one series.
 pub(super) async fn start_waking(db: &mut Connection, devices: &[DeviceId]) -> Result<(), Error> {
     let sql = "UPDATE sleepers SET due_at = 0, next_delay = 1000
                WHERE device IN (SELECT device FROM batch) AND due_at IS NULL";

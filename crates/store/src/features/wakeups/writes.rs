@@ -8,8 +8,8 @@ use crate::error::Error;
 use crate::mailbox::BatchState;
 use crate::writer::Write;
 
-/// A device leaves, to be woken at this address. The output says whether it may go: if a message is
-/// waiting already, nothing would wake the device for that.
+/// Puts a device to sleep, to be woken at this address. The output is false if a message is already
+/// waiting, because only new messages trigger a wake-up.
 pub(super) struct Sleep(pub(super) DeviceId, pub(super) String);
 
 impl Write for Sleep {

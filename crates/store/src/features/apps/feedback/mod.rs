@@ -15,7 +15,7 @@ use crate::error::Error;
 use crate::store::{Store, expiry};
 use crate::writer::PlainWrite;
 
-/// Entries held in memory for one reader. Any more wait for the next.
+/// The most entries that one read loads. The rest are left for the next read.
 const MAX_ENTRIES: usize = 100_000;
 const SLICE: u16 = 1_000;
 
@@ -55,7 +55,7 @@ impl Feedback {
         self.entries.iter().map(entry)
     }
 
-    /// Clears these entries, but none that has been listed since.
+    /// Deletes these entries, except tokens that have failed again since the read.
     pub async fn clear(self) -> Result<(), Error> {
         for slice in self.entries.chunks(SLICE.into()) {
             self.store

@@ -34,7 +34,7 @@ pub(in crate::features::apps) async fn save(
     db: &mut Connection,
     mut entries: Vec<FeedbackEntry>,
 ) -> Result<(), Error> {
-    // In order, so that two nodes cannot deadlock.
+    // Sorted, so that two nodes lock rows in the same order and cannot deadlock.
     let key = |entry: &FeedbackEntry| (entry.app, entry.to.device, entry.to.generation);
     entries.sort_unstable_by_key(key);
     entries.dedup_by_key(|entry| key(entry));
@@ -78,7 +78,7 @@ pub(in crate::features::apps) async fn older_than(
         .collect()
 }
 
-/// Spares a token that has failed again since.
+/// Keeps a token that has failed again since its entry was read.
 pub(in crate::features::apps) async fn delete(
     db: &mut Connection,
     entries: &[FeedbackEntry],

@@ -19,7 +19,7 @@ use crate::mailbox::invariants::{Invariant, without_device};
 use crate::store::{Delete, Store};
 use crate::writer::Feature;
 
-/// Devices per step. Other writes get their turn between steps.
+/// Devices per slice. Other writes can run between slices.
 const SLICE: u16 = 256;
 const RETRIES: usize = 3;
 
@@ -47,7 +47,7 @@ impl Feature for Installations {
 /// An installation after an edit.
 #[non_exhaustive]
 pub struct SavedInstallation {
-    /// All of it.
+    /// The whole installation.
     pub installation: Installation,
     /// Whether the edit created it.
     pub is_new: bool,
@@ -55,16 +55,16 @@ pub struct SavedInstallation {
     pub(crate) position: Position,
 }
 
-/// A walk through the installations that a query picks.
+/// A cursor over the installations that match a query.
 pub struct Audience {
     store: Store,
     app: Arc<App>,
     query: Query,
     /// Devices that are known to be in scope.
     candidates: BTreeSet<DeviceId>,
-    /// The channels that may have further ones. `None` stands for the whole app.
+    /// The channels that may have more devices to read. `None` stands for the whole app.
     lists: BTreeSet<Option<String>>,
-    /// The walk goes in ID order, so it meets each device once, whatever changes meanwhile.
+    /// The last device visited. ID order visits each device once, whatever changes meanwhile.
     pub(super) reached: DeviceId,
     pub(super) is_over: bool,
 }
@@ -85,7 +85,7 @@ impl Store {
         Ok(saved.unwrap_or(Err(InvalidRequest::MissingInstallationId)))
     }
 
-    /// Updates an installation. `None` means that the app has no such one.
+    /// Updates an installation. `None` means that the app has no installation with this ID.
     pub async fn update_installation(
         &self,
         app: Arc<App>,
@@ -114,7 +114,7 @@ impl Store {
         self.writer().write(Delete::Devices(vec![device])).await
     }
 
-    /// Starts a walk through the installations that a query picks.
+    /// Returns a cursor over the installations that match a query.
     pub fn audience(&self, app: Arc<App>, query: Query) -> Audience {
         let device = |object_id| app.key.device(object_id);
         let named = |id: &InstallationId| device(app.key.object_id(id));
@@ -158,7 +158,7 @@ impl Store {
         let mut outcome = attempt().await;
         for _ in 0..RETRIES {
             outcome = match outcome {
-                // Another node was creating it at the same moment.
+                // Another node was creating the installation at the same moment.
                 Err(error) if error.is_caused_by_a_row() => attempt().await,
                 Ok(EditOutcome::Retry) => self.run_bulk_slice(attempt()).await,
                 _ => break,
@@ -187,7 +187,7 @@ impl Store {
 }
 
 impl Audience {
-    /// The next few, perhaps none; `None` at the end.
+    /// The matches in the next slice, which may be none. Returns `None` at the end.
     pub async fn next_slice(&mut self) -> Result<Option<Vec<Installation>>, Error> {
         if self.is_over {
             return Ok(None);
@@ -205,7 +205,8 @@ impl Audience {
         Ok(slice)
     }
 
-    /// A list whose end is in sight is read once. Of the others, only what can matter now is kept.
+    /// Merges the lists into the next 256 device IDs. A list's last page is kept in `candidates`,
+    /// so it is read once. Of full pages, only the lowest 256 IDs are kept, to bound memory.
     async fn next_devices(&mut self) -> Result<Vec<DeviceId>, Error> {
         let (app, after) = (self.app.serial, self.reached);
         let mut next = BTreeSet::new();

@@ -12,7 +12,7 @@ use crate::features::apps::App;
 use crate::mailbox::columns::{device_batch, device_id, recipient, reference_batch};
 use crate::mailbox::messages::{self, Deleted};
 
-/// An installation as it is stored, without what its app's key derives.
+/// An installation's row, without the objectId and device token, which its app's key derives.
 #[derive(Clone)]
 pub(super) struct InstallationRow {
     pub(super) to: Recipient,
@@ -43,7 +43,7 @@ impl InstallationRow {
     }
 }
 
-/// An installation's place in one of its app's channels.
+/// An installation's subscription to one of its app's Parse channels.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Subscriber {
     pub(super) device: DeviceId,
@@ -119,7 +119,8 @@ pub(super) async fn devices_after(
         .collect()
 }
 
-/// Fails if another node has just created one of them, whose device this batch could not lock.
+/// Fails if another node has just created one of the installations, since this batch could not lock
+/// a device that did not exist yet.
 pub(super) async fn insert(db: &mut Connection, records: &[&InstallationRow]) -> Result<(), Error> {
     let sql =
         "INSERT INTO installations (device, app, id, generation, created_at, updated_at, fields)
@@ -142,7 +143,7 @@ pub(super) async fn subscribe(
     db: &mut Connection,
     subscribers: &[Subscriber],
 ) -> Result<(), Error> {
-    // One that left and came back within the batch is there already.
+    // An installation that left and rejoined within the batch still has its row.
     let sql = "INSERT INTO subscribers (device, channel, app) SELECT * FROM batch WHERE true ON CONFLICT DO NOTHING";
     db.query_batch(sql, subscriber_batch(subscribers))
         .await

@@ -18,7 +18,8 @@ use crate::mailbox::{BatchState, ChannelKey, TrackedRows};
 use crate::random::random_i64;
 use crate::writer::Write;
 
-/// Each channel that is joined or left is a row. Once a batch has so many, it takes only small edits.
+/// Joining or leaving a channel changes one row. Once a batch has changed this many, it accepts
+/// only edits of up to `SMALL_EDIT` rows.
 const ROWS_PER_BATCH: usize = 1_024;
 const SMALL_EDIT: usize = 16;
 
@@ -32,16 +33,17 @@ pub(super) struct InstallationEdit {
 
 pub(crate) enum InstallationKey {
     Existing(ShortId),
-    /// It is created if it is missing.
+    /// Creates the installation if it is missing.
     Named(InstallationId),
-    /// Likewise, and only then updated. It has seen all up to this position.
+    /// A handshake: creates the installation if it is missing, and applies the update only in that
+    /// case. The device has received every push up to this position.
     Connecting(InstallationId, Position),
 }
 
 pub(super) enum EditOutcome {
     Done(Result<SavedInstallation, InvalidRequest>),
     Missing,
-    /// It has to go into another batch.
+    /// The edit must be retried in another batch.
     Retry,
 }
 
@@ -149,7 +151,7 @@ impl InstallationRows {
         let record = self.records.get(device);
         let is_new = record.is_none();
         let (to, before) = match (record, target) {
-            // Another node has created it since this batch took its locks.
+            // Another node has created the installation since this batch took its locks.
             (Some(_), _) if state.devices.get(device).is_none() => return Ok(EditOutcome::Retry),
             (Some(record), _) => (record.to, record.open(app)?),
             (None, InstallationKey::Existing(_)) => return Ok(EditOutcome::Missing),
@@ -170,7 +172,7 @@ impl InstallationRows {
             }
         };
         let after = match target {
-            // Very rarely two IDs share an objectId. The second must not get the first's pushes.
+            // Very rarely, two IDs share an objectId. The second must not get the first's pushes.
             InstallationKey::Named(id) | InstallationKey::Connecting(id, _)
                 if id != before.id() =>
             {
@@ -207,14 +209,14 @@ impl InstallationRows {
         }
         let seen = match target {
             InstallationKey::Connecting(_, last) => {
-                // At once, since the older connection has no acks to save.
+                // No handover wait is needed, since the older connection has no acks to save.
                 state.take_over(*device);
                 *last
             }
             _ => Position::default(),
         };
         state.mark_seen(*device);
-        // Even if `seen` lies in the future, since the device would never ask for earlier pushes.
+        // Raise it even if `seen` is in the future: the device never asks for pushes before `seen`.
         let position = state.raise_position(*device, seen);
         Ok(EditOutcome::Done(Ok(SavedInstallation {
             installation: after,

@@ -37,7 +37,7 @@ impl Store {
         }
     }
 
-    /// Returns false if the app has as many scheduled pushes as it may.
+    /// Returns false if the app has reached its limit of scheduled pushes.
     pub(super) async fn add_to_schedule(&self, push: Scheduled) -> Result<bool, Error> {
         let per_app = self.limits().scheduled_per_app.into();
         self.writer().write(AddToSchedule { push, per_app }).await
@@ -47,8 +47,8 @@ impl Store {
         self.writer().write(CancelAll { app }).await
     }
 
-    /// Gives each push that is due one slice, so that neither a large nor a broken one holds up the
-    /// rest. Returns whether any has moved on.
+    /// Sends one slice of each due push, so that a large or broken push cannot delay the rest.
+    /// Returns whether any push made progress.
     async fn send_due(&self) -> Result<bool, Error> {
         let (now, mut after, mut has_progressed) = (clock::now(), None, false);
         loop {

@@ -18,11 +18,11 @@ pub(crate) struct Scheduled {
 pub(crate) struct Progress {
     /// When its current round is due.
     pub(crate) round: i64,
-    /// That round has served the devices up to this one.
+    /// The last device that the current round has covered.
     pub(crate) reached: DeviceId,
 }
 
-/// A push's move to its next slice or round, or with `None` to its end.
+/// Advances a push to its next slice or round. If `to` is `None`, the push is finished and deleted.
 pub(super) struct ProgressUpdate {
     pub(super) id: ShortId,
     pub(super) from: Progress,
@@ -42,7 +42,7 @@ fn from_row(row: &Row) -> Result<Scheduled, Error> {
     })
 }
 
-/// Returns whether its app was within its quota.
+/// Returns false, and inserts nothing, if the app already has `per_app` scheduled pushes.
 pub(super) async fn insert(
     db: &mut Connection,
     push: &Scheduled,
