@@ -4,14 +4,14 @@ use crate::error::Error;
 use crate::features::apps::App;
 use crate::store::{Delete, Store};
 
-/// Forgetting a device deletes all its rows, so these go a few at a time.
+/// Deleting a device deletes all its rows, so each write takes only this many.
 const DEVICES_PER_WRITE: i64 = 64;
 
 impl Store {
     /// Removes an app with its installations, and returns how many there were. WebSocket devices
     /// keep their channels, but not their tokens.
     pub async fn remove_app(&self, app: &App) -> Result<usize, Error> {
-        // The app goes first, so that it gains no devices. If a crash interrupts the rest, its
+        // Delete the app first, so that it gains no devices. If a crash interrupts the rest, its
         // scheduled pushes are dropped when they are due, and its devices expire.
         let (app, mut removed) = (app.serial, 0);
         self.delete_app(app).await?;

@@ -33,8 +33,8 @@ impl fmt::Display for Problem {
     }
 }
 
-/// Returns what is wrong with a store, whether or not a server is using it. This writes nothing, and
-/// so does not migrate an older schema.
+/// Returns a store's problems, whether or not a server is using it. This writes nothing, and so
+/// does not migrate an older schema.
 pub async fn check(location: &Location) -> Result<Vec<Problem>, OpenError> {
     let database = Database::open_read_only(location)?;
     let problems = find_problems(&database).await;
@@ -50,7 +50,7 @@ async fn find_problems(database: &Database) -> Result<Vec<Problem>, OpenError> {
         .with_connection_for(Purpose::Check, async |db| db.find_damage().await)
         .await?;
     if !damage.is_empty() {
-        // The rules mean nothing on a damaged file.
+        // Invariant checks are meaningless on a damaged file.
         let (count, examples) = (damage.len(), damage.into_iter().take(EXAMPLES).collect());
         return Ok(vec![Problem {
             count,
@@ -89,7 +89,7 @@ async fn find_problems(database: &Database) -> Result<Vec<Problem>, OpenError> {
     Ok(problems)
 }
 
-/// The last slice runs to the highest possible ID, to take in rows that have no device.
+/// The last slice runs to the highest possible ID, to include rows that have no device.
 async fn end_of_slice(db: &mut Connection, after: uuid::Uuid) -> Result<uuid::Uuid, Error> {
     let sql = "SELECT id FROM devices WHERE id > $1 ORDER BY id LIMIT 1 OFFSET $2";
     let rows = db
@@ -102,7 +102,7 @@ async fn end_of_slice(db: &mut Connection, after: uuid::Uuid) -> Result<uuid::Uu
 impl Problem {
     fn add(&mut self, id: uuid::Uuid) {
         self.count += 1;
-        // A whole UAID is a credential, and this much is enough to find its rows.
+        // A whole UAID is a credential. The first 8 hex digits are enough to find its rows.
         let example = format!("{:08x}…", id.as_fields().0);
         if self.examples.len() < EXAMPLES && !self.examples.contains(&example) {
             self.examples.push(example);

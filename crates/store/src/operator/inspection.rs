@@ -1,4 +1,4 @@
-//! What operators ask of the mailboxes. None of it changes anything.
+//! Read-only queries about mailboxes, for operators.
 
 use std::time::SystemTime;
 
@@ -23,25 +23,25 @@ pub struct Census {
     pub channels: u64,
     /// The messages that wait for them.
     pub waiting: u64,
-    /// The bytes that those count for.
+    /// The bytes that waiting messages count against quotas.
     pub waiting_bytes: u64,
 }
 
-/// A device as it stands.
+/// A device's current state.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct DeviceReport {
-    /// What it speaks.
+    /// Its protocol.
     pub dialect: Dialect,
-    /// Whether this node or a live one of its cluster holds it.
+    /// Whether it is connected to this node, or to another live node of the cluster.
     pub is_connected: bool,
     /// Whether it waits to be woken.
     pub is_asleep: bool,
-    /// It was there at this time, or up to 1/120 of [`Limits::device_expiry`](crate::Limits) later.
+    /// When it was last seen. May lag by up to 1/120 of [`Limits::device_expiry`](crate::Limits).
     pub seen_at: SystemTime,
     /// How many channels it has.
     pub channels: u64,
-    /// The bytes that its waiting messages count for.
+    /// The bytes that its waiting messages count against its quota.
     pub waiting_bytes: u64,
 }
 
@@ -49,7 +49,7 @@ pub struct DeviceReport {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ChannelReport {
-    /// What its URL stands for.
+    /// The subscription that its endpoint URL encodes.
     pub subscription: Subscription,
     /// Whether an operator has blocked it.
     pub is_blocked: bool,
@@ -70,7 +70,7 @@ impl ChannelReport {
 }
 
 impl Store {
-    /// Walks every device, a slice at a time, so it takes as long as the store is large.
+    /// Scans every device, 1,024 at a time, so the duration grows with the store.
     pub async fn census(&self) -> Result<Census, Error> {
         let (mut census, mut after) = (Census::default(), DeviceId::FIRST);
         loop {
@@ -119,7 +119,8 @@ impl Store {
         Ok(found.into_iter().filter_map(ChannelReport::of).collect())
     }
 
-    /// What a message's receipt says. Without one, it is stored if it still waits, and otherwise unknown.
+    /// The state in a message's receipt. With no receipt, it is `Stored` while the message is
+    /// waiting, and otherwise `None`.
     pub async fn message_state(&self, message: MessageRef) -> Result<Option<ReceiptState>, Error> {
         if let Some(receipt) = self.receipt(message).await? {
             return Ok(Some(receipt.state()));
@@ -129,7 +130,7 @@ impl Store {
         Ok(waiting.first().map(|_| ReceiptState::Stored))
     }
 
-    /// An endpoint's channel, unless that is gone.
+    /// An endpoint's channel, or `None` if the channel is gone.
     pub async fn inspect_endpoint(
         &self,
         endpoint: &Subscription,
@@ -139,7 +140,7 @@ impl Store {
         let found = self.database().with_connection(find).await?.pop();
         Ok(found
             .filter(|(_, channel)| channel.matches(endpoint))
-            // Only its URL knows an imported channel's key.
+            // An imported channel's VAPID key is recorded only in its URL.
             .and_then(|(key, channel)| {
                 ChannelReport::of((
                     key,

@@ -1,4 +1,4 @@
-//! What operators ask of the store as a whole.
+//! Operator commands that span the whole store.
 
 mod apps;
 mod check;

@@ -7,19 +7,19 @@ use crate::store::Store;
 use crate::writer::{Activity, Commit, PlainWrite};
 
 impl Store {
-    /// Checks that the writer reaches the database, and may write there. A node of a cluster must
-    /// also be hearing from the others.
+    /// Checks that the writer can reach the database and write to it. In a cluster, the `LISTEN`
+    /// connection must also be up.
     pub async fn check(&self) -> Result<(), Error> {
         self.writer().write(Probe).await?;
         self.database().check_listener()
     }
 
-    /// This node's figures. It takes no query.
+    /// This node's counters. Makes no query.
     pub fn activity(&self) -> Activity {
         self.writer().activity()
     }
 
-    /// Calls `observer` after every commit from now on. The writer waits for it, so it must be quick.
+    /// Calls `observer` after every later commit. It blocks the writer, so it must be quick.
     pub fn on_commit(&self, observer: impl Fn(&Commit<'_>) + Send + 'static) {
         self.writer().observe(Box::new(observer));
     }
@@ -29,7 +29,7 @@ impl Store {
         *self.node_name().lock() = name;
     }
 
-    /// This node, and then the cluster's others by name.
+    /// This node, then the other nodes sorted by name.
     pub async fn nodes(&self) -> Result<Vec<Node>, Error> {
         let name = self.node_name().lock().clone();
         let mut all = vec![Node::this(name, self.activity())];

@@ -1,6 +1,6 @@
 //! Copies a whole store into an empty one, between either kind of database.
 //!
-//! It learns the tables from the schema, so a later migration cannot be forgotten here.
+//! The tables are read from the schema, so new migrations need no change here.
 
 mod postgres;
 mod sqlite;
@@ -19,7 +19,7 @@ use crate::error::{Error, OpenError};
 use crate::options::Location;
 
 const ROWS_PER_STEP: usize = 512;
-/// These say nothing about devices.
+/// These tables describe the database and its servers, not devices.
 const SKIPPED_TABLES: [&str; 2] = ["_sqlx_migrations", "nodes"];
 
 /// Why nothing was copied.
@@ -35,15 +35,15 @@ pub enum TransferError {
     /// The target has rows in this table.
     #[error("the target is not empty: it has rows in `{0}`")]
     NotEmpty(String),
-    /// Both are Postgres, whose own tools do that better.
+    /// Both databases are Postgres, where `pg_dump` does the job better.
     #[error("to copy from one Postgres to another, use pg_dump")]
     BothPostgres,
-    /// One of them failed midway.
+    /// The source or the target failed during the copy.
     #[error(transparent)]
     Failed(#[from] Error),
 }
 
-/// Its names are from our own migrations, so they are safe in SQL.
+/// The names come from our own migrations, so they are safe to put in SQL.
 struct Table {
     name: String,
     columns: Vec<String>,
@@ -55,7 +55,7 @@ type Rows = Vec<Vec<Value>>;
 trait Side {
     fn execute(&mut self, sql: &str) -> Result<(), Error>;
     fn count(&mut self, table: &Table) -> Result<u64, Error>;
-    /// Hands over every row, a step at a time.
+    /// Passes every row to `take`, 512 at a time.
     fn read(
         &mut self,
         table: &Table,
@@ -66,14 +66,14 @@ trait Side {
 
 #[derive(Clone, Copy)]
 enum Purpose {
-    /// It sees one moment, while a server goes on writing.
+    /// Reads a snapshot, so a server can keep writing.
     Reading,
-    /// It keeps out a server that starts meanwhile.
+    /// Takes a lock that blocks any server that starts during the copy.
     Writing,
 }
 
-/// Copies all that `from` held at one moment, in one transaction, and returns the number of rows.
-/// `progress` is told how many have been copied, and of how many.
+/// Copies a snapshot of `from` in one transaction, and returns the number of rows. `progress` is
+/// called with the rows copied so far and the total.
 pub async fn transfer(
     from: &Location,
     to: &Location,
@@ -95,7 +95,8 @@ pub async fn transfer(
     work.await.map_err(|_| Error::Closed)?
 }
 
-/// Refuses any newer schema, since the other side would lack its additions.
+/// Applies pending migrations. Refuses any newer schema, since the other side would lack its
+/// additions.
 async fn migrate(location: &Location) -> Result<(), OpenError> {
     let database = Database::open(location).await?;
     let schema = database.schema().await;
@@ -128,7 +129,7 @@ fn copy(
     target: &mut dyn Side,
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<u64, TransferError> {
-    // Any command that has opened the target has written this, and the source has its own.
+    // Any command that opens the target writes this setting. The source's value replaces it.
     target.execute(&format!(
         "DELETE FROM settings WHERE name = '{COMPATIBILITY}'"
     ))?;
@@ -147,7 +148,7 @@ fn copy(
             Ok(())
         })?;
     }
-    // No node of the source holds a device of the target.
+    // The copied routes name the source's nodes, which do not serve the target.
     target.execute("UPDATE devices SET node = NULL WHERE node IS NOT NULL")?;
     target.execute("COMMIT")?;
     Ok(done)
