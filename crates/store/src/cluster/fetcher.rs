@@ -1,5 +1,5 @@
-//! Reads the messages that other nodes have stored for our devices, many to a query. It is only a
-//! short cut: a device that does not get its message this way reads for itself.
+//! Fetches the messages that other nodes have stored for this node's devices, up to 512 per query.
+//! This is only an optimization: if a fetch fails, the connection reads its own mailbox.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ pub(super) struct Fetcher<'a> {
 }
 
 impl<'a> Fetcher<'a> {
-    /// Returns the work that it takes, too.
+    /// Also returns the future that does the fetching, which the caller must poll.
     pub(super) fn new(
         database: &Database,
         connected: &'a ConnectedDevices,
@@ -38,12 +38,13 @@ impl<'a> Fetcher<'a> {
         (Self { connected, queue }, work)
     }
 
-    /// Gives the hint back unless it will be seen to.
+    /// Queues a fetch of the hinted message. If it cannot, it returns the hint for the caller to
+    /// apply.
     pub(super) fn try_queue(&self, hint: Hint) -> Result<(), Hint> {
         let inbox = hint
             .previous
             .and_then(|_| self.connected.inbox(hint.device));
-        // A message with TTL 0 is only for the connection that was open as it was stored.
+        // A message with TTL 0 goes only to the connection that was open when it was stored.
         let inbox = inbox.filter(|inbox| inbox.has_connection_number(hint.connection));
         self.queue
             .try_send((hint, inbox.ok_or(hint)?))

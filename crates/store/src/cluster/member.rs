@@ -1,4 +1,4 @@
-//! A node's own part: it listens for hints, shows that it is alive, and rescans.
+//! A node's cluster tasks: listening for hints, sending heartbeats, and rescanning.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use crate::writer::{Write, Writer};
 
 const RETRY: Duration = Duration::from_millis(250);
 const HEARTBEAT: Duration = Duration::from_secs(3);
-/// A node that is silent for this long counts as dead, and its devices as absent.
+/// A node with no heartbeat for this long counts as dead, and its devices as disconnected.
 const LEASE: Duration = Duration::from_secs(15);
 const SLICE: usize = 512;
 
@@ -37,7 +37,7 @@ pub(crate) struct Membership {
 }
 
 impl Membership {
-    /// Returns once other nodes can reach this one. `tasks` keep it so.
+    /// Returns once other nodes can reach this one. The background work is spawned on `tasks`.
     pub(crate) async fn join(
         self: &Arc<Self>,
         tasks: &Tasks,
@@ -59,7 +59,7 @@ impl Membership {
         Ok(())
     }
 
-    /// Sends the last hints, and gives up every route at once.
+    /// Sends the last hints and deletes this node's row, which invalidates all its routes at once.
     pub(crate) async fn leave(&self) -> Result<(), Error> {
         self.hint_sender.flush(&self.database).await?;
         let id = self.id;
@@ -113,7 +113,8 @@ impl Membership {
             .filter(|hint| !self.connected.apply_hint(*hint))
             .map(|hint| hint.device.0);
         let absent: Vec<_> = absent.collect();
-        // Their routes are stale, and a successor elsewhere may be waiting for them to go.
+        // These devices' routes are stale, and a new connection on another node may be waiting for
+        // them to be cleared.
         if !absent.is_empty() {
             self.writer.try_enqueue(ClearRoutes(absent));
         }
@@ -139,7 +140,8 @@ impl Membership {
         }
     }
 
-    /// With a `lease`, this also deletes the nodes that have been silent for longer.
+    /// Records a heartbeat. With a `lease`, also deletes nodes whose last heartbeat is older than
+    /// that.
     async fn beat(&self, lease: Option<Duration>) -> Result<(), Error> {
         let (id, node) = (
             self.id,
@@ -158,7 +160,8 @@ impl Membership {
     }
 }
 
-/// Tells each connected device where its mailbox stands.
+/// Gives each local connection its device's stored position and connection number, in case a hint
+/// was lost.
 pub(crate) async fn rescan(database: &Database, connected: &ConnectedDevices) {
     for slice in connected.devices().chunks(SLICE) {
         let rows = loop {
@@ -175,9 +178,9 @@ pub(crate) async fn rescan(database: &Database, connected: &ConnectedDevices) {
     }
 }
 
-/// Clears the routes of those of these devices that are no longer connected to this node.
+/// Clears the route of each listed device that is no longer connected to this node.
 ///
-/// It may be lost: the next hint for such a device brings another.
+/// This write may be dropped, because the next hint for such a device queues it again.
 pub(crate) struct ClearRoutes(pub(crate) Vec<DeviceId>);
 
 impl Write for ClearRoutes {

@@ -1,8 +1,9 @@
 //! How nodes that share a Postgres find each other's devices.
 //!
-//! A device's row names the node that holds it. Whoever changes its mailbox sends that node a
-//! [`Hint`] through `NOTIFY`. A hint carries no message and may be lost, so each node also looks at
-//! the rows of all its devices now and then, and whenever it may have missed one.
+//! A device's row names the node that it is connected to. A node that changes the mailbox sends
+//! that node a [`Hint`] through `NOTIFY`. A hint carries no message and may be lost, so each node
+//! also rereads the rows of its connected devices periodically, and whenever it may have missed a
+//! hint.
 
 mod fetcher;
 mod hint;

@@ -1,4 +1,4 @@
-//! The nodes that are alive. Only Postgres has any.
+//! The table of live nodes, which is used only on Postgres.
 
 use crate::db::Param::{Int, Text};
 use crate::db::{Batch, Connection, Row};
@@ -10,15 +10,15 @@ use crate::writer::Activity;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Node {
-    /// What it gave [`Store::set_node_name`].
+    /// The name set by [`Store::set_node_name`].
     pub name: String,
-    /// Whether it is the one that was asked.
+    /// Whether this is the node that answered the request.
     pub is_this: bool,
     /// Its [`Activity::connections`], a few seconds ago.
     pub connections: u64,
-    /// Its [`Activity::stored`], likewise.
+    /// Its [`Activity::stored`], a few seconds ago.
     pub stored: u64,
-    /// Its [`Activity::acked`], likewise.
+    /// Its [`Activity::acked`], a few seconds ago.
     pub acked: u64,
 }
 
@@ -34,7 +34,7 @@ impl Node {
     }
 }
 
-/// By the database's clock, so that the nodes' own need not agree.
+/// Records a heartbeat. It uses the database's clock, so the nodes' clocks need not agree.
 pub(super) async fn beat(db: &mut Connection, id: NodeId, node: &Node) -> Result<(), Error> {
     let sql = "INSERT INTO nodes (id, seen_at, name, connections, stored, acked)
                VALUES ($1, (extract(epoch FROM now()) * 1000)::bigint, $2, $3, $4, $5)
@@ -66,7 +66,7 @@ pub(crate) async fn others(db: &mut Connection, own: NodeId) -> Result<Vec<Node>
     db.query(sql, &[Int(own)]).await?.iter().map(node).collect()
 }
 
-/// Deletes those whose last beat was over `lease` milliseconds before this node's.
+/// Deletes nodes whose last heartbeat was over `lease` milliseconds before this node's.
 pub(super) async fn delete_silent(
     db: &mut Connection,
     node: NodeId,

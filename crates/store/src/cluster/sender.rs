@@ -14,7 +14,7 @@ use crate::error::Error;
 use crate::mailbox::{Changes, DeviceKey, Hint, NodeId};
 use crate::writer::Feature;
 
-/// Hints kept through an outage. Any more are left to the next rescan.
+/// The most hints kept during an outage. Further ones are dropped, and the next rescan covers them.
 const CAPACITY: usize = 65_536;
 /// A payload has to stay under 8,000 bytes, and a hint has at most 107.
 const HINTS_PER_PAYLOAD: usize = 74;
