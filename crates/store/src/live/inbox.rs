@@ -1,4 +1,4 @@
-//! What one connected device has yet to be told.
+//! The queue of notices for one connected device.
 
 use std::collections::VecDeque;
 
@@ -12,7 +12,7 @@ use crate::mailbox::{Hint, Message};
 /// Messages held in memory for one device. Any more wait in the database.
 const INBOX_CAPACITY: usize = 64;
 
-/// News for a connected device.
+/// An event for a device's connection.
 #[derive(Debug, PartialEq, Eq)]
 #[non_exhaustive]
 #[expect(
@@ -20,8 +20,8 @@ const INBOX_CAPACITY: usize = 64;
     reason = "nearly every notice is the large one"
 )]
 pub enum Notice {
-    /// A message has been committed. A reader that has passed `previous` can use it as it is; any
-    /// other has to read what lies before it.
+    /// A message has been committed. A reader that has reached `previous` can send it directly. Any
+    /// other reader must first read the earlier messages.
     Stored {
         /// The position just before the message's.
         previous: Position,
@@ -30,7 +30,8 @@ pub enum Notice {
     },
     /// The mailbox has grown up to this position; read to get the messages.
     Grown(Position),
-    /// Some of [`Store::broadcasts`](crate::Store::broadcasts) have changed. Only Web Push devices are told.
+    /// Some of [`Store::broadcasts`](crate::Store::broadcasts) have changed. Only for Web Push
+    /// devices.
     Broadcast,
     /// A newer connection holds the mailbox now.
     Superseded,
@@ -85,7 +86,7 @@ impl Inbox {
         }
     }
 
-    /// Waits until the inbox's holder has queued its last acks and is gone.
+    /// Waits until the connection has queued its last acks and dropped its mailbox.
     pub(crate) async fn released(&self) {
         self.released.notified().await;
     }

@@ -1,4 +1,4 @@
-//! The devices connected to this node, and how each hears of new messages.
+//! The devices connected to this node, and how they are notified of new messages.
 
 mod inbox;
 
@@ -106,7 +106,7 @@ impl ConnectedDevices {
         speaking.map(|(_, inbox)| inbox.clone()).collect()
     }
 
-    /// Tells every device to leave, and returns their inboxes.
+    /// Asks every connection to close, and returns their inboxes.
     pub(crate) fn close(&self) -> Vec<Arc<Inbox>> {
         let mut connected = self.connected.lock();
         connected.closed = true;
