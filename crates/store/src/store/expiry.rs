@@ -19,7 +19,7 @@ const MESSAGE_INTERVAL: Duration = Duration::from_secs(1);
 const SHORTEST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(16);
 pub(crate) const SLICE: i64 = 256;
-/// Forgetting a device deletes all its rows, so these go a few at a time.
+/// Deleting a device deletes all its rows, so each write takes only this many.
 const DEVICES_PER_WRITE: usize = 8;
 
 pub(crate) fn start(store: &Store) {
@@ -38,7 +38,7 @@ pub(crate) fn start(store: &Store) {
     });
 }
 
-/// Runs `pass` now, and again `interval` after each end. While it fails, the pause doubles, up to 16 s.
+/// Runs `pass` repeatedly, `interval` apart. While it fails, a backoff doubles from 1 s to 16 s.
 pub(crate) async fn repeat<F>(interval: Duration, pass: impl Fn() -> F)
 where
     F: Future<Output = Result<(), Error>>,
@@ -48,7 +48,7 @@ where
         backoff = match pass().await {
             Ok(()) => Duration::ZERO,
             Err(error) => {
-                // Requests report an outage loudly enough.
+                // Debug level, since failing requests already log an outage.
                 tracing::debug!(%error, "expiry was put off");
                 next_backoff(backoff)
             }
@@ -61,7 +61,8 @@ fn next_backoff(last: Duration) -> Duration {
     (last * 2).clamp(SHORTEST_BACKOFF, LONGEST_BACKOFF)
 }
 
-/// Deletes the rows that `find` returns, until it returns none. Fails if it returns the same again.
+/// Deletes the rows that `find` returns, until it returns none. Fails if it returns the same rows
+/// twice in a row.
 pub(crate) async fn delete_all<T, F, D>(
     find: impl Fn() -> F,
     delete: impl Fn(Vec<T>) -> D,
@@ -98,7 +99,7 @@ async fn expire_messages(store: &Store) -> Result<(), Error> {
     delete_all(|| find_expired(store), delete).await
 }
 
-/// The next slice of expired messages, without those of blocked devices.
+/// The next slice of expired messages, skipping devices that another transaction has locked.
 async fn find_expired(store: &Store) -> Result<Vec<MessageRef>, Error> {
     let mut from = i64::MIN;
     loop {
@@ -114,7 +115,8 @@ async fn find_expired(store: &Store) -> Result<Vec<MessageRef>, Error> {
     }
 }
 
-/// Walks the whole table. An index on `seen_at` would cost every write more than this does.
+/// Scans the whole table, because an index on `seen_at` would cost the writes more than the scan
+/// costs.
 async fn expire_devices(store: &Store) -> Result<(), Error> {
     let mut connected = store.connected().devices();
     connected.retain(|&id| !store.writer().is_blocked(id));
@@ -161,7 +163,7 @@ impl Write for MarkSeen {
     }
 }
 
-/// Forgets these devices, except those that have come back meanwhile.
+/// Deletes these devices, except any that have been seen since the scan.
 struct ExpireDevices(Vec<DeviceId>);
 
 impl Write for ExpireDevices {

@@ -20,7 +20,8 @@ const HANDOVER_TIMEOUT: Duration = Duration::from_millis(500);
 /// If the old connection is on another node, the pauses between attempts, in milliseconds.
 const HANDOVER_PAUSES: [u64; 5] = [20, 60, 120, 300, 500];
 
-/// What was waiting when a device connected: whatever lies after `start`, up to `end`.
+/// The messages that were waiting when a device connected: after `start`, up to and including
+/// `end`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Backlog {
     /// Nothing waits at or before this position.
@@ -35,11 +36,11 @@ impl Store {
         self.attach(DeviceId::random(), dialect).0
     }
 
-    /// Opens a known device's mailbox, taking it over from any older holder.
+    /// Opens a known device's mailbox, taking it over from any older connection.
     ///
-    /// `channels` is the device's own list, if it gave one. Channels not on it are deleted, and one
-    /// that the store does not know has the whole device forgotten. `None` is the answer for that,
-    /// and for a device that is unknown in this dialect.
+    /// `channels` is the device's own list, if it sent one. Stored channels that are not listed are
+    /// deleted. If a listed channel is unknown, the whole device is deleted. Returns `None` in that
+    /// case, and if the device is unknown in this dialect.
     pub async fn resume(
         &self,
         device: DeviceId,
@@ -145,7 +146,7 @@ impl Write for Hello {
                     .map(|channel| ChannelKey::new(id, channel));
                 state.deletions.channels.extend(unlisted);
             } else {
-                // It lists a channel that we lack, so it has to start over.
+                // The device lists an unknown channel, so delete it and let it register again.
                 state.deletions.devices.push(id);
                 state.ask_node_to_release(id, device);
             }

@@ -1,4 +1,4 @@
-//! The devices' side.
+//! The store's API for a connected device.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::live::{Inbox, Notice};
 use crate::mailbox::{ChannelKey, Message, RegisterRefusal, Registration, messages};
 use crate::writer::Ack;
 
-/// A connected device's hold on its messages. A node has one holder per device, the newest.
+/// A connection's handle to its device's messages. Each node keeps only a device's newest handle.
 pub struct Mailbox {
     pub(crate) store: Store,
     pub(crate) inbox: Arc<Inbox>,
@@ -31,17 +31,18 @@ impl Mailbox {
         self.device
     }
 
-    /// What was waiting when it was opened. [`Mailbox::notice`] tells of all that comes later.
+    /// The messages waiting when the mailbox was opened. [`Mailbox::notice`] reports later ones.
     pub fn backlog(&self) -> Backlog {
         self.backlog
     }
 
-    /// The least urgency that the device wants to be sent. Reads give it all messages regardless.
+    /// The minimum urgency that the device wants. Reads do not filter by it.
     pub fn min_urgency(&self) -> Urgency {
         self.min_urgency
     }
 
-    /// Stores the least urgency for the device's later connections. Once this returns, its earlier acks are saved.
+    /// Saves the minimum urgency for later connections. Once this returns, earlier acks are saved
+    /// too.
     pub async fn set_min_urgency(&mut self, min: Urgency) -> Result<(), Error> {
         self.store
             .writer()
@@ -51,7 +52,7 @@ impl Mailbox {
         Ok(())
     }
 
-    /// Waits for news. Cancel-safe.
+    /// Waits for the next notice. Cancel-safe.
     pub async fn notice(&self) -> Notice {
         self.inbox.next().await
     }
@@ -93,7 +94,7 @@ impl Mailbox {
             .await
     }
 
-    /// Reads again those of these messages that are still waiting.
+    /// Rereads the listed messages that are still waiting.
     pub async fn reread(&self, positions: &[Position]) -> Result<Vec<Message>, Error> {
         let wanted = self.references(positions);
         let database = self.store.database();
@@ -105,7 +106,7 @@ impl Mailbox {
         Ok(found.filter(|message| !message.has_expired(now)).collect())
     }
 
-    /// Finishes messages. This returns once the deletion is queued; the device's next connection to
+    /// Deletes acked messages. Returns once the deletion is queued. The device's next connection to
     /// this node queues behind it, so only a crash can bring the messages back.
     pub async fn ack(&self, positions: &[Position]) -> Result<(), Error> {
         self.store
@@ -117,8 +118,8 @@ impl Mailbox {
             .await
     }
 
-    /// Creates a channel, and the device with its first. Repeating it gives the same subscription;
-    /// with another `key` it gives a new one and ends the old.
+    /// Creates a channel, and the device too if this is its first. Repeating the call returns the
+    /// same subscription. A different `key` creates a new subscription and ends the old one.
     pub async fn register(
         &self,
         channel: &ChannelId,
@@ -166,7 +167,8 @@ impl Drop for Mailbox {
         self.store
             .connected()
             .detach((self.device, self.dialect), &self.inbox);
-        // Queued behind the last acks, so a cleared route tells the next node that they are saved.
+        // Queued behind the last acks, so once the route is cleared, the next node knows they are
+        // saved.
         if self.store.node().is_some() {
             self.store
                 .writer()

@@ -29,7 +29,7 @@ use crate::options::Limits;
 use crate::tasks::Tasks;
 use crate::writer::{Feature, Features, Writer};
 
-/// For a slice and its wait for the lock together, so that no sender waits five seconds in an outage.
+/// Covers a slice and its wait for the bulk lock, so that a sender waits under 5 s in an outage.
 const BULK_SLICE_TIMEOUT: Duration = Duration::from_millis(4_500);
 
 /// All mailboxes. Clones share one store.
@@ -38,7 +38,8 @@ pub struct Store(Arc<Handle>);
 
 struct Handle {
     shared: Arc<Shared>,
-    /// The tasks get a `Handle` of their own with no tasks, so they stop with the last user's clone.
+    /// Background tasks get a separate `Handle` with no tasks, so they stop when the last user's
+    /// `Store` is dropped.
     tasks: Tasks,
 }
 

@@ -1,4 +1,4 @@
-//! The senders' side.
+//! The store's API for senders.
 
 use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{DeviceId, MessageRef, Recipient, Subscription};
@@ -11,7 +11,7 @@ use crate::mailbox::{Accepted, BatchState, Push, PushRefusal, WhenFull, data_los
 use crate::writer::Write;
 
 impl Store {
-    /// Stores a message and tells its device. Success means that the commit is on disk.
+    /// Stores a message and notifies its device. Success means that the commit is on disk.
     pub async fn push(&self, push: Push) -> Result<Result<Accepted, PushRefusal>, Error> {
         if let Err(refusal) = self.admit(&push) {
             return Ok(Err(refusal));

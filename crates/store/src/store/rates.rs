@@ -1,5 +1,5 @@
-//! How fast each channel takes pushes. It is checked before the write queue, so that a flood to one
-//! channel does not fill that for the others.
+//! The rate limit per channel. It is checked before the write queue, so that a flood to one channel
+//! cannot fill the queue.
 
 use std::num::NonZeroU32;
 

@@ -6,14 +6,15 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::Store;
 
-/// A few devices need not take the whole period to leave.
+/// The longest pause between two devices, so that a node with few devices drains quickly.
 const LONGEST_DRAIN_GAP: Duration = Duration::from_millis(20);
 /// How long each step of closing may take.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 
 impl Store {
-    /// Sends each mailbox [`Notice::Closing`](crate::Notice::Closing) in turn, over at most `period`,
-    /// so that their devices do not all come back at once. Until its turn, each is served as usual.
+    /// Sends each mailbox [`Notice::Closing`](crate::Notice::Closing) in turn, over at most
+    /// `period`, so that devices do not all reconnect at once. Until its turn, each is served as
+    /// usual.
     pub async fn drain(&self, period: Duration) {
         self.0.shared.is_draining.send_replace(true);
         let (inboxes, start) = (self.connected().inboxes(), Instant::now());

@@ -10,14 +10,15 @@ use crate::mailbox::channels::EndReason;
 use crate::mailbox::{BatchState, ChannelKey, RegisterRefusal, Registration};
 use crate::writer::Write;
 
-/// A guess at the rows that go with a channel or a device. A batch that takes too long is split.
+/// An estimate of the rows deleted with a channel or a device. If a batch takes too long, it is
+/// split.
 pub(super) const ROWS_PER_DELETION: usize = 8;
 
 pub(crate) enum Delete {
-    /// With the reason for their receipts.
+    /// Messages, and the outcome to record in their receipts.
     Messages(Vec<MessageRef>, ReceiptState),
     Channel(ChannelKey),
-    /// With all their rows.
+    /// Devices, with all their rows.
     Devices(Vec<DeviceId>),
 }
 
