@@ -12,27 +12,27 @@ use crate::error::Error;
 pub(crate) struct Channel {
     pub(crate) generation: i64,
     pub(crate) key: Option<KeyHash>,
-    /// The app that holds a device token for it.
+    /// The app that holds a device token for this channel.
     pub(crate) app: Option<i64>,
     pub(crate) waiting: i64,
     /// The highest version that a sender has given.
     pub(crate) highest_given: Option<i64>,
-    /// The last number for the device. Unsigned, so that it can rise above any given version.
+    /// The last version number assigned for the device. Unsigned, so it can exceed any sender's.
     pub(crate) last_told: Option<u64>,
     /// For a REST channel, the ID of the key that sealed its URL.
     pub(crate) sealed_with: Option<i64>,
-    /// Why the server has ended it, and at which of its device's positions.
+    /// Why the server ended the channel, and the device's position at that time.
     pub(crate) ended: Option<(EndReason, Position)>,
 }
 
 impl Channel {
-    /// Whether the subscription's URL still stands for this channel.
+    /// Whether the subscription's URL is still valid for this channel.
     pub(crate) fn matches(&self, subscription: &Subscription) -> bool {
         self.generation == subscription.generation
             && !matches!(self.ended, Some((EndReason::Retired, _)))
     }
 
-    /// Whether only its URL knows its VAPID key, as with a channel that autopush created.
+    /// Whether the channel came from autopush, so that any VAPID key is recorded only in its URL.
     pub(crate) fn has_unknown_key(&self, id: &ChannelKey) -> bool {
         self.key.is_none() && self.generation == autopush::generation(id.device, &id.channel)
     }
@@ -127,7 +127,7 @@ pub(crate) async fn first_of(
         .collect()
 }
 
-/// The messages that wait for the devices after one, up to another.
+/// Counts the waiting messages of devices with IDs above `after` and up to `last`.
 pub(crate) async fn waiting_between(
     db: &mut Connection,
     after: DeviceId,
@@ -141,7 +141,7 @@ pub(crate) async fn waiting_between(
     rows.first().map_or(Ok(0), |row| row.get("waiting"))
 }
 
-/// Those of these IDs that some device holds.
+/// The listed channel IDs that some device already holds.
 pub(crate) async fn taken(db: &mut Connection, ids: &[ChannelId]) -> Result<Vec<ChannelId>, Error> {
     let batch = Batch::of(ids).text("channel", |id| Some(id.as_str()));
     let sql = "SELECT channel FROM batch WHERE EXISTS (SELECT 1 FROM channels WHERE id = channel)";
@@ -152,7 +152,7 @@ pub(crate) async fn taken(db: &mut Connection, ids: &[ChannelId]) -> Result<Vec<
         .collect()
 }
 
-/// Those of these subscriptions that are not gone for good.
+/// The listed subscriptions that are still valid, including blocked ones.
 pub(crate) async fn alive(
     db: &mut Connection,
     subscriptions: &[Subscription],

@@ -44,7 +44,7 @@ pub(crate) fn channel_id(row: &Row) -> Result<ChannelId, Error> {
     ChannelId::opaque(row.get("channel")?).map_err(|_| corrupt("channel ID"))
 }
 
-/// Of a channel with no VAPID key.
+/// Reads a subscription from a row, with no VAPID key.
 pub(crate) fn subscription(row: &Row) -> Result<Subscription, Error> {
     Ok(Subscription::new(
         device_id(row)?,

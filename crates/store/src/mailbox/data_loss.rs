@@ -1,5 +1,5 @@
-//! Recovery mode: for a while after a loss of data, an unknown device or channel may be one that was
-//! lost. Senders are then told to retry, because "gone" would make them delete the subscription.
+//! Recovery mode: for a while after data loss, an unknown device or channel may be one that was
+//! lost. Senders are then asked to retry, because "gone" would make them delete the subscription.
 
 use std::time::{Duration, SystemTime};
 
@@ -31,7 +31,7 @@ pub(crate) async fn since(db: &mut Connection) -> Result<Option<i64>, Error> {
     }
 }
 
-/// Returns the end of recovery mode. If the mode is on already, its end stays.
+/// Starts recovery mode, and returns its end. If the mode is already on, it is not extended.
 pub(crate) async fn start(db: &mut Connection, window: Duration) -> Result<SystemTime, Error> {
     if let Some(end) = until(db).await? {
         return Ok(end);

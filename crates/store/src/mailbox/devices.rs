@@ -5,7 +5,7 @@ use super::columns::{device_batch, device_id, urgency};
 use crate::db::{Batch, Connection, Param, Row, corrupt};
 use crate::error::Error;
 
-/// A node of a cluster. It is drawn at each start, so a restarted node holds no device.
+/// A cluster node's ID. It is random for each start, so a restarted node inherits no routes.
 pub(crate) type NodeId = i64;
 
 /// A device with its dialect, so that a hello at the wrong path does not evict the real device.
@@ -14,19 +14,20 @@ pub(crate) type DeviceKey = (DeviceId, Dialect);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Device {
     pub(crate) dialect: Dialect,
-    /// The last position handed out.
+    /// The last position assigned in its mailbox.
     pub(crate) position: Position,
     pub(crate) channels: i64,
     pub(crate) waiting_bytes: i64,
     pub(crate) seen_at: i64,
-    /// Whether it has left its socket and waits to be woken.
+    /// Whether it has disconnected and waits for a wake-up.
     pub(crate) asleep: bool,
     pub(crate) created_at: i64,
     /// The node that holds its connection, in a cluster.
     pub(crate) node: Option<NodeId>,
     /// Whether that node has a row in `nodes`.
     pub(crate) node_is_alive: bool,
-    /// Numbers its connections. It starts at the time, so it rises even if the device is created anew.
+    /// The latest connection's number. It starts at the creation time, so it rises even if the
+    /// device is deleted and recreated.
     pub(crate) connection: i64,
     pub(crate) min_urgency: Urgency,
 }
@@ -78,8 +79,8 @@ fn from_row(row: &Row) -> Result<(DeviceId, Device), Error> {
     Ok((device_id(row)?, device))
 }
 
-/// Reads devices and locks them until the commit. Whoever changes a device's channels or messages
-/// holds this lock, so its positions commit in order. Taking locks in order rules out deadlock.
+/// Reads devices and locks them until the commit. Every change to a device's channels or messages
+/// holds this lock, so its positions commit in order. Locking in ID order prevents deadlock.
 pub(crate) async fn lock(
     db: &mut Connection,
     mut ids: Vec<DeviceId>,
@@ -100,7 +101,7 @@ pub(crate) async fn lock(
         .collect()
 }
 
-/// Those of these devices that [`lock`] would wait for. Only for Postgres.
+/// The listed devices that [`lock`] would wait for. Only for Postgres.
 pub(crate) async fn locked_by_others(
     db: &mut Connection,
     ids: &[DeviceId],

@@ -7,7 +7,7 @@ use crate::options::Limits;
 
 pub(crate) struct Abilities {
     pub(crate) transport: Transport,
-    /// Web Push messages. A device without them gets an empty message as a new version.
+    /// Web Push messages. If false, an empty message is delivered as a new version.
     pub(crate) takes_web_push: bool,
     /// Text for a desktop notification.
     pub(crate) takes_text: bool,

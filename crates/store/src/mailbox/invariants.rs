@@ -2,10 +2,10 @@
 
 /// A rule, and the query that finds the rows that break it.
 pub(crate) struct Invariant {
-    /// Names the rows that break it.
+    /// Describes the rows that break the rule.
     pub(crate) problem: &'static str,
-    /// Returns an `id` for each, among the IDs above `$1` and up to `$2`. It is one statement, so it
-    /// sees one moment even while a server writes.
+    /// Returns the `id` of each offending row, among IDs above `$1` and up to `$2`. It is one
+    /// statement, so it sees a consistent snapshot even while a server writes.
     pub(crate) sql: &'static str,
 }
 

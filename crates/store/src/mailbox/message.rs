@@ -34,9 +34,9 @@ impl Push {
         Self::new(to, Kind::Message { ttl })
     }
 
-    /// A channel's new version, which replaces the last and never expires. `None` stands for the
-    /// time. For a WebSocket device it has to be a number, and one that is not above the highest so
-    /// far changes nothing; for a REST device it is any text, and the last one wins.
+    /// A channel's new version, which replaces the last and never expires. `None` means the current
+    /// time. For a WebSocket device, it must be a number, and is ignored unless it exceeds the
+    /// highest so far. For a REST device, it is any text, and the last one wins.
     pub fn version(to: Subscription, given: Option<impl ToString>) -> Self {
         Self::new(
             to,
@@ -80,14 +80,14 @@ impl Push {
         self
     }
 
-    /// Keeps a [`Receipt`](crate::Receipt) of what becomes of it.
+    /// Asks for a [`Receipt`](crate::Receipt) that tracks the message's delivery.
     pub fn with_receipt(mut self) -> Self {
         self.wants_receipt = true;
         self
     }
 }
 
-/// What a message with this payload counts for against its device's byte quota.
+/// The bytes that a message with this payload counts against its device's quota.
 pub(crate) fn size_with(payload: Option<&Payload>) -> i64 {
     // Even an empty message takes a row.
     const ROW: usize = 128;
@@ -107,23 +107,23 @@ pub(crate) fn size_with(payload: Option<&Payload>) -> i64 {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Accepted {
-    /// Names the message. It is never another message's name, even if nothing had to be stored.
+    /// Identifies the message. It is unique, even if nothing had to be stored.
     pub message: MessageRef,
-    /// What its device speaks.
+    /// The device's protocol.
     pub dialect: Dialect,
 }
 
-/// Why a push was turned down. Nothing has changed.
+/// Why a push was refused. Nothing has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum PushRefusal {
-    /// The channel has been unregistered, or its device has been forgotten.
+    /// The channel has been unregistered, or its device has been deleted.
     Gone,
-    /// The channel holds as many waiting messages as it may.
+    /// The channel has reached its quota of waiting messages.
     ChannelFull,
-    /// The device holds as many waiting bytes as it may.
+    /// The message would exceed the device's quota of waiting bytes.
     DeviceFull,
-    /// The device's protocol has no place for this kind of payload.
+    /// The device's protocol cannot carry this kind of payload.
     CannotCarryPayload,
     /// The device's protocol needs a whole number, from 0 to `i64::MAX`, as the version.
     VersionNotANumber,
@@ -131,9 +131,9 @@ pub enum PushRefusal {
     Blocked,
     /// The channel is unknown, but recovery mode is on and it may have been lost.
     Recovering,
-    /// The payload would make a line longer than PPNS devices can read, or is more than a bridge carries.
+    /// The payload exceeds the PPNS line limit, or a bridge's size limit.
     TooLargeForDevice,
-    /// The channel has had more pushes lately than its rate allows.
+    /// The channel's rate limit has been exceeded.
     TooFast,
 }
 
@@ -141,21 +141,22 @@ pub enum PushRefusal {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Message {
-    /// Its place in the mailbox.
+    /// Its position in the mailbox.
     pub position: Position,
     /// The channel it was sent to.
     pub channel: ChannelId,
-    /// A channel holds one message per slot, the newest. Topics and versions are slots.
+    /// A replacement key: a channel keeps only the newest message per slot. Topics, collapse IDs
+    /// and versions use slots.
     pub slot: Option<String>,
-    /// The number to tell the device, for a version and for all that a SimplePush device gets.
+    /// The version number to send. Set for versions, and for every message to a SimplePush device.
     pub version: Option<u64>,
     /// Its bytes, unless it is empty.
     pub payload: Option<Payload>,
-    /// What PPNS calls it, if it is from an app.
+    /// Its PPNS `push_id`, if it is from an app.
     pub push_id: Option<ShortId>,
-    /// Whether its sender wants to know what [`Mailbox::report`](crate::Mailbox::report) tells.
+    /// Whether its sender asked for a receipt. See [`Mailbox::report`](crate::Mailbox::report).
     pub has_receipt: bool,
-    /// How much it is worth the device's battery.
+    /// Its urgency (RFC 8030, section 5.3).
     pub urgency: Urgency,
     /// The `version` that autopush gave it, by which the device may know it already.
     pub imported_id: Option<Arc<str>>,
@@ -187,7 +188,7 @@ impl Message {
         self.slot.as_deref()?.strip_prefix(TOPIC_SLOT)
     }
 
-    /// When it is dropped, unless it is a version.
+    /// When it expires. `None` for a version, which never does.
     pub fn expires_at(&self) -> Option<SystemTime> {
         self.expires_at.map(clock::time)
     }

@@ -12,7 +12,7 @@ use crate::db::Param::{Int, Text, Uuid};
 use crate::db::{Batch, Connection, Row};
 use crate::error::Error;
 
-/// A message on its way into the table.
+/// A message that is about to be inserted.
 pub(crate) struct NewMessage {
     pub(crate) device: DeviceId,
     pub(crate) message: Message,
@@ -45,7 +45,7 @@ impl QuotaUse {
     }
 }
 
-/// A place in a channel that holds at most one message.
+/// A channel and a replacement key, such as a topic. A slot holds at most one message.
 pub(crate) type Slot = (ChannelKey, String);
 
 pub(crate) fn version_slot(channel: &ChannelKey) -> Slot {
@@ -133,8 +133,8 @@ pub(crate) async fn insert(db: &mut Connection, messages: &[&NewMessage]) -> Res
     db.query_batch(sql, batch).await.map(drop)
 }
 
-/// A device's live messages after a position, in order. Transient ones count only if they were
-/// stored after `connected_at`.
+/// A device's unexpired messages after a position, in order. Messages with TTL 0 are included only
+/// if they were stored after `connected_at`.
 pub(crate) async fn read_after(
     db: &mut Connection,
     after: MessageRef,
@@ -160,7 +160,7 @@ pub(crate) async fn read_after(
     db.query(sql, &params).await?.iter().map(message).collect()
 }
 
-/// Those of these messages that still exist, expired or not.
+/// The listed messages that still exist, expired or not.
 pub(crate) async fn find(
     db: &mut Connection,
     wanted: &[MessageRef],
@@ -220,7 +220,7 @@ pub(crate) async fn oldest(
         .collect()
 }
 
-/// Those of these devices' messages that have receipts.
+/// These devices' messages that have receipts.
 pub(crate) async fn with_receipts(
     db: &mut Connection,
     devices: &[DeviceId],
@@ -233,7 +233,7 @@ pub(crate) async fn with_receipts(
         .collect()
 }
 
-/// The first messages that expired within `span`, each with the time at which it did.
+/// The first messages that expired within `span`, each with its expiry time.
 pub(crate) async fn expired(
     db: &mut Connection,
     span: RangeInclusive<i64>,
@@ -259,7 +259,7 @@ pub(crate) async fn delete_of_channels(
     db: &mut Connection,
     keys: &[ChannelKey],
 ) -> Result<Deleted, Error> {
-    // IS TRUE keeps the pair away from the index, so a device is scanned once, not once per channel.
+    // IS TRUE stops an index lookup on the pair, so a device is scanned once, not once per channel.
     let sql = "DELETE FROM messages
                WHERE device IN (SELECT device FROM batch)
                  AND ((device, channel) IN (SELECT device, channel FROM batch)) IS TRUE

@@ -1,7 +1,7 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 
-/// Rows of one table, which remember how they were read.
+/// Rows of one table with their original values, so that only changed rows are written.
 pub(crate) struct TrackedRows<K, V>(HashMap<K, Versions<V>>);
 
 struct Versions<V> {
@@ -54,7 +54,7 @@ impl<K: Eq + Hash, V: Copy + PartialEq> TrackedRows<K, V> {
         self.0.remove(key);
     }
 
-    /// Changes that cancel out, as a push's and an ack's do in a channel's count, need no write.
+    /// The rows that need a write. Changes that cancel out, such as a push and its ack, need none.
     pub(crate) fn into_changed(self) -> Vec<(K, V)> {
         let changed = self
             .0
@@ -65,7 +65,7 @@ impl<K: Eq + Hash, V: Copy + PartialEq> TrackedRows<K, V> {
 }
 
 impl<K: Eq + Hash> TrackedRows<K, bool> {
-    /// For a table in which a row is either there or not.
+    /// For a set-like table, where the value says whether the row exists.
     pub(crate) fn into_added_and_removed(self) -> (Vec<K>, Vec<K>) {
         let (mut added, mut removed) = (Vec::new(), Vec::new());
         for (key, is_there) in self.into_changed() {

@@ -14,7 +14,7 @@ impl BatchState {
     pub(super) fn assert_quotas_match_rows(&self) {
         let (mut bytes, mut counts) = (HashMap::<_, i64>::new(), HashMap::<_, i64>::new());
         for message in &self.deleted {
-            // A row that is new in this batch has never counted the messages of its predecessor.
+            // A row created in this batch never counted the messages of a deleted row with its key.
             if self.devices.stored(&message.key.device).is_some() {
                 *bytes.entry(message.key.device).or_default() -= message.size;
             }

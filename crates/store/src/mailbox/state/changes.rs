@@ -5,8 +5,8 @@ use super::Hint;
 use crate::mailbox::devices::{Device, DeviceKey, NodeId};
 use crate::mailbox::messages::NewMessage;
 
-/// What a batch has done. Features read this to keep their own rows in step, and after the commit it
-/// says whom to notify.
+/// What a batch has changed. Features read this to update their own rows, and after the commit it
+/// determines whom to notify.
 #[derive(Default)]
 pub(crate) struct Changes {
     pub(crate) arrivals: Vec<Arrival>,
@@ -24,13 +24,13 @@ pub(crate) struct Changes {
     pub(crate) positions: Vec<(DeviceKey, Position)>,
     /// The numbers of new connections to this node.
     pub(crate) connections: Vec<(DeviceKey, i64)>,
-    /// For devices on other nodes.
+    /// Hints to send for devices on other nodes.
     pub(crate) hints: Vec<(NodeId, Hint)>,
 }
 
 /// A message that the batch has stored.
 pub(crate) struct Arrival {
-    /// Its device, as the message found it.
+    /// The device's row when the message was stored.
     pub(crate) recipient: Device,
     /// The mailbox's last position before this message.
     pub(crate) previous: Position,

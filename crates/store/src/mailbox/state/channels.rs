@@ -19,7 +19,7 @@ pub(crate) struct Registration {
     pub(crate) key: Option<KeyHash>,
     pub(crate) app: Option<i64>,
     pub(crate) sealed_with: Option<i64>,
-    /// For the device, if this creates it.
+    /// The device's minimum urgency, if this registration creates the device.
     pub(crate) min_urgency: Urgency,
 }
 
@@ -43,19 +43,19 @@ pub enum RegisterRefusal {
     /// Another device holds the ID.
     #[error("this channelID is in use; choose another")]
     Taken,
-    /// The device has as many channels as it may.
+    /// The device has reached its channel limit.
     #[error("this device has too many channels; unregister some")]
     TooManyChannels,
-    /// The register names an app that does not exist.
+    /// The registration names an app that does not exist.
     #[error("no app has that ID")]
     UnknownApp,
-    /// A bridged device does not come into being with its first channel.
+    /// The bridged device does not exist. Unlike other devices, it is not created by registering.
     #[error("no device has that UAID")]
     UnknownDevice,
 }
 
 impl BatchState {
-    /// The channel that a subscription's URL still stands for.
+    /// The subscription's channel, if its URL is still valid.
     pub(super) fn channel_of(&self, to: &Subscription) -> Option<Channel> {
         self.channels
             .get(&ChannelKey::of(to))
@@ -72,7 +72,7 @@ impl BatchState {
         }
         let is_new_device = self.devices.get(&key.device).is_none();
         self.channels.update(key, |channel| {
-            // The first key that a register names is then no change of key.
+            // An imported channel adopts the key of its first registration, and so keeps its URL.
             if channel.has_unknown_key(key) {
                 channel.key = request.key;
             }
@@ -80,7 +80,7 @@ impl BatchState {
         let existing = self.channels.get(key);
         let needs_new_url = match existing {
             None => self.add_channel(request).map(|()| true)?,
-            // A polling device may reuse an ID once it has been told that the channel expired.
+            // A polling device may reuse the ID of a channel that the server has ended.
             Some(channel) if transport == Transport::Polling => {
                 channel.ended.map(|_| true).ok_or(RegisterRefusal::Taken)?
             }
@@ -99,7 +99,7 @@ impl BatchState {
             channel.generation = random_i64();
             channel.sealed_with = request.sealed_with;
             channel.ended = None;
-            // But to a polling device, the version of an expired channel would look new.
+            // Except a polling device's old version, which would look like a new update.
             if transport == Transport::Polling
                 && let Some(stale) = self.slots.remove(&version_slot(key))
             {
@@ -129,7 +129,7 @@ impl BatchState {
         if device.channels >= self.limits.channels_per_device.into() {
             return Err(RegisterRefusal::TooManyChannels);
         }
-        // Without a socket, an ID has to be unique only within its device.
+        // For a polling or bridged device, an ID has to be unique only within the device.
         if !self.taken_ids.insert(key.channel.clone())
             && dialects::transport(request.dialect) == Transport::Socket
         {

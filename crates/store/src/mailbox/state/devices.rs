@@ -1,4 +1,4 @@
-//! Looking devices up, and keeping track of their absence.
+//! Looking devices up, and tracking when they were last seen.
 
 use pushbell_protocol::{DeviceId, Dialect, Position};
 
@@ -14,7 +14,8 @@ impl BatchState {
             .filter(|device| device.dialect == dialect)
     }
 
-    /// Most calls change nothing, which spares the disk when many devices reconnect at once.
+    /// Updates `seen_at` only if it is older than `seen_resolution`, which saves writes when many
+    /// devices reconnect at once.
     pub(crate) fn mark_seen(&mut self, id: DeviceId) {
         let stale = self.now - clock::millis(self.limits.seen_resolution());
         self.devices.update(&id, |device| {

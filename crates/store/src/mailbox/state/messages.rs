@@ -130,7 +130,8 @@ impl BatchState {
         }
     }
 
-    /// This takes the lock on this node's connections, so most pushes do not ask.
+    /// Whether the device is offline. This locks the connection table, so most pushes skip the
+    /// check.
     fn is_away(&self, target: &PushTarget) -> bool {
         dialects::transport(target.device.dialect) != Transport::Bridge
             && !self.is_connected(target.key.device, &target.device)
@@ -188,7 +189,7 @@ impl BatchState {
         message.expires_at = Some(self.now.saturating_add(clock::millis(lifetime)));
         message.payload = push.payload.clone();
         match push.kind {
-            // Not the time, which would leave the sender's own numbers far behind.
+            // Default to 1, not the time, which would jump far ahead of the sender's own numbers.
             Kind::Desktop { version, .. } => {
                 message.version = Some(next_version(&mut target.channel, version.unwrap_or(1)));
             }
@@ -199,7 +200,7 @@ impl BatchState {
     }
 }
 
-/// Picks the number for the device. Apps wake only on an increase, so it always rises.
+/// Picks the version number to send. Apps wake only on an increase, so it always rises.
 fn next_version(channel: &mut Channel, wanted: i64) -> u64 {
     let lowest = channel.last_told.map_or(0, |told| told.saturating_add(1));
     *channel

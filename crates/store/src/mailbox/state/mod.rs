@@ -45,7 +45,7 @@ pub(crate) struct BatchState {
     pub(crate) slots: HashMap<Slot, QuotaUse>,
     /// For channels that may overflow, the messages to evict first.
     oldest: HashMap<ChannelKey, VecDeque<QuotaUse>>,
-    /// Of the channel IDs that the batch registers, those that some device holds.
+    /// The channel IDs in this batch's registrations that some device already holds.
     taken_ids: HashSet<ChannelId>,
     /// Messages that newer ones have replaced. Some may be new in this batch too.
     replaced: HashSet<MessageRef>,
@@ -78,7 +78,8 @@ impl BatchState {
         }
     }
 
-    /// Hands out a device's next position: the time, or more if the last position has reached that.
+    /// Assigns a device's next position: the time in milliseconds, or the last position plus one if
+    /// that is higher.
     pub(crate) fn next_position(&self, device: &mut Device) -> Position {
         device.position = Position(self.now.max(device.position.0 + 1));
         device.position

@@ -29,7 +29,7 @@ impl BatchState {
         waiting + arriving > self.limits.messages_per_channel.into()
     }
 
-    /// Checks that a message fits, and evicts one if need be. So this must be the last check of a push.
+    /// Checks the quotas, and may evict a message. Eviction cannot be undone, so call this last.
     pub(super) fn reserve_quota(
         &mut self,
         target: &mut PushTarget,

@@ -13,15 +13,15 @@ pub(crate) trait Presence: Send + Sync {
     fn is_connected(&self, device: DeviceKey) -> bool;
 }
 
-/// Tells another node where one of its devices stands. Both numbers only rise, so a late or repeated
-/// hint does no harm.
+/// Gives another node the position and connection number of one of its devices. Both numbers only
+/// rise, so a late or repeated hint is harmless.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Hint {
     pub(crate) device: DeviceKey,
     pub(crate) position: Position,
     /// Any connection with a lower number has been superseded.
     pub(crate) connection: i64,
-    /// The position before, if the only news is one message at `position`.
+    /// The previous position, if the only change is one new message at `position`.
     pub(crate) previous: Option<Position>,
 }
 
@@ -46,7 +46,8 @@ impl BatchState {
         device.node_is_alive && self.other_node(device).is_some()
     }
 
-    /// Tells the device's node, if that is another. A node that seems dead is told too, in case it is not.
+    /// Queues a hint if the device is routed to another node, even one that seems dead: it may not
+    /// be.
     pub(super) fn hint(&mut self, id: DeviceId, device: &Device, previous: Option<Position>) {
         if let Some(node) = self.other_node(device) {
             self.changes.hints.push((
@@ -59,7 +60,7 @@ impl BatchState {
         }
     }
 
-    /// Tells the device's connection, on any node, to read its mailbox.
+    /// Notifies the device's connection, on any node, to read its mailbox.
     pub(crate) fn announce(&mut self, id: DeviceId) {
         if let Some(device) = self.devices.get(&id) {
             self.changes
@@ -69,7 +70,7 @@ impl BatchState {
         }
     }
 
-    /// Tells the device's node that a newer connection is coming.
+    /// Hints a higher connection number to the device's node, which then closes the old connection.
     pub(crate) fn ask_node_to_release(&mut self, id: DeviceId, mut device: Device) {
         device.connection += 1;
         self.hint(id, &device, None);
@@ -93,7 +94,8 @@ impl BatchState {
     pub(super) fn route_after_register(&mut self, id: DeviceId, is_new: bool) {
         match self.devices.get(&id) {
             Some(_) if is_new => self.take_over(id),
-            // The commit that created the device may have seemed to fail, so repeat its number.
+            // The commit that created the device may have been reported as failed, so pass on the
+            // connection number again.
             Some(device) if device.node.is_some() && device.node == self.presence.node() => {
                 self.changes
                     .connections

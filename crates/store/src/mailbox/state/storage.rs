@@ -1,5 +1,5 @@
-//! Reads a batch's rows and writes them back, with one statement per table. A statement with no rows
-//! is not sent.
+//! Reads a batch's rows and writes them back, with one statement per table. A statement with no
+//! rows is not sent.
 
 use std::collections::{HashMap, HashSet};
 use std::mem;
@@ -20,13 +20,13 @@ use crate::mailbox::{channels, devices};
 /// The rows that a batch has asked for.
 #[derive(Default)]
 pub(super) struct WantedRows {
-    /// Each with the number of pushes to it.
+    /// Each channel, with the number of pushes to it in this batch.
     channels: HashMap<ChannelKey, i64>,
     slots: Vec<Slot>,
     channel_ids: Vec<ChannelId>,
     /// Channels that evict a message when they are full.
     evicting: HashSet<ChannelKey>,
-    /// Deleted messages, whose quota goes back once their channels have been read.
+    /// Deleted messages, whose quota is freed once their channels have been read.
     pub(super) freed: Vec<QuotaUse>,
 }
 
