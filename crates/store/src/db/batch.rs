@@ -51,7 +51,7 @@ impl<'a, T> Batch<'a, T> {
         self
     }
 
-    /// The rows of each statement. An empty batch needs none.
+    /// Splits the rows into one range per statement. An empty batch has none.
     pub(super) fn chunks(&self) -> impl Iterator<Item = Range<usize>> + use<T> {
         let count = self.rows.len();
         let starts = (0..count).step_by(ROWS_PER_STATEMENT);
@@ -105,7 +105,7 @@ impl<'a, T> Batch<'a, T> {
         Ok(())
     }
 
-    /// Safe because it joins only literals and placeholders.
+    /// Safe from SQL injection, because it joins only literals and placeholders.
     fn statement(&self, source: &str, sql: &str) -> String {
         let mut text = String::from("WITH batch ");
         let mut separator = '(';

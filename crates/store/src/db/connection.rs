@@ -9,7 +9,7 @@ use super::sqlite::{self, FromValue};
 use super::{Batch, postgres};
 use crate::error::Error;
 
-/// A connection to either database. Dropping it closes it, and rolls back what it has begun.
+/// A connection to either database. Dropping it closes it, and rolls back any open transaction.
 pub(crate) enum Connection {
     Sqlite(sqlite::CheckedOut),
     Postgres(postgres::CheckedOut),
@@ -24,7 +24,7 @@ pub(crate) enum Param<'a> {
 }
 
 impl Connection {
-    /// Starts a transaction that will write. On Postgres, it waits up to `lock_timeout` for each lock.
+    /// Starts a write transaction. On Postgres, each lock wait is limited to `lock_timeout`.
     pub(crate) async fn begin(&mut self, lock_timeout: Duration) -> Result<(), Error> {
         match self {
             Self::Sqlite(checked_out) => {
@@ -50,7 +50,7 @@ impl Connection {
         }
     }
 
-    /// What SQLite finds wrong in its file. Postgres has tools of its own for that.
+    /// The faults that SQLite's integrity check finds. Empty on Postgres, which has its own tools.
     pub(crate) async fn find_damage(&mut self) -> Result<Vec<String>, Error> {
         if let Self::Postgres(_) = self {
             return Ok(Vec::new());
@@ -63,7 +63,7 @@ impl Connection {
             .collect()
     }
 
-    /// False if the primary may have changed since it was opened.
+    /// False if the Postgres primary may have changed since this connection was opened.
     pub(crate) fn is_current(&self) -> bool {
         match self {
             Self::Sqlite(_) => true,
@@ -76,7 +76,7 @@ impl Connection {
         matches!(self, Self::Postgres(_))
     }
 
-    /// Picks this database's wording.
+    /// Picks the SQL for this database.
     pub(crate) fn either(&self, sqlite: &'static str, postgres: &'static str) -> &'static str {
         match self {
             Self::Sqlite(_) => sqlite,
@@ -147,7 +147,7 @@ impl Connection {
     }
 }
 
-/// To SQLite, `$2` is a name, and is numbered by where it first appears.
+/// Binds by name, because SQLite treats `$2` as a name and numbers it by where it first appears.
 fn bind_by_name(statement: &mut Statement<'_>, params: &[Param<'_>]) -> rusqlite::Result<()> {
     for (number, param) in (1..).zip(params) {
         let name = &*format!("${number}");
@@ -178,7 +178,7 @@ impl Row {
     }
 }
 
-/// A column holds something that no Pushbell writes.
+/// The error for a column value that Pushbell would never write.
 pub(crate) fn corrupt(column: &str) -> Error {
     sqlx::Error::Decode(format!("a stored {column} is not valid").into()).into()
 }

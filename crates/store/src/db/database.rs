@@ -25,7 +25,7 @@ pub(crate) enum Database {
 }
 
 impl Database {
-    /// Connects, and applies the migrations that are due.
+    /// Connects, and applies pending migrations.
     pub(crate) async fn open(location: &Location) -> Result<Self, OpenError> {
         let (url, direct) = match location {
             Location::Sqlite(path) => {
@@ -39,7 +39,8 @@ impl Database {
         ))
     }
 
-    /// Prepares to connect, for reads only. It applies no migration, and takes a standby too.
+    /// Creates a read-only pool without connecting yet. It applies no migration, and accepts a
+    /// standby.
     pub(crate) fn open_read_only(location: &Location) -> Result<Self, Error> {
         Ok(match location {
             Location::Sqlite(path) => Self::Sqlite(sqlite::Pool::read_only(path).into()),
@@ -49,7 +50,7 @@ impl Database {
         })
     }
 
-    /// Fails if a newer release has made the schema unfit for this one.
+    /// Fails if a newer release has made the schema incompatible with this one.
     pub(crate) async fn schema(&self) -> Result<Schema, OpenError> {
         self.with_connection(async |db| schema::read(db).await)
             .await?
@@ -65,8 +66,8 @@ impl Database {
         timeout(ACQUIRE_TIMEOUT, check_out).await?
     }
 
-    /// Runs all work that uses a [`Connection`]. On SQLite that is on one of `threads`, which may
-    /// block, and to its end: no timeout interrupts a statement.
+    /// All work that uses a [`Connection`] must run through this. On SQLite, the work runs on one
+    /// of `threads`, where it may block, and always completes: no timeout interrupts a statement.
     pub(crate) async fn run<T: Send + 'static>(
         &self,
         threads: Handle,
@@ -102,7 +103,7 @@ impl Database {
     ) -> Result<T, Error> {
         let (mut connection, database) = (self.acquire(purpose).await?, self.clone());
         let whole = async move || {
-            // A pooler keeps a statement's steps together only inside a transaction.
+            // Only a transaction keeps a statement's prepare and execute on one pooled backend.
             let is_pooled =
                 matches!(&connection, Connection::Postgres(checked_out) if checked_out.is_pooled());
             if is_pooled {
@@ -123,7 +124,7 @@ impl Database {
         Box::pin(timeout(limit, self.run(Handle::current(), whole))).await?
     }
 
-    /// Moves SQLite's log into its file beside the writer, which then seldom has to stop for that.
+    /// Checkpoints SQLite's write-ahead log in the background, so the writer seldom has to.
     pub(crate) async fn checkpoint(&self) -> Result<(), Error> {
         if let Self::Sqlite(_) = self {
             let sql = "PRAGMA wal_checkpoint(PASSIVE)";
@@ -140,7 +141,7 @@ impl Database {
         }
     }
 
-    /// Fails while this node would not hear of other nodes' messages.
+    /// Fails while the `LISTEN` connection is down, since hints from other nodes would be missed.
     pub(crate) fn check_listener(&self) -> Result<(), Error> {
         match self {
             Self::Postgres(pool) if pool.has_lost_listener() => Err(Error::from_text(
@@ -150,7 +151,7 @@ impl Database {
         }
     }
 
-    /// On SQLite, a transaction locks the whole database instead.
+    /// False on SQLite, where a transaction locks the whole database.
     pub(crate) fn has_row_locks(&self) -> bool {
         matches!(self, Self::Postgres(_))
     }

@@ -3,7 +3,7 @@
 use sqlx::SqlSafeStr;
 use sqlx::migrate::{Migration, MigrationType, Migrator};
 
-/// Each with its version, title and SQL.
+/// Each migration's version, title and SQL.
 type Files = &'static [(i64, &'static str, &'static str)];
 
 const POSTGRES: Files = include!(concat!(env!("OUT_DIR"), "/postgres.rs"));
@@ -34,7 +34,7 @@ fn migrator(files: Files) -> Migrator {
         )
     });
     let mut migrator = Migrator::with_migrations(migrations.collect());
-    // `schema::read` decides about a newer schema.
+    // Unknown migrations are allowed here: `schema::read` decides whether a newer schema is usable.
     migrator.set_ignore_missing(true);
     migrator
 }

@@ -1,4 +1,5 @@
-//! Shares out a pool's connections, so that reads cannot starve the writer or the cluster's own work.
+//! Divides a pool's connections by purpose, so that reads cannot starve writes, heartbeats or
+//! hints.
 
 use std::sync::Arc;
 
@@ -59,7 +60,7 @@ impl Permits {
         u64::from(CONNECTIONS).saturating_sub(free.iter().sum())
     }
 
-    /// Waits until no read or write holds a connection, and closes.
+    /// Waits until no read or write holds a connection, then closes the semaphores.
     pub(super) async fn close_when_idle(&self) {
         let _all = (
             self.shared.acquire_many(self.shared_count).await,

@@ -1,7 +1,8 @@
 //! Which releases may use a database.
 //!
-//! A release records its newest migration in `settings`, with the oldest schema whose releases can
-//! still run on that. So an older node can restart after a migration that only added something.
+//! A release records two numbers in `settings`: its schema version, and the oldest version whose
+//! releases can still run on that schema. So an older node can restart after a migration that only
+//! added something.
 
 use std::cmp::Ordering;
 
@@ -9,11 +10,11 @@ use super::{Connection, migrations, settings};
 use crate::db::Param::{Int, Text};
 use crate::error::{Error, OpenError};
 
-/// Releases whose newest migration is at least this one work on today's schema. Raise it with any
-/// migration after which they would misread rows, or write rows that this release misreads.
+/// Releases whose newest migration is at least this one work on the current schema. Raise it with
+/// any migration after which they would misread rows, or write rows that this release misreads.
 const OLDEST_COMPATIBLE: i64 = 6;
 
-/// Its value is two numbers: a schema, and the oldest that is compatible with it.
+/// The setting that holds a schema version and the oldest version compatible with it.
 pub(crate) const COMPATIBILITY: &str = "schema_compatibility";
 
 /// How a database's schema compares with this release's.

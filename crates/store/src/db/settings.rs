@@ -24,7 +24,7 @@ pub(crate) async fn set(db: &mut Connection, name: &str, value: &str) -> Result<
     db.query(sql, &[Text(name), Text(value)]).await.map(drop)
 }
 
-/// Of several nodes that try at once, the first one's value stays.
+/// Sets a value unless one exists. If several nodes race, the first wins.
 pub(crate) async fn set_once(db: &mut Connection, name: &str, value: &str) -> Result<(), Error> {
     let sql = "INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING";
     db.query(sql, &[Text(name), Text(value)]).await.map(drop)

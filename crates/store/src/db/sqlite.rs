@@ -1,8 +1,8 @@
 //! Connections to SQLite. Their calls block, so they are used only inside
 //! [`Database::run`](super::Database::run).
 //!
-//! sqlx applies the migrations and no more. It would hand each statement to another thread, and each
-//! row back, which costs more than the statement does.
+//! sqlx is used only for migrations. It passes each statement and each row between threads, which
+//! costs more than the statement itself.
 
 use std::mem;
 use std::path::Path;
@@ -44,17 +44,17 @@ pub(crate) struct Pool {
     pub(super) permits: Permits,
 }
 
-/// A connection, which is closed unless it is given back.
+/// A connection in use. Dropping it without `check_in` closes it.
 pub(crate) struct CheckedOut {
     path: Arc<Path>,
     access: OpenFlags,
-    /// Opened by its first statement, since that blocks too.
+    /// Opened by the first statement, because opening blocks too.
     raw: Option<rusqlite::Connection>,
     _permit: OwnedSemaphorePermit,
 }
 
 impl Pool {
-    /// Creates the file if need be, and applies the migrations that are due.
+    /// Creates the file if it is missing, and applies pending migrations.
     pub(super) async fn open(path: &Path) -> Result<Self, OpenError> {
         let mut first = SqliteConnectOptions::new()
             .filename(path)
@@ -97,7 +97,7 @@ impl Pool {
         self.idle.lock().extend(checked_out.raw);
     }
 
-    /// The last connection to close moves the log into the file, so this waits for all of them.
+    /// Waits for all connections, because the last one to close checkpoints the write-ahead log.
     pub(super) async fn close(&self) {
         self.permits.close_when_idle().await;
         let idle = mem::take(&mut *self.idle.lock());
@@ -106,7 +106,7 @@ impl Pool {
 }
 
 impl CheckedOut {
-    /// Parameters that `bind` leaves alone are null.
+    /// Parameters that `bind` does not set are null.
     pub(super) fn query(
         &mut self,
         sql: &str,

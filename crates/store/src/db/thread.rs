@@ -1,7 +1,7 @@
 use tokio::runtime::{Builder, Handle, Runtime};
 
-/// One thread for blocking work, started when there is some. The runtime's own pool would hand each
-/// job to another thread, with cold caches and another of the allocator's arenas.
+/// One thread for blocking work, started on demand. The runtime's own pool would run each job on a
+/// different thread, with cold caches and a different allocator arena.
 pub(crate) struct BlockingThread(Option<Runtime>);
 
 impl BlockingThread {

@@ -1,8 +1,8 @@
 //! Connections that were closed in the middle of a statement.
 //!
 //! A backend that waits for a lock, a disk or a replica does not notice that its client has gone.
-//! So each keeps its place in the pool until Postgres shows that it has ended. Otherwise every
-//! timeout would add a backend, up to `max_connections`.
+//! So an abandoned connection keeps its pool permit until Postgres shows that the backend has
+//! exited. Otherwise every timeout would add a backend, up to `max_connections`.
 
 use std::time::{Duration, Instant};
 
@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use sqlx::postgres::PgListener;
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 
-/// Ends the backends that wait for a client or a lock. Not one that waits for a replica: its commit
-/// would become visible though no replica has it.
+/// Terminates backends that wait for a client or a lock. A backend that waits for a replica is left
+/// alone, because its commit would become visible before any replica has it.
 const TERMINATE: &str = "
     SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
     WHERE locktype = 'advisory' AND objsubid = 1 AND (classid::bigint << 32 | objid::bigint) = ANY($1)
@@ -21,7 +21,7 @@ const ENDED: &str =
 
 #[derive(Default)]
 pub(super) struct Abandoned {
-    /// Oldest first. The pool's permits bound it.
+    /// Oldest first. Each holds a pool permit, which bounds the list.
     backends: Mutex<Vec<Backend>>,
     pub(super) added: Notify,
 }
@@ -46,8 +46,8 @@ impl Abandoned {
         Some(self.backends.lock().last()?.since.elapsed())
     }
 
-    /// Frees the places of those that have ended. It asks on the listener's connection, which never
-    /// waits for a lock or a commit.
+    /// Releases the permits of backends that have exited. It queries on the listener's connection,
+    /// which never waits for a lock or a commit.
     pub(super) async fn release_ended(&self, listener: &mut PgListener) -> sqlx::Result<()> {
         let asked = Vec::from_iter(self.backends.lock().iter().map(|backend| backend.tag));
         if asked.is_empty() {
@@ -58,7 +58,7 @@ impl Abandoned {
             .execute(&mut *listener)
             .await
         {
-            // Without the right to do that, the backends end in their own time.
+            // Without permission to terminate backends, wait for them to exit by themselves.
             Ok(_) | Err(sqlx::Error::Database(_)) => {}
             Err(error) => return Err(error),
         }

@@ -1,4 +1,4 @@
-//! The connection on which a node hears from the others, and watches the server.
+//! The `LISTEN` connection, which receives hints from other nodes and probes the Postgres server.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
@@ -15,9 +15,9 @@ use super::session::SET_KEEPALIVES;
 use crate::error::Error;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
-/// A connection that is cut off, or whose server is no longer the primary, just stays silent.
+/// Probes are needed because a broken link or a demoted primary causes no error, only silence.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
-/// After a connection has been abandoned, since its backend usually ends at once.
+/// Used just after a connection has been abandoned, since its backend usually exits at once.
 const SHORTEST_PROBE_INTERVAL: Duration = Duration::from_millis(10);
 
 /// A connection to the primary that listens on one channel. It never reconnects, since its owner
@@ -56,7 +56,8 @@ impl Listener {
         Ok(listener)
     }
 
-    /// The next payload. It probes the server while it waits, and fails once that is not the primary.
+    /// Waits for the next payload, probing meanwhile. Fails once the server is no longer the
+    /// primary.
     pub(crate) async fn next(&mut self) -> Result<String, Error> {
         loop {
             let interval = self.pool.abandoned.newest_age().unwrap_or(PROBE_INTERVAL);
@@ -103,8 +104,8 @@ impl CloseOnDrop {
 }
 
 impl Drop for CloseOnDrop {
-    /// A `PgListener` spawns a last `UNLISTEN`, which on a dead link would keep its socket for good.
-    /// Spawned on a runtime that never runs, it just closes the socket.
+    /// Dropping a `PgListener` spawns an `UNLISTEN` task, which on a dead link would hold the
+    /// socket for ever. Spawning that task on a runtime that never runs just closes the socket.
     fn drop(&mut self) {
         if let Ok(idle_runtime) = runtime::Builder::new_current_thread().build() {
             let handle = idle_runtime.handle().clone();

@@ -1,7 +1,7 @@
 //! Connections to Postgres.
 //!
-//! Not sqlx's pool, which pings each connection that comes back and waits for the answer without
-//! limit. A link that drops packets would take its connections one by one.
+//! sqlx's pool is not used, because it pings each returned connection with no timeout. On a link
+//! that drops packets, it would lose its connections one by one.
 
 mod abandoned;
 mod listener;
@@ -27,15 +27,15 @@ use self::session::Session;
 use super::permits::{Permits, Purpose};
 use crate::error::{Error, OpenError};
 
-/// A connection that has been idle for longer is tried before it is lent out.
+/// A connection that has been idle for longer than this is pinged before reuse.
 const UNCHECKED_IDLE: Duration = Duration::from_millis(50);
-/// How long a connection that was idle may take to show that it still works.
+/// How long an idle connection may take to show that it still works.
 pub(crate) const STALE_TIMEOUT: Duration = Duration::from_secs(1);
 const READ_ONLY_SQLSTATE: &str = "25006";
 
 pub(crate) struct Pool {
     connector: Connector,
-    /// Set if `connector` leads to a pooler, such as PgBouncer in transaction mode.
+    /// The connector to Postgres itself, if `connector` leads to a pooler in transaction mode.
     direct: Option<Connector>,
     idle: Mutex<Vec<(Session, Instant)>>,
     pub(super) permits: Permits,
@@ -47,13 +47,14 @@ pub(crate) struct Pool {
     is_listening: AtomicBool,
 }
 
-/// A connection, which is closed unless it is given back.
+/// A connection in use. Dropping it without `check_in` closes it.
 pub(crate) struct CheckedOut {
     session: Session,
     slot: Slot,
 }
 
-/// One of the pool's connections.
+/// A checked-out connection's pool permit. If dropped mid-statement, a node moves it to
+/// `Abandoned`.
 struct Slot {
     pool: Arc<Pool>,
     permit: Option<OwnedSemaphorePermit>,
@@ -62,7 +63,7 @@ struct Slot {
 }
 
 impl Pool {
-    /// Connects, and applies the migrations that are due.
+    /// Connects, and applies pending migrations.
     pub(super) async fn open(url: &str, direct: Option<&str>) -> Result<Self, OpenError> {
         let read = |url| Connector::new(url)?.for_writing();
         let connector = read(url).map_err(Error::of_connector)?;
@@ -120,7 +121,7 @@ impl Pool {
         }
     }
 
-    /// Whether this is a node that would not hear of other nodes' messages.
+    /// Whether this is a cluster node whose `LISTEN` connection is down.
     pub(super) fn has_lost_listener(&self) -> bool {
         self.is_node.load(Relaxed) && !self.is_listening.load(Relaxed)
     }
@@ -138,12 +139,13 @@ impl Pool {
         if since.elapsed() < UNCHECKED_IDLE || session.answers_within(STALE_TIMEOUT).await {
             return Some(session);
         }
-        // Whatever broke it has broken the others.
+        // Assume that the other idle connections are broken too.
         self.idle.lock().clear();
         None
     }
 
-    /// A former primary that is still up would answer reads with old rows, and pass on no hints.
+    /// Stops the reuse of all open sessions. A former primary that is still up would answer reads
+    /// with stale rows, and deliver no hints.
     fn retire_sessions(&self) {
         let mut idle = self.idle.lock();
         self.generation.fetch_add(1, Relaxed);

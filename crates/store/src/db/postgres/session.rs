@@ -12,20 +12,21 @@ use uuid::Uuid;
 use crate::error::Error;
 
 /// No timeout covers a session that waits for the rest of a statement, or one that holds the
-/// migrations' lock. With these, Postgres notices in seconds that a node's machine is gone.
+/// migration lock. With TCP keepalives, Postgres notices in about 10 s that a node's machine is
+/// gone.
 pub(super) const SET_KEEPALIVES: &str =
     "SET tcp_keepalives_idle = 4; SET tcp_keepalives_interval = 2;
                                        SET tcp_keepalives_count = 3; SET tcp_user_timeout = 10000";
 
-/// Postgres has to give up too: after a lost connection it would keep the locks for hours.
+/// Sets server-side timeouts. Without them, a lost connection would keep its locks for hours.
 const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
                      SET LOCAL statement_timeout = '4s';
                      SET LOCAL idle_in_transaction_session_timeout = '4s'";
 
 pub(super) struct Session {
     raw: PgConnection,
-    /// The key of an advisory lock that its backend holds, by which [`Abandoned`](super::Abandoned)
-    /// finds that. Behind a pooler, the lock lasts for each transaction.
+    /// The key of an advisory lock that the backend holds, so that [`Abandoned`](super::Abandoned)
+    /// can find the backend. Behind a pooler, each transaction takes the lock again.
     pub(super) tag: i64,
     pub(super) is_pooled: bool,
     pub(super) generation: u64,
@@ -90,8 +91,8 @@ impl Session {
     }
 }
 
-/// Every statement looks rows up by key. Left to itself, Postgres plans a scan while a table is
-/// small, and keeps that plan as the table fills.
+/// Every statement looks rows up by key. By default, Postgres plans a scan while a table is small,
+/// and keeps that plan as the table grows.
 fn force_index_lookups(ends_with_transaction: bool) -> String {
     format!(
         "SELECT set_config(name, 'off', {ends_with_transaction}) FROM unnest(ARRAY[

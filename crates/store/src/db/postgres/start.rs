@@ -1,4 +1,4 @@
-//! What is checked and done once, before the pool lends a connection.
+//! Startup checks and migrations, which run once before the pool is used.
 
 use std::time::Duration;
 
@@ -16,13 +16,13 @@ const CHECK_TIMEOUT: Duration = Duration::from_secs(15);
 pub(super) async fn prepare(direct: &Connector) -> Result<(), OpenError> {
     let connect = async || direct.connect().await.map_err(Error::of_connector);
     let (mut first, mut second) = (connect().await?, connect().await?);
-    // Before any setting or lock, which a pooler would hand on to its other clients.
+    // Check before any setting or lock, which a pooler would leak to its other clients.
     let check = timeout(CHECK_TIMEOUT, have_own_backends(&mut first, &mut second)).await;
     if !check.map_err(Error::from)?? {
         return Err(OpenError::TransactionPooler);
     }
     second.close().await?;
-    // Nodes that start together take turns, under a lock that lasts for the session.
+    // Nodes that start together migrate one at a time, under a session-level lock.
     first.execute(SET_KEEPALIVES).await?;
     migrations::for_postgres().run(&mut first).await?;
     warn_unless_durable(&mut first).await?;
@@ -35,7 +35,7 @@ async fn have_own_backends(
     second: &mut PgConnection,
 ) -> sqlx::Result<bool> {
     let (one, other) = (backend_id(first).await?, backend_id(second).await?);
-    // Twice in a row, or a pooler that hands out two backends in turn would pass.
+    // Ask each connection twice in a row, or a round-robin pooler with two backends would pass.
     let again = [
         backend_id(second).await?,
         backend_id(first).await?,
