@@ -4,8 +4,8 @@ use rusqlite::Error::{FromSqlConversionFailure, Utf8Error};
 use rusqlite::ErrorCode::{ConstraintViolation, TooBig, TypeMismatch};
 use sqlx::migrate::MigrateError;
 
-/// The store could not do something just now. It says nothing about whether a device or a channel
-/// exists, and a write that failed this way may still have been committed.
+/// A store operation failed, and may be retried. The error says nothing about whether a device or a
+/// channel exists, and a failed write may still have been committed.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -18,14 +18,14 @@ pub enum Error {
     /// [`Store::close`](crate::Store::close) has been called.
     #[error("the store is closed")]
     Closed,
-    /// The database, or the way to it, failed.
+    /// The database, or the connection to it, failed.
     #[error("{0}")]
     #[non_exhaustive]
     Database(Arc<dyn std::error::Error + Send + Sync>),
 }
 
 impl Error {
-    /// A failure of the database that no library has reported.
+    /// A database failure that Pushbell detected itself, so there is no library error to wrap.
     pub(crate) fn from_text(text: &str) -> Self {
         Self::Database(Box::<dyn std::error::Error + Send + Sync>::from(text).into())
     }
@@ -38,7 +38,8 @@ impl Error {
         Self::Database(Arc::new(error))
     }
 
-    /// For work of several commits. `Overloaded` would say that none of it was done.
+    /// For work that spans several commits: replaces `Overloaded`, which implies that nothing was
+    /// written, with `TimedOut`.
     pub(crate) fn after_partial_work(self) -> Self {
         match self {
             Self::Overloaded => Self::TimedOut,
@@ -63,8 +64,8 @@ impl Error {
         matches!(cause.downcast_ref(), Some(sqlx::Error::Database(error)) if error.code().as_deref() == Some(code))
     }
 
-    /// Whether some row's contents are at fault, so that the other rows of its batch
-    /// deserve another try.
+    /// Whether one row's contents may be the cause, so that the rest of the batch is worth
+    /// retrying.
     pub(crate) fn is_caused_by_a_row(&self) -> bool {
         let Self::Database(cause) = self else {
             return false;
@@ -117,17 +118,18 @@ pub enum OpenError {
     /// The database cannot be reached or prepared.
     #[error(transparent)]
     Store(#[from] Error),
-    /// The schema is ahead of this program.
+    /// The schema is too new for this release.
     #[error(
         "a newer Pushbell has migrated this database to schema {0}; run that version or a later one"
     )]
     NewerSchema(i64),
-    /// The schema is behind this program, which was asked not to write.
+    /// The schema is older than this release's, and a read-only command cannot migrate it.
     #[error(
         "this database has the older schema {0}; start this version's server on it once, which migrates it"
     )]
     OlderSchema(i64),
-    /// Starting anyway would answer 404 for every endpoint, and senders would forget them all.
+    /// The key that sealed the endpoint URLs is missing. Starting anyway would answer 404 for every
+    /// endpoint, and senders would delete them all.
     #[error(
         "this database's endpoints were sealed with a secret key that is not here (fingerprint {0}); \
          list it in --secret-key, after the new key if you are rotating"

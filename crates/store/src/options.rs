@@ -20,7 +20,7 @@ pub enum Location {
     },
 }
 
-/// How much a device may keep waiting, and for how long.
+/// Quotas, rate limits and expiry times.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Limits {
@@ -28,7 +28,7 @@ pub struct Limits {
     pub messages_per_channel: u32,
     /// Pushes a second per channel, on each node. 0 turns the limit off.
     pub channel_rate: u32,
-    /// Pushes that a channel takes at once, before that rate applies.
+    /// Pushes that a channel accepts in a burst, before `channel_rate` applies.
     pub channel_burst: u32,
     /// Channels per device.
     pub channels_per_device: u32,
@@ -36,15 +36,16 @@ pub struct Limits {
     pub bytes_per_device: u64,
     /// Members per group.
     pub members_per_group: u32,
-    /// Pushes that a PPNS device has been sent, kept in case it missed them.
+    /// Sent pushes that are kept per PPNS device, in case the device missed them.
     pub replay_log: u32,
     /// Bytes in the longest line that PPNS devices can read.
     pub ppns_line: usize,
-    /// Parse pushes per app that wait for their time.
+    /// Scheduled Parse pushes per app.
     pub scheduled_per_app: u32,
-    /// How long a message from another node may go unnoticed, if word of it is lost.
+    /// The time between rescans, which bounds a message's delay if the hint from another node is
+    /// lost.
     pub rescan: Duration,
-    /// How long a device may stay away before it is forgotten.
+    /// How long a device may stay offline before it is deleted.
     pub device_expiry: Duration,
     /// How long a receipt is kept after its outcome.
     pub receipt_expiry: Duration,
@@ -75,13 +76,14 @@ impl Limits {
         (self.device_expiry / 120).max(Duration::from_millis(100))
     }
 
-    /// The time, in Unix milliseconds, that lies one `device_expiry` back.
+    /// Now minus `device_expiry`, in Unix milliseconds.
     pub(crate) fn expiry_cutoff(&self) -> i64 {
         clock::now().saturating_sub(clock::millis(self.device_expiry))
     }
 
-    /// Whether a device has surely been away for too long. `seen_at` may lag by one resolution
-    /// because it was not worth a write, and by another between two looks at open sockets.
+    /// Whether a device has certainly been offline for over `device_expiry`. `seen_at` may lag by
+    /// two `seen_resolution`s: one for skipped writes, and one between passes over connected
+    /// devices.
     pub(crate) fn is_absent_too_long(&self, seen_at: i64, now: i64) -> bool {
         let allowed = self
             .device_expiry
