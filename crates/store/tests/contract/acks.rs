@@ -1,4 +1,4 @@
-//! Acks wait for company, but not for long, and nothing gets ahead of them.
+//! Acks are briefly delayed to share a commit, and no later write overtakes them.
 
 use pushbell_protocol::Dialect::WebPush;
 use pushbell_store::PushRefusal;
@@ -18,7 +18,7 @@ async fn ack_one(fixture: &Fixture) {
     let (mailbox, to) = fixture.device(WebPush, "acked").await;
     let accepted = fixture.push(message(&to, "x")).await.unwrap();
     mailbox.ack(&[accepted.message.position]).await.unwrap();
-    // In a cluster, leaving would be a write that takes the ack with it.
+    // In a cluster, dropping the mailbox would queue a write, which would flush the ack.
     std::mem::forget(mailbox);
 }
 

@@ -196,7 +196,8 @@ async fn two_nodes_that_create_one_installation_lose_no_update(backend: Backend)
     assert_eq!(fixture.count("subscribers").await, 600);
 }
 
-/// Its device appears after the batch has taken its locks, as when another node has just created it.
+/// The installation's device appears after the batch has taken its locks, as when another node has
+/// just created it.
 #[tokio::test]
 async fn a_handshake_that_races_its_installation_s_creation_misses_nothing() {
     let Some(database) = Postgres::create().await else {

@@ -1,4 +1,4 @@
-//! Writes that arrive together share a transaction. Callers must not be able to tell.
+//! Writes that arrive together share a transaction. Callers must see no difference.
 
 use std::collections::BTreeMap;
 
@@ -97,7 +97,7 @@ async fn random_batches_leave_what_a_model_predicts(backend: Backend) {
             model.retain(|_, (channel, ..)| *channel != ended);
         }
 
-        // Any answered write has the acks behind it.
+        // Once a later write returns, the acks queued before it are committed.
         register(&mailbox, "a").await;
         let expected: Vec<_> = model.values().map(|(.., text)| text.clone()).collect();
         assert_eq!(texts(&read_all(&mailbox).await), expected, "round {round}");

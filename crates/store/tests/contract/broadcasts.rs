@@ -1,4 +1,4 @@
-//! What devices' questions about broadcasts cost the database, on Postgres, which can count reads.
+//! How many queries devices' broadcast requests cause. Postgres only, since it can count reads.
 
 use futures_util::future::join_all;
 use pushbell_testkit::{Backend, Postgres, eventually};

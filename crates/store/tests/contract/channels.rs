@@ -148,7 +148,7 @@ async fn a_device_has_a_limited_number_of_channels(backend: Backend) {
 async fn channels_that_a_device_does_not_list_are_deleted(backend: Backend) {
     let fixture = Fixture::open(backend).await;
     let (mailbox, listed) = fixture.device(SimplePush, "listed").await;
-    // More than one statement's worth.
+    // More than the 512 rows that fit in one statement.
     let names: Vec<_> = (0..600).map(|n| format!("unlisted {n}")).collect();
     let unlisted =
         futures_util::future::join_all(names.iter().map(|name| register(&mailbox, name))).await;

@@ -26,7 +26,7 @@ impl Fixture {
         Self::with_setup(backend, async |_| {}, change).await
     }
 
-    /// Opens a database that `prepare` has been at first.
+    /// Runs `prepare` on a new database, then opens the store.
     pub(crate) async fn with_setup(
         backend: Backend,
         prepare: impl AsyncFnOnce(&Location),
@@ -80,7 +80,7 @@ impl Fixture {
         texts(&mailbox.read(mailbox.backlog().start, 10_000).await.unwrap())
     }
 
-    /// Runs statements behind the store's back, and returns the first value of the last row.
+    /// Runs SQL directly, bypassing the store, and returns the first value of the last row.
     pub(crate) async fn sql(&self, sql: &str) -> Option<i64> {
         run_sql(&self.location, sql).await
     }

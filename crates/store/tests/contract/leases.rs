@@ -1,4 +1,4 @@
-//! A node stops shipping a bridged device's messages once it cannot be sure of its lease.
+//! A node stops forwarding a bridged device's messages once it cannot be sure of its lease.
 
 use pushbell_protocol::Dialect::Fcm;
 use pushbell_store::{BridgeLease, Route};

@@ -1,4 +1,5 @@
-//! What an earlier schema held opens whole, and a later schema opens if it says that it may.
+//! Data from an older schema survives migration, and a newer schema opens if it is marked
+//! compatible.
 
 use std::path::Path;
 
@@ -16,8 +17,8 @@ on_both_databases!(
     a_newer_schema_opens_only_if_it_is_recorded_as_compatible,
 );
 
-/// The first 16 bytes of each released migration's SHA-384. A database holds the whole checksum, and
-/// refuses to open if the file has changed.
+/// The first 16 bytes of each released migration's SHA-384. A database stores the whole checksum,
+/// and fails to open if the file has changed.
 const RELEASED: &[(&str, &str)] = &[
     (
         "postgres/0001_mailbox.sql",
