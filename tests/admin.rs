@@ -147,7 +147,7 @@ async fn the_figures_count_what_happened(backend: Backend) {
         ("pushbell_messages_stored_total", 3.0),
         ("pushbell_messages_acked_total", 1.0),
         ("pushbell_ack_delay_seconds_count", 1.0),
-        (r#"pushbell_ack_delay_seconds_bucket{le="600.0"}"#, 1.0),
+        (r#"pushbell_ack_delay_seconds_bucket{le="600"}"#, 1.0),
         ("pushbell_task_restarts_total", 0.0),
         ("pushbell_blocked_devices", 0.0),
         ("pushbell_pool_connections_max", 5.0),
