@@ -67,10 +67,11 @@ impl PendingJobs {
         while let Some(job) = self.pop(source) {
             if job.has_caller_given_up() {
                 continue;
+            } else if source == Source::Fresh && self.has_retries_for(&job.devices) {
+                // Even if the device is blocked, or this job would be held ahead of those retries.
+                self.add_retry(job);
             } else if blocked.contains_any(&job.devices) {
                 self.hold(job);
-            } else if source == Source::Fresh && self.has_retries_for(&job.devices) {
-                self.add_retry(job);
             } else if batch.is_empty() || cost + job.cost <= self.max_cost {
                 cost += job.cost;
                 batch.push(job);
@@ -237,6 +238,21 @@ mod tests {
         assert_eq!(costs(&mut pending, Source::Fresh, &none), [3]);
         assert_eq!(costs(&mut pending, Source::Retries, &none), [1, 2]);
         assert!(pending.retry_counts.is_empty());
+    }
+
+    #[test]
+    fn a_job_does_not_overtake_a_retry_while_its_device_is_blocked() {
+        let (mut pending, blocked) = (PendingJobs::new(), BlockedDevices::default());
+        let device = DeviceId::random();
+        blocked.block(&[device], Instant::now());
+        pending.put_back(Source::Retries, vec![ack(device, 1)]);
+        pending.add(vec![ack(device, 2)]);
+        for source in [Source::Fresh, Source::Retries] {
+            assert!(costs(&mut pending, source, &blocked).is_empty());
+        }
+        blocked.unblock(&[device]);
+        pending.release(&blocked);
+        assert_eq!(costs(&mut pending, Source::Retries, &blocked), [1, 2]);
     }
 
     #[test]
