@@ -121,6 +121,14 @@ impl PendingJobs {
         self.put_back(Source::Retries, free);
     }
 
+    /// Moves all fresh jobs behind the retries. In an outage each small batch would otherwise fail in
+    /// turn, and the writer would not empty its queue meanwhile.
+    pub(super) fn postpone_fresh(&mut self) {
+        while let Some(job) = self.fresh.pop_front() {
+            self.add_retry(job);
+        }
+    }
+
     /// Fails the callers that wait behind retries, since the database is down for them too.
     pub(super) fn fail_callers_behind_retries(&mut self, error: &Error) {
         if self
@@ -238,6 +246,17 @@ mod tests {
         assert_eq!(costs(&mut pending, Source::Fresh, &none), [3]);
         assert_eq!(costs(&mut pending, Source::Retries, &none), [1, 2]);
         assert!(pending.retry_counts.is_empty());
+    }
+
+    #[test]
+    fn postponed_jobs_follow_the_failed_ones() {
+        let (mut pending, none) = (PendingJobs::new(), BlockedDevices::default());
+        let device = DeviceId::random();
+        pending.add(vec![ack(device, 2), ack(device, 3)]);
+        pending.postpone_fresh();
+        pending.put_back(Source::Retries, vec![ack(device, 1)]);
+        assert!(!pending.has(Source::Fresh));
+        assert_eq!(costs(&mut pending, Source::Retries, &none), [1, 2, 3]);
     }
 
     #[test]

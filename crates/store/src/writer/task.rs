@@ -25,8 +25,8 @@ const JOBS_PER_RECEIVE: usize = 512;
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// How often to look whether a locked device is free.
 const LOCK_POLL: Duration = Duration::from_millis(100);
-/// After a commit that took less, the next batch may be larger again.
-const QUICK_COMMIT: Duration = Duration::from_secs(1);
+/// After a commit that took less, a batch of twice the size should still finish in time.
+const QUICK_COMMIT: Duration = Duration::from_secs(2);
 /// The longest that a job which timed out by itself is held back.
 const LONGEST_HOLD: Duration = Duration::from_secs(4);
 
@@ -212,6 +212,7 @@ impl Task {
         failed
             .into_iter()
             .for_each(|job| job.answer(Err(error.clone())));
+        self.pending.postpone_fresh();
         match stage {
             Stage::Begin => self.pending.fail_callers_behind_retries(error),
             Stage::Statements => {}
