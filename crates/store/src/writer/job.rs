@@ -80,6 +80,10 @@ impl Job {
         self.queued().map(|queued| &mut queued.write)
     }
 
+    pub(super) fn is_awaited_without_devices(&self) -> bool {
+        self.on_failure == OnFailure::Answer && self.devices.is_empty()
+    }
+
     /// A caller that has given up has reported a failure, so its write should not happen late.
     pub(super) fn has_caller_given_up(&self) -> bool {
         self.queued.has_caller_given_up()

@@ -174,6 +174,12 @@ impl Task {
             self.pending.put_back(source, batch);
             return true;
         }
+        if is_lock_timeout && batch.iter().all(Job::is_awaited_without_devices) {
+            // A group's row, say. The retries end when the caller gives up.
+            self.pending.put_back(Source::Retries, batch);
+            self.retry_at = Instant::now() + LOCK_POLL;
+            return false;
+        }
         if has_timed_out {
             self.pending.shrink(&batch, 4);
         }

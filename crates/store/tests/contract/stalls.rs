@@ -104,6 +104,26 @@ async fn a_lock_delays_only_its_device(lock: &str) {
 }
 
 #[tokio::test]
+async fn a_write_to_a_locked_group_is_tried_again() {
+    let Some(fixture) = on_postgres().await else {
+        return;
+    };
+    let (_, member) = fixture.device(WebPush, "member").await;
+    let group = fixture.store.create_group().await.unwrap();
+    let holder = hold_locks(&fixture, "SELECT FROM push_groups FOR UPDATE").await;
+    let unlock_after_a_failure = async {
+        let is_pending = async || fixture.store.activity().queued_writes > 0;
+        eventually("the write has met the lock", is_pending).await;
+        drop(holder);
+    };
+    let (joined, ()) = tokio::join!(
+        fixture.store.join_group(group, member),
+        unlock_after_a_failure
+    );
+    assert_eq!(joined.unwrap(), Ok(()));
+}
+
+#[tokio::test]
 async fn expiry_passes_over_a_locked_device() {
     let Some(fixture) = on_postgres().await else {
         return;
