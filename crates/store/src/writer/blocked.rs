@@ -24,6 +24,10 @@ impl BlockedDevices {
         }
     }
 
+    pub(super) fn unblock_all(&self) {
+        self.0.lock().clear();
+    }
+
     pub(super) fn contains_any(&self, devices: &[DeviceId]) -> bool {
         let blocked = self.0.lock();
         devices.iter().any(|id| blocked.contains_key(id))

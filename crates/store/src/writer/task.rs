@@ -73,6 +73,8 @@ impl Task {
                 .pending_jobs
                 .store(self.pending.len(), Ordering::Relaxed);
         }
+        self.context.blocked.unblock_all();
+        self.pending.release(&self.context.blocked);
         self.pending.add(self.acks.take_all(Instant::now()));
         for source in [Source::Fresh, Source::Retries] {
             while self.commit_batch(source).await {}
