@@ -9,6 +9,7 @@ mod rates;
 mod shutdown;
 mod writes;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -31,6 +32,8 @@ use crate::writer::{Feature, Features, Writer};
 
 /// Covers a slice and its wait for the bulk lock, so that a sender waits under 5 s in an outage.
 const BULK_SLICE_TIMEOUT: Duration = Duration::from_millis(4_500);
+/// A slice that takes longer may be waiting for a locked device, so other fan-outs go ahead.
+const LONGEST_BULK_LOCK: Duration = Duration::from_secs(1);
 
 /// All mailboxes. Clones share one store.
 #[derive(Clone)]
@@ -117,14 +120,19 @@ impl Store {
         self.0.tasks.spawn(name, Self(handle.into()), task);
     }
 
-    /// Runs one slice of a fan-out. However many fan-outs are busy, the write queue holds one slice
-    /// at a time.
+    /// Runs one slice of a fan-out. However many fan-outs are busy, the write queue normally holds
+    /// one slice at a time.
     pub(crate) async fn run_bulk_slice<T>(
         &self,
         slice: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
         let locked = async {
-            let _guard = self.0.shared.bulk_lock.lock().await;
+            let mut slice = pin!(slice);
+            let guard = self.0.shared.bulk_lock.lock().await;
+            if let Ok(result) = timeout(LONGEST_BULK_LOCK, &mut slice).await {
+                return result;
+            }
+            drop(guard);
             slice.await
         };
         timeout(BULK_SLICE_TIMEOUT, locked)

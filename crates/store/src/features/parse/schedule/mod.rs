@@ -61,7 +61,7 @@ impl Store {
             for push in page {
                 match self.send_slice(push).await {
                     Ok(()) => has_progressed = true,
-                    Err(error) if error.is_caused_by_a_row() => {
+                    Err(error) if error.is_caused_by_a_row() || error.is_timeout() => {
                         tracing::error!(%error, "cannot send a scheduled push")
                     }
                     Err(error) => return Err(error),
