@@ -51,6 +51,8 @@ fn upward_imports(file: &str, source: &str) -> Vec<String> {
     let own_rank = rank(&own).unwrap_or_else(|| panic!("{own} is missing from LAYERS"));
     // Links in comments may point anywhere.
     let code = source.lines().filter(|line| !line.trim().starts_with("//"));
+    // Neither is an import from another layer: a visibility, and an inline test module's own file.
+    let code = code.filter(|line| !line.starts_with("pub(in ") && *line != "    use super::*;");
     let words =
         code.flat_map(|line| line.split(|c: char| !c.is_alphanumeric() && !"_:".contains(c)));
     let is_upward = |word: &&str| {

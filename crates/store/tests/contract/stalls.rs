@@ -80,10 +80,12 @@ async fn a_lock_delays_only_its_device(lock: &str) {
     };
     let (mailbox, locked) = fixture.device(WebPush, "locked").await;
     let (_, other) = fixture.device(WebPush, "other").await;
-    let acked = fixture.push(message(&locked, "acked")).await.unwrap();
+    // Two, since one ack and one push would leave the channel's row unchanged.
+    let acked = join_all((0..2).map(|_| fixture.push(message(&locked, "acked")))).await;
+    let acked = Vec::from_iter(acked.iter().map(|push| push.unwrap().message.position));
     let holder = hold_locks(&fixture, lock).await;
 
-    mailbox.ack(&[acked.message.position]).await.unwrap();
+    mailbox.ack(&acked).await.unwrap();
     drop(mailbox);
     // `push` fails the test if the store times out.
     let push_to_other = async || {

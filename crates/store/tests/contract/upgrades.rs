@@ -161,7 +161,7 @@ async fn a_newer_schema_opens_only_if_it_is_recorded_as_compatible(backend: Back
     };
 
     let later_release = "
-        ALTER TABLE messages ADD COLUMN added_later bigint NOT NULL DEFAULT 0;
+        ALTER TABLE messages ADD COLUMN added_later integer NOT NULL DEFAULT 0;
         INSERT INTO _sqlx_migrations (version, description, success, checksum, execution_time)
         SELECT 999, description, success, checksum, 0 FROM _sqlx_migrations LIMIT 1";
     fixture.sql(later_release).await;
