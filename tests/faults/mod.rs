@@ -1,19 +1,20 @@
 //! The promises under faults, in the manner of Jepsen's queue workload. docs/reliability.md has the
 //! method. A seed fixes the schedule and each actor's choices, but not their timing.
 
+mod cluster;
 mod history;
+mod single;
 mod workload;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use futures_util::future::join_all;
-use pushbell_testkit::PostgresServer;
-use tokio::task::block_in_place;
 use tokio::time::sleep;
 
+use self::cluster::Cluster;
 use self::history::{Breaches, Outcome};
+use self::single::Single;
 use self::workload::Workload;
 use crate::support::*;
 
@@ -153,163 +154,6 @@ async fn run(mut system: impl System, plan: Plan) -> Breaches {
     assert!(history.accepted >= plan.messages && count(Outcome::InDoubt) > 0);
     assert!(duplicates < history.accepted / 2, "acks have no effect");
     breaches
-}
-
-/// Two nodes of each role.
-struct Cluster {
-    nodes: Vec<Node>,
-    postgres: PostgresServer,
-}
-
-impl Cluster {
-    async fn start() -> Option<Self> {
-        let postgres = block_in_place(PostgresServer::start)?;
-        let roles = ["connection", "connection", "endpoint", "endpoint"];
-        let nodes = join_all(roles.map(|role| {
-            Node::start(
-                postgres.url(),
-                role,
-                &["--drain", "1s", "--retry-interval", "5m"],
-            )
-        }))
-        .await;
-        Some(Self { nodes, postgres })
-    }
-
-    fn endpoints(&self) -> &[Node] {
-        &self.nodes[2..]
-    }
-}
-
-impl System for Cluster {
-    async fn assert_invariants(&self) {
-        let mut check = pushbell(
-            self.nodes[0].folder(),
-            &["check", "--database", self.postgres.url().as_str()],
-        );
-        Process::output(&mut check).await;
-    }
-
-    fn faults(&self) -> Vec<&'static str> {
-        vec![
-            "kill a connection node",
-            "kill an endpoint node",
-            "stop a node",
-            "crash Postgres",
-            "cut a link",
-            "blackhole a link",
-        ]
-    }
-
-    async fn workload(&self, devices: usize, rng: &mut Rng) -> Workload {
-        let sockets = self.nodes[..2]
-            .iter()
-            .map(|node| node.socket_url("/"))
-            .collect();
-        let endpoints = self.endpoints().iter().map(|node| node.url("")).collect();
-        Workload::start(sockets, endpoints, devices, rng).await
-    }
-
-    async fn suffer(&mut self, fault: &str, duration: Duration, rng: &mut Rng) {
-        let victim = match fault {
-            "kill a connection node" => 0..2,
-            "kill an endpoint node" => 2..4,
-            _ => 0..4,
-        };
-        let node = &mut self.nodes[rng.usize(victim)];
-        match fault {
-            "crash Postgres" => {
-                block_in_place(|| self.postgres.crash());
-                sleep(duration).await;
-                block_in_place(|| self.postgres.restart());
-            }
-            "cut a link" | "blackhole a link" => {
-                node.link.set(if fault == "cut a link" {
-                    State::Cut
-                } else {
-                    State::Blackhole
-                });
-                sleep(duration).await;
-                node.link.set(State::Up);
-            }
-            _ => interrupt(node, fault == "stop a node", duration).await,
-        }
-    }
-}
-
-/// One server on SQLite, on a disk that can fill.
-struct Single {
-    server: Server,
-    /// A channel that nobody reads, with which to use up the room that SQLite's files still have.
-    ballast: Endpoint,
-    disk: Option<Disk>,
-}
-
-impl Single {
-    async fn start() -> Self {
-        let flags = [
-            "--public-url",
-            PUBLIC_URL,
-            "--drain",
-            "1s",
-            "--max-channel-messages",
-            "1000000",
-            "--max-device-bytes",
-            "1000000000",
-        ];
-        let disk = Disk::mount(400);
-        let server = match &disk {
-            Some(disk) => disk.server(&flags).await,
-            None => Server::with(Backend::Sqlite, &flags).await,
-        };
-        let (_, ballast) = server.subscriber().await;
-        let ballast = ballast.at(&ballast.url.replace(PUBLIC_URL, &server.url("")));
-        Self {
-            server,
-            ballast,
-            disk,
-        }
-    }
-}
-
-impl System for Single {
-    async fn assert_invariants(&self) {
-        match &self.disk {
-            Some(disk) => drop(Process::output(&mut disk.command(&["check"])).await),
-            None => self.server.assert_consistent().await,
-        }
-    }
-
-    fn faults(&self) -> Vec<&'static str> {
-        let faults = ["kill the server", "stop the server", "kill the server"].into_iter();
-        faults
-            .chain(self.disk.as_ref().map(|_| "fill the disk"))
-            .collect()
-    }
-
-    async fn workload(&self, devices: usize, rng: &mut Rng) -> Workload {
-        Workload::start(
-            vec![self.server.socket_url("/")],
-            vec![self.server.url("")],
-            devices,
-            rng,
-        )
-        .await
-    }
-
-    async fn suffer(&mut self, fault: &str, duration: Duration, _: &mut Rng) {
-        let Some(disk) = self.disk.as_ref().filter(|_| fault == "fill the disk") else {
-            return interrupt(&mut self.server, fault == "stop the server", duration).await;
-        };
-        block_in_place(|| disk.fill());
-        let weigh = async |_| self.ballast.push([0; 5_000]).send().await.status;
-        eventually("writes fail", async || {
-            join_all((0..10).map(weigh)).await.contains(&503)
-        })
-        .await;
-        sleep(duration).await;
-        disk.free();
-    }
 }
 
 async fn interrupt(server: &mut Server, is_orderly: bool, duration: Duration) {

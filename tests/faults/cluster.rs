@@ -1,0 +1,95 @@
+//! The faults of a cluster on Postgres.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures_util::future::join_all;
+use pushbell_testkit::PostgresServer;
+use tokio::task::block_in_place;
+use tokio::time::sleep;
+
+use super::workload::Workload;
+use super::{System, interrupt};
+use crate::support::*;
+
+/// Two nodes of each role.
+pub(super) struct Cluster {
+    nodes: Vec<Node>,
+    postgres: PostgresServer,
+}
+
+impl Cluster {
+    pub(super) async fn start() -> Option<Self> {
+        let postgres = block_in_place(PostgresServer::start)?;
+        let roles = ["connection", "connection", "endpoint", "endpoint"];
+        let nodes = join_all(roles.map(|role| {
+            Node::start(
+                postgres.url(),
+                role,
+                &["--drain", "1s", "--retry-interval", "5m"],
+            )
+        }))
+        .await;
+        Some(Self { nodes, postgres })
+    }
+
+    pub(super) fn endpoints(&self) -> &[Node] {
+        &self.nodes[2..]
+    }
+}
+
+impl System for Cluster {
+    async fn assert_invariants(&self) {
+        let mut check = pushbell(
+            self.nodes[0].folder(),
+            &["check", "--database", self.postgres.url().as_str()],
+        );
+        Process::output(&mut check).await;
+    }
+
+    fn faults(&self) -> Vec<&'static str> {
+        vec![
+            "kill a connection node",
+            "kill an endpoint node",
+            "stop a node",
+            "crash Postgres",
+            "cut a link",
+            "blackhole a link",
+        ]
+    }
+
+    async fn workload(&self, devices: usize, rng: &mut Rng) -> Workload {
+        let sockets = self.nodes[..2]
+            .iter()
+            .map(|node| node.socket_url("/"))
+            .collect();
+        let endpoints = self.endpoints().iter().map(|node| node.url("")).collect();
+        Workload::start(sockets, endpoints, devices, rng).await
+    }
+
+    async fn suffer(&mut self, fault: &str, duration: Duration, rng: &mut Rng) {
+        let victim = match fault {
+            "kill a connection node" => 0..2,
+            "kill an endpoint node" => 2..4,
+            _ => 0..4,
+        };
+        let node = &mut self.nodes[rng.usize(victim)];
+        match fault {
+            "crash Postgres" => {
+                block_in_place(|| self.postgres.crash());
+                sleep(duration).await;
+                block_in_place(|| self.postgres.restart());
+            }
+            "cut a link" | "blackhole a link" => {
+                node.link.set(if fault == "cut a link" {
+                    State::Cut
+                } else {
+                    State::Blackhole
+                });
+                sleep(duration).await;
+                node.link.set(State::Up);
+            }
+            _ => interrupt(node, fault == "stop a node", duration).await,
+        }
+    }
+}
