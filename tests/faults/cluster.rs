@@ -9,7 +9,7 @@ use tokio::task::block_in_place;
 use tokio::time::sleep;
 
 use super::workload::Workload;
-use super::{System, interrupt};
+use super::{FLAGS, System, interrupt};
 use crate::support::*;
 
 /// Two nodes of each role.
@@ -22,14 +22,8 @@ impl Cluster {
     pub(super) async fn start() -> Option<Self> {
         let postgres = block_in_place(PostgresServer::start)?;
         let roles = ["connection", "connection", "endpoint", "endpoint"];
-        let nodes = join_all(roles.map(|role| {
-            Node::start(
-                postgres.url(),
-                role,
-                &["--drain", "1s", "--retry-interval", "5m"],
-            )
-        }))
-        .await;
+        let flags = [FLAGS, &["--retry-interval", "5m"]].concat();
+        let nodes = join_all(roles.map(|role| Node::start(postgres.url(), role, &flags))).await;
         Some(Self { nodes, postgres })
     }
 

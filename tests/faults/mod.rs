@@ -3,6 +3,7 @@
 
 mod cluster;
 mod history;
+mod power;
 mod single;
 mod workload;
 
@@ -14,9 +15,20 @@ use tokio::time::sleep;
 
 use self::cluster::Cluster;
 use self::history::{Breaches, Outcome};
+use self::power::PowerCuts;
 use self::single::Single;
 use self::workload::Workload;
 use crate::support::*;
+
+/// The quotas are raised, so that the absent device gets new messages throughout a run.
+const FLAGS: &[&str] = &[
+    "--drain",
+    "1s",
+    "--max-channel-messages",
+    "1000000",
+    "--max-device-bytes",
+    "1000000000",
+];
 
 struct Plan {
     devices: usize,
@@ -38,6 +50,10 @@ const LONG: Plan = Plan {
     faults: 100,
     longest_fault: Duration::from_secs(5),
 };
+const LONG_ON_SQLITE: Plan = Plan {
+    longest_fault: SHORT.longest_fault,
+    ..LONG
+};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_short_run_on_postgres() {
@@ -53,6 +69,14 @@ async fn a_short_run_on_sqlite() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_short_run_of_power_cuts() {
+    let Some(system) = PowerCuts::start().await else {
+        return;
+    };
+    assert_eq!(run(system, SHORT).await, Breaches::default());
+}
+
+#[tokio::test(flavor = "multi_thread")]
 #[ignore = "takes minutes"]
 async fn a_long_run_on_postgres() {
     assert_eq!(
@@ -64,11 +88,15 @@ async fn a_long_run_on_postgres() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "takes minutes"]
 async fn a_long_run_on_sqlite() {
-    let plan = Plan {
-        longest_fault: SHORT.longest_fault,
-        ..LONG
-    };
-    assert_eq!(run(Single::start().await, plan).await, Breaches::default());
+    let system = Single::start().await;
+    assert_eq!(run(system, LONG_ON_SQLITE).await, Breaches::default());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "takes minutes"]
+async fn a_long_run_of_power_cuts() {
+    let system = PowerCuts::start().await.unwrap();
+    assert_eq!(run(system, LONG_ON_SQLITE).await, Breaches::default());
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -8,7 +8,7 @@ use tokio::task::block_in_place;
 use tokio::time::sleep;
 
 use super::workload::Workload;
-use super::{System, interrupt};
+use super::{FLAGS, System, interrupt};
 use crate::support::*;
 
 /// One server on SQLite, on a disk that can fill.
@@ -21,16 +21,7 @@ pub(super) struct Single {
 
 impl Single {
     pub(super) async fn start() -> Self {
-        let flags = [
-            "--public-url",
-            PUBLIC_URL,
-            "--drain",
-            "1s",
-            "--max-channel-messages",
-            "1000000",
-            "--max-device-bytes",
-            "1000000000",
-        ];
+        let flags = [FLAGS, &["--public-url", PUBLIC_URL]].concat();
         let disk = Disk::mount(400);
         let server = match &disk {
             Some(disk) => disk.server(&flags).await,

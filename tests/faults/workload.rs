@@ -76,6 +76,7 @@ impl Workload {
                     world: world.clone(),
                     uaid,
                     channels,
+                    is_absent: index == 0,
                     ended: HashSet::new(),
                     rng: rng.fork(),
                 }
@@ -184,6 +185,8 @@ struct Receiver {
     world: Arc<World>,
     uaid: String,
     channels: Vec<(String, usize)>,
+    /// It stays away until the drain, so its messages have to outlast every fault in the store.
+    is_absent: bool,
     /// The last messages that it has seen. One that was in doubt may have a successor.
     ended: HashSet<Id>,
     rng: Rng,
@@ -191,6 +194,9 @@ struct Receiver {
 
 impl Receiver {
     async fn run(mut self) {
+        while self.is_absent && !self.world.is_ending() {
+            sleep(BACKOFF).await;
+        }
         // Left open, as by a device that has lost its signal.
         let mut _abandoned = None;
         while !self.has_seen_all() {
