@@ -8,6 +8,7 @@ use pushbell_testkit::PostgresServer;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 
+use super::phones::Bridge;
 use super::workload::Workload;
 use super::{FLAGS, System, interrupt};
 use crate::support::*;
@@ -16,15 +17,21 @@ use crate::support::*;
 pub(super) struct Cluster {
     nodes: Vec<Node>,
     postgres: PostgresServer,
+    bridge: Bridge,
 }
 
 impl Cluster {
     pub(super) async fn start() -> Option<Self> {
         let postgres = block_in_place(PostgresServer::start)?;
         let roles = ["connection", "connection", "endpoint", "endpoint"];
-        let flags = [FLAGS, &["--retry-interval", "5m"]].concat();
+        let bridge = Bridge::start().await;
+        let flags = [FLAGS, &bridge.flags(), &["--retry-interval", "5m"]].concat();
         let nodes = join_all(roles.map(|role| Node::start(postgres.url(), role, &flags))).await;
-        Some(Self { nodes, postgres })
+        Some(Self {
+            nodes,
+            postgres,
+            bridge,
+        })
     }
 
     pub(super) fn endpoints(&self) -> &[Node] {
@@ -52,13 +59,14 @@ impl System for Cluster {
         ]
     }
 
-    async fn workload(&self, devices: usize, rng: &mut Rng) -> Workload {
+    async fn workload(&self, devices: usize, phones: usize, rng: &mut Rng) -> Workload {
         let sockets = self.nodes[..2]
             .iter()
             .map(|node| node.socket_url("/"))
             .collect();
         let endpoints = self.endpoints().iter().map(|node| node.url("")).collect();
-        Workload::start(sockets, endpoints, devices, rng).await
+        let phones = self.bridge.register(&self.endpoints()[0], phones).await;
+        Workload::start(sockets, endpoints, devices, phones, rng).await
     }
 
     async fn suffer(&mut self, fault: &str, duration: Duration, rng: &mut Rng) {

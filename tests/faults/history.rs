@@ -14,12 +14,26 @@ pub(super) enum Outcome {
     InDoubt,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum ReceiptState {
+    /// `stored` or `sent`.
+    Open,
+    Delivered,
+    /// Another outcome, or no such receipt. Nothing in the workload gives cause for either.
+    Other,
+}
+
 #[derive(Default)]
 pub(super) struct History {
     pub(super) sent: HashMap<Id, Outcome>,
     pub(super) accepted: usize,
     /// The channel on which each arrived, and the message that its body named, in order.
-    pub(super) deliveries: Vec<(usize, Option<Id>)>,
+    deliveries: Vec<(usize, Option<Id>)>,
+    arrived: HashSet<Id>,
+    /// The accepted messages that asked for a receipt, each with its URL.
+    pub(super) receipts: Vec<(Id, String)>,
+    /// What each read of a receipt said, and whether its message had arrived by then, in order.
+    receipt_reads: Vec<(Id, ReceiptState, bool)>,
     /// Answers that made trouble look like "gone": another status, or a new UAID.
     pub(super) false_goodbyes: usize,
 }
@@ -32,6 +46,10 @@ pub(super) struct Breaches {
     pub(super) crossed: usize,
     pub(super) out_of_order: usize,
     pub(super) false_goodbyes: usize,
+    /// Reads that said `delivered` before the arrival, took an outcome back, or gave any other outcome.
+    pub(super) false_receipts: usize,
+    /// Receipts that never had an outcome.
+    pub(super) open_receipts: usize,
 }
 
 impl History {
@@ -40,11 +58,30 @@ impl History {
         self.accepted += usize::from(outcome == Outcome::Accepted);
     }
 
+    pub(super) fn record_delivery(&mut self, channel: usize, id: Option<Id>) {
+        self.deliveries.push((channel, id));
+        self.arrived.extend(id);
+    }
+
+    pub(super) fn has_arrived(&self, id: Id) -> bool {
+        self.arrived.contains(&id)
+    }
+
+    pub(super) fn record_receipt(&mut self, id: Id, state: ReceiptState) {
+        self.receipt_reads.push((id, state, self.has_arrived(id)));
+    }
+
+    /// The reads of a receipt whose message had not arrived. Only those can catch an early `delivered`.
+    pub(super) fn early_receipt_reads(&self) -> usize {
+        let reads = self.receipt_reads.iter();
+        reads.filter(|(_, _, had_arrived)| !had_arrived).count()
+    }
+
     /// Returns the breaches, and the number of duplicates, which are allowed.
     pub(super) fn check(&self) -> (Breaches, usize) {
         let mut breaches = Breaches {
             false_goodbyes: self.false_goodbyes,
-            ..Breaches::default()
+            ..self.check_receipts()
         };
         let (mut seen, mut newest, mut duplicates) = (HashSet::new(), HashMap::new(), 0);
         for &(channel, id) in &self.deliveries {
@@ -64,6 +101,27 @@ impl History {
             |(id, outcome): &(&Id, &Outcome)| **outcome == Outcome::Accepted && !seen.contains(*id);
         breaches.lost = self.sent.iter().filter(is_lost).count();
         (breaches, duplicates)
+    }
+
+    fn check_receipts(&self) -> Breaches {
+        let (mut ended, mut false_receipts) = (HashSet::new(), 0);
+        for &(id, state, had_arrived) in &self.receipt_reads {
+            let is_true = match state {
+                ReceiptState::Open => !ended.contains(&id),
+                ReceiptState::Delivered => had_arrived,
+                ReceiptState::Other => false,
+            };
+            false_receipts += usize::from(!is_true);
+            if state != ReceiptState::Open {
+                ended.insert(id);
+            }
+        }
+        let open = self.receipts.iter().filter(|(id, _)| !ended.contains(id));
+        Breaches {
+            false_receipts,
+            open_receipts: open.count(),
+            ..Breaches::default()
+        }
     }
 }
 
@@ -115,4 +173,26 @@ fn the_checker_sees_each_kind_of_breach() {
             ..none()
         }
     );
+}
+
+#[test]
+fn the_checker_sees_each_kind_of_wrong_receipt() {
+    use ReceiptState::{Delivered, Open, Other};
+    // Takes the reads before and after the arrival, and counts the false and the open receipts.
+    let check = |before: &[ReceiptState], after: &[ReceiptState]| {
+        let (mut history, id) = (History::default(), (0, 0));
+        history.record(id, Outcome::Accepted);
+        history.receipts.push((id, String::new()));
+        before.iter().for_each(|&s| history.record_receipt(id, s));
+        history.record_delivery(0, Some(id));
+        after.iter().for_each(|&s| history.record_receipt(id, s));
+        let (breaches, _) = history.check();
+        (breaches.false_receipts, breaches.open_receipts)
+    };
+
+    assert_eq!(check(&[Open], &[Open, Delivered, Delivered]), (0, 0));
+    assert_eq!(check(&[Delivered], &[Delivered]), (1, 0));
+    assert_eq!(check(&[], &[Delivered, Open, Delivered]), (1, 0));
+    assert_eq!(check(&[Open], &[Other]), (1, 0));
+    assert_eq!(check(&[Open], &[Open]), (0, 1));
 }

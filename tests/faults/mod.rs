@@ -3,7 +3,11 @@
 
 mod cluster;
 mod history;
+mod phones;
 mod power;
+mod receipts;
+mod receiver;
+mod sender;
 mod single;
 mod workload;
 
@@ -14,7 +18,7 @@ use fastrand::Rng;
 use tokio::time::sleep;
 
 use self::cluster::Cluster;
-use self::history::{Breaches, Outcome};
+use self::history::{Breaches, Id, Outcome};
 use self::power::PowerCuts;
 use self::single::Single;
 use self::workload::Workload;
@@ -32,6 +36,7 @@ const FLAGS: &[&str] = &[
 
 struct Plan {
     devices: usize,
+    phones: usize,
     messages: usize,
     faults: usize,
     longest_fault: Duration,
@@ -39,6 +44,7 @@ struct Plan {
 
 const SHORT: Plan = Plan {
     devices: 10,
+    phones: 2,
     messages: 2_000,
     faults: 6,
     longest_fault: Duration::from_secs(1),
@@ -46,6 +52,7 @@ const SHORT: Plan = Plan {
 /// Some of its faults outlast every timeout on the way to the database.
 const LONG: Plan = Plan {
     devices: 100,
+    phones: 10,
     messages: 500_000,
     faults: 100,
     longest_fault: Duration::from_secs(5),
@@ -104,7 +111,7 @@ async fn the_run_fails_if_a_server_answers_for_what_it_has_not_committed() {
     let Some(cluster) = Cluster::start().await else {
         return;
     };
-    let workload = cluster.workload(3, &mut Rng::with_seed(1)).await;
+    let workload = cluster.workload(3, 0, &mut Rng::with_seed(1)).await;
     let (link, before) = (&cluster.endpoints()[0].link, workload.accepted());
 
     link.sabotage(Fault::FakeCommits);
@@ -119,7 +126,7 @@ async fn the_run_fails_if_a_server_answers_for_what_it_has_not_committed() {
 
 trait System {
     fn faults(&self) -> Vec<&'static str>;
-    async fn workload(&self, devices: usize, rng: &mut Rng) -> Workload;
+    async fn workload(&self, devices: usize, phones: usize, rng: &mut Rng) -> Workload;
     /// Causes a fault, and undoes it after `duration`.
     async fn suffer(&mut self, fault: &str, duration: Duration, rng: &mut Rng);
     /// Runs `pushbell check`. A failed assertion in a server shows when its `Process` is dropped.
@@ -136,7 +143,7 @@ async fn run(mut system: impl System, plan: Plan) -> Breaches {
         .take(plan.faults)
         .collect();
     rng.shuffle(&mut schedule);
-    let workload = system.workload(plan.devices, &mut rng).await;
+    let workload = system.workload(plan.devices, plan.phones, &mut rng).await;
 
     let mut tally = BTreeMap::<_, usize>::new();
     for (done, fault) in (1..).zip(schedule) {
@@ -179,6 +186,16 @@ async fn run(mut system: impl System, plan: Plan) -> Breaches {
         count(Outcome::InDoubt),
         count(Outcome::Refused)
     );
+    // The phones' channels have the first numbers.
+    let is_bridged =
+        |(id, outcome): &(&Id, &Outcome)| id.0 < plan.phones && **outcome == Outcome::Accepted;
+    println!(
+        "of those accepted, {} were for phones and {} had receipts, which were read {} times before the arrival",
+        history.sent.iter().filter(is_bridged).count(),
+        history.receipts.len(),
+        history.early_receipt_reads()
+    );
+    assert!(history.early_receipt_reads() > 0);
     assert!(history.accepted >= plan.messages && count(Outcome::InDoubt) > 0);
     assert!(duplicates < history.accepted / 2, "acks have no effect");
     breaches

@@ -8,6 +8,7 @@ use fastrand::Rng;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 
+use super::phones::Bridge;
 use super::workload::Workload;
 use super::{FLAGS, System};
 use crate::support::*;
@@ -16,14 +17,20 @@ use crate::tls::round_trip;
 pub(super) struct PowerCuts {
     server: Server,
     power: Power,
+    bridge: Bridge,
 }
 
 impl PowerCuts {
     pub(super) async fn start() -> Option<Self> {
         let power = block_in_place(Power::build)?;
-        let flags = [FLAGS, &["--public-url", PUBLIC_URL]].concat();
+        let bridge = Bridge::start().await;
+        let flags = [FLAGS, &bridge.flags(), &["--public-url", PUBLIC_URL]].concat();
         let server = power.server(&flags).await;
-        Some(Self { server, power })
+        Some(Self {
+            server,
+            power,
+            bridge,
+        })
     }
 }
 
@@ -42,9 +49,10 @@ impl System for PowerCuts {
         ]
     }
 
-    async fn workload(&self, devices: usize, rng: &mut Rng) -> Workload {
+    async fn workload(&self, devices: usize, phones: usize, rng: &mut Rng) -> Workload {
         let (socket, endpoint) = (self.server.socket_url("/"), self.server.url(""));
-        Workload::start(vec![socket], vec![endpoint], devices, rng).await
+        let phones = self.bridge.register(&self.server, phones).await;
+        Workload::start(vec![socket], vec![endpoint], devices, phones, rng).await
     }
 
     /// The power returns at once, since nothing would happen while it was off.
@@ -68,7 +76,7 @@ async fn a_power_cut_loses_accepted_messages_if_syncs_do_nothing() {
         return;
     };
     let mut rng = Rng::with_seed(1);
-    let workload = system.workload(3, &mut rng).await;
+    let workload = system.workload(3, 0, &mut rng).await;
 
     system.power.ignore_syncs();
     let before = workload.accepted();

@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 
+use super::phones::Bridge;
 use super::workload::Workload;
 use super::{FLAGS, System, interrupt};
 use crate::support::*;
@@ -17,11 +18,13 @@ pub(super) struct Single {
     /// A channel that nobody reads, with which to use up the room that SQLite's files still have.
     ballast: Endpoint,
     disk: Option<Disk>,
+    bridge: Bridge,
 }
 
 impl Single {
     pub(super) async fn start() -> Self {
-        let flags = [FLAGS, &["--public-url", PUBLIC_URL]].concat();
+        let bridge = Bridge::start().await;
+        let flags = [FLAGS, &bridge.flags(), &["--public-url", PUBLIC_URL]].concat();
         let disk = Disk::mount(400);
         let server = match &disk {
             Some(disk) => disk.server(&flags).await,
@@ -33,6 +36,7 @@ impl Single {
             server,
             ballast,
             disk,
+            bridge,
         }
     }
 }
@@ -52,11 +56,12 @@ impl System for Single {
             .collect()
     }
 
-    async fn workload(&self, devices: usize, rng: &mut Rng) -> Workload {
+    async fn workload(&self, devices: usize, phones: usize, rng: &mut Rng) -> Workload {
         Workload::start(
             vec![self.server.socket_url("/")],
             vec![self.server.url("")],
             devices,
+            self.bridge.register(&self.server, phones).await,
             rng,
         )
         .await
