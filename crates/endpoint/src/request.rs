@@ -13,6 +13,7 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use pushbell_protocol::Subscription;
 use pushbell_protocol::receipt::Preferences;
+use pushbell_store::Store;
 
 use crate::EndpointContext;
 use crate::error::ApiError;
@@ -72,8 +73,9 @@ pub(crate) fn header(head: &Parts, name: impl AsHeaderName) -> Option<Cow<'_, st
     lines.reduce(|joined, line| Cow::Owned(joined.into_owned() + "," + &line))
 }
 
-pub(crate) fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+pub(crate) fn unix_time(store: &Store) -> Duration {
+    let since_epoch = store.time().duration_since(SystemTime::UNIX_EPOCH);
+    since_epoch.unwrap_or_default()
 }
 
 /// Why a body could not be read.

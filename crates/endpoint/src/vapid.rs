@@ -42,12 +42,16 @@ impl VapidVerifier {
         };
         let crypto_key = header(head, CRYPTO_KEY);
         let verified = self.verify(&authorization, crypto_key.as_deref(), head)?;
-        let sender = verified.sender_at(now())?;
+        let sender = verified.sender_at(self.now())?;
         match restricted_to {
             Some(key) if key != sender => Err(VapidError::WrongKey.into()),
             _ if self.store.is_key_blocked(sender) => Err(ApiError::BlockedKey),
             _ => Ok(()),
         }
+    }
+
+    fn now(&self) -> i64 {
+        unix_time(&self.store).as_secs().cast_signed()
     }
 
     /// Lists every fault in a request's credentials, whereas [`VapidVerifier::authorize`] stops at
@@ -61,9 +65,10 @@ impl VapidVerifier {
         let (ApiError::Vapid(_), Ok(credentials)) = (&first, credentials) else {
             return vec![first];
         };
-        let mut faults = credentials.faults(&self.server, now(), restricted_to);
+        let mut faults = credentials.faults(&self.server, self.now(), restricted_to);
         if let Some(port) = port_used(head) {
-            let at_that_port = credentials.faults(&self.server.at_port(port), now(), restricted_to);
+            let at_that_port =
+                credentials.faults(&self.server.at_port(port), self.now(), restricted_to);
             let is_audience = |fault: &VapidError| matches!(fault, VapidError::Audience(_));
             faults.retain(|fault| !is_audience(fault) || at_that_port.iter().any(is_audience));
         }
@@ -113,10 +118,6 @@ fn fingerprint(authorization: &str, crypto_key: Option<&str>) -> [u8; 32] {
     let mut fingerprint = [0; 32];
     fingerprint.copy_from_slice(hash.finish().as_ref());
     fingerprint
-}
-
-fn now() -> i64 {
-    unix_time().as_secs().cast_signed()
 }
 
 fn port_used(head: &Parts) -> Option<u16> {

@@ -7,7 +7,7 @@ use crate::features;
 use crate::mailbox::NodeId;
 use crate::options::{Limits, Location};
 use crate::random::random_i64;
-use crate::store::{Store, expiry};
+use crate::store::{Store, expiry, timekeeping};
 
 impl Store {
     /// Connects, migrates the schema, and starts writing and expiring in the background. On Postgres
@@ -15,6 +15,7 @@ impl Store {
     pub async fn open(location: &Location, limits: Limits) -> Result<Self, OpenError> {
         let node = (!matches!(location, Location::Sqlite(_))).then(random_i64);
         let store = Self::assemble(location, limits, node).await?;
+        store.spawn("timekeeping", timekeeping::keep_time);
         expiry::start(&store);
         features::start_serving(&store).await?;
         Ok(store)

@@ -1,8 +1,6 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::clock;
-
 /// Where the mailboxes are kept. It has no `Debug`, since a URL may hold a password.
 #[derive(Clone)]
 #[non_exhaustive]
@@ -45,7 +43,8 @@ pub struct Limits {
     /// The time between rescans, which bounds a message's delay if the hint from another node is
     /// lost.
     pub rescan: Duration,
-    /// How long a device may stay offline before it is deleted.
+    /// How long a device may stay offline before it is deleted. Only time during which a store is
+    /// open counts.
     pub device_expiry: Duration,
     /// How long a receipt is kept after its outcome.
     pub receipt_expiry: Duration,
@@ -76,18 +75,11 @@ impl Limits {
         (self.device_expiry / 120).max(Duration::from_millis(100))
     }
 
-    /// Now minus `device_expiry`, in Unix milliseconds.
-    pub(crate) fn expiry_cutoff(&self) -> i64 {
-        clock::now().saturating_sub(clock::millis(self.device_expiry))
-    }
-
-    /// Whether a device has certainly been offline for over `device_expiry`. `seen_at` may lag by
-    /// two `seen_resolution`s: one for skipped writes, and one between passes over connected
-    /// devices.
-    pub(crate) fn is_absent_too_long(&self, seen_at: i64, now: i64) -> bool {
-        let allowed = self
-            .device_expiry
-            .saturating_add(self.seen_resolution() * 2);
-        now.saturating_sub(seen_at) > clock::millis(allowed)
+    /// The uptime after which a device's `seen_at` shows that it has been away for `device_expiry`.
+    /// `seen_at` may lag by two `seen_resolution`s: one for skipped writes, and one between passes
+    /// over connected devices.
+    pub(crate) fn longest_unseen(&self) -> Duration {
+        self.device_expiry
+            .saturating_add(self.seen_resolution() * 2)
     }
 }

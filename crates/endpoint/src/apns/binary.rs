@@ -167,7 +167,8 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
         };
         let pushes = notifications.iter().map_while(|notification| {
             let to = app.key().open(notification.token)?;
-            let ttl = ttl(notification.expiry.map(u64::from), self.provider.limits);
+            let expiry = notification.expiry.map(u64::from);
+            let ttl = ttl(expiry, &self.provider.store, self.provider.limits);
             Some(
                 AppPush::new(to, notification.payload.clone(), ttl)
                     .with_urgency(notification.urgency),

@@ -107,7 +107,7 @@ async fn push(store: &Store, limits: EndpointLimits, request: Request) -> Result
     })?;
     let payload = JsonPayload::parse(&body?).ok_or(Reason::PayloadEmpty)?;
 
-    let push = AppPush::new(to, payload, ttl(expiry, limits))
+    let push = AppPush::new(to, payload, ttl(expiry, store, limits))
         .with_urgency(urgency.unwrap_or(Urgency::High));
     let push = match single_header(headers, "apns-collapse-id")?.map(HeaderValue::as_bytes) {
         None | Some([]) => push,

@@ -89,7 +89,7 @@ impl CertificateFingerprint {
         // Many APNs libraries never report this failure, so it is logged here. Anyone can connect,
         // so it is logged at most once a minute.
         static WARNED_IN_MINUTE: AtomicU64 = AtomicU64::new(0);
-        let minute = unix_time().as_secs() / 60;
+        let minute = unix_time(store).as_secs() / 60;
         if app.is_none() && WARNED_IN_MINUTE.swap(minute, Ordering::Relaxed) != minute {
             let sha256 = hex::encode(&self.0);
             tracing::warn!(
@@ -103,7 +103,7 @@ impl CertificateFingerprint {
 
 /// The TTL for an expiry in Unix seconds. No expiry means the longest TTL. An expiry in the past,
 /// such as 0, gives a TTL of 0, which reaches only a connected device.
-fn ttl(expiry: Option<u64>, limits: EndpointLimits) -> Duration {
-    let left = expiry.map(|expiry| Duration::from_secs(expiry).saturating_sub(unix_time()));
+fn ttl(expiry: Option<u64>, store: &Store, limits: EndpointLimits) -> Duration {
+    let left = expiry.map(|expiry| Duration::from_secs(expiry).saturating_sub(unix_time(store)));
     left.map_or(limits.ttl, |left| left.min(limits.ttl))
 }

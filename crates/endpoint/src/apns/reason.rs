@@ -1,3 +1,5 @@
+use std::time::UNIX_EPOCH;
+
 use axum::Json;
 use axum::http::StatusCode;
 use axum::http::header::RETRY_AFTER;
@@ -6,7 +8,7 @@ use pushbell_protocol::apns::TokenFault;
 use pushbell_store::{Error as StoreError, PushRefusal};
 use serde_json::json;
 
-use crate::request::{BodyFault, unix_time};
+use crate::request::BodyFault;
 
 /// Why a request failed. The variants have Apple's names, because some libraries accept no others.
 #[derive(Clone, Copy, Debug)]
@@ -115,7 +117,7 @@ impl IntoResponse for Reason {
         if let Self::Unregistered = self {
             // Apple gives the time at which the token became invalid. A token here never becomes
             // valid again, so the current time is safe.
-            body["timestamp"] = json!(unix_time().as_millis());
+            body["timestamp"] = json!(UNIX_EPOCH.elapsed().unwrap_or_default().as_millis());
         }
         let is_temporary = matches!(self, Self::TooManyRequests | Self::ServiceUnavailable);
         let retry = is_temporary.then_some((RETRY_AFTER, "5"));

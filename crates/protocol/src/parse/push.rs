@@ -93,6 +93,11 @@ impl PushRequest {
         self.timing.ttl_for(to, round, now)
     }
 
+    /// If `round` is the push's last, the time after which it reaches no installation.
+    pub fn expiry_of_last_round(&self, round: i64) -> Option<i64> {
+        self.timing.expiry_of_last_round(round)
+    }
+
     /// The former name of [`PushRequest::ttl_for`].
     #[deprecated = "renamed to `ttl_for`"]
     pub fn life(&self, to: &Installation, round: i64, now: i64) -> Option<Duration> {

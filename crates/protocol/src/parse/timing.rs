@@ -76,6 +76,15 @@ impl Timing {
         (round < last).then(|| round + ZONE_STEP)
     }
 
+    pub(super) fn expiry_of_last_round(self, round: i64) -> Option<i64> {
+        match self.expiry.filter(|_| self.round_after(round).is_none())? {
+            PushExpiry::After(0) => None,
+            PushExpiry::After(interval) => Some(round.saturating_add(interval)),
+            PushExpiry::At(PushTime::Fixed(time)) => Some(time),
+            PushExpiry::At(local) => Some(local.in_zone(&TimeZone::UTC).saturating_add(12 * HOUR)),
+        }
+    }
+
     pub(super) fn ttl_for(self, to: &Installation, round: i64, now: i64) -> Option<Duration> {
         let zone = || TimeZone::get(to.field("timeZone")?.as_str()?).ok();
         if let Some(local @ PushTime::Local(_)) = self.start

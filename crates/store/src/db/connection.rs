@@ -63,6 +63,16 @@ impl Connection {
             .collect()
     }
 
+    /// The time on Postgres's machine, in Unix milliseconds.
+    pub(crate) async fn remote_time(&mut self) -> Result<Option<i64>, Error> {
+        if let Self::Sqlite(_) = self {
+            return Ok(None);
+        }
+        let sql = "SELECT (extract(epoch FROM clock_timestamp()) * 1000)::bigint AS time";
+        let rows = self.query(sql, &[]).await?;
+        rows.first().map(|row| row.get("time")).transpose()
+    }
+
     /// False if the Postgres primary may have changed since this connection was opened.
     pub(crate) fn is_current(&self) -> bool {
         match self {

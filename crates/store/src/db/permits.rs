@@ -15,7 +15,7 @@ pub(crate) enum Purpose {
     /// A read by `pushbell check`, which may take long.
     Check,
     Writer,
-    /// Heartbeats and hints.
+    /// Heartbeats, hints and the shared clock.
     Cluster,
 }
 

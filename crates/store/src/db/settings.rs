@@ -30,6 +30,20 @@ pub(crate) async fn set_once(db: &mut Connection, name: &str, value: &str) -> Re
     db.query(sql, &[Text(name), Text(value)]).await.map(drop)
 }
 
+/// Sets a value if it is missing or still `old`, and returns whether it did.
+pub(crate) async fn swap(
+    db: &mut Connection,
+    name: &str,
+    old: Option<&str>,
+    new: &str,
+) -> Result<bool, Error> {
+    let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
+               ON CONFLICT (name) DO UPDATE SET value = excluded.value WHERE settings.value = $3
+               RETURNING name";
+    let params = [Text(name), Text(new), Text(old.unwrap_or_default())];
+    Ok(!db.query(sql, &params).await?.is_empty())
+}
+
 /// Changes nothing, but fails where writing is forbidden, as on a standby.
 pub(crate) async fn try_writing(db: &mut Connection) -> Result<(), Error> {
     db.query("DELETE FROM settings WHERE false", &[])

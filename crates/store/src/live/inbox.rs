@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use pushbell_protocol::Position;
 use tokio::sync::Notify;
 
-use crate::clock;
+use crate::clock::Clock;
 use crate::mailbox::{Hint, Message};
 
 /// Messages held in memory for one device. Any more wait in the database.
@@ -35,7 +35,7 @@ pub enum Notice {
     Broadcast,
     /// A newer connection holds the mailbox now.
     Superseded,
-    /// The store is closing.
+    /// The store is closing, or needs the device to connect again.
     Closing,
 }
 
@@ -67,9 +67,9 @@ enum CloseReason {
 
 impl Inbox {
     /// Cancel-safe: a notice is taken only when it is returned.
-    pub(crate) async fn next(&self) -> Notice {
+    pub(crate) async fn next(&self, clock: &Clock) -> Notice {
         loop {
-            if let Some(notice) = self.pending.lock().take() {
+            if let Some(notice) = self.pending.lock().take(clock) {
                 return notice;
             }
             self.changed.notified().await;
@@ -159,7 +159,7 @@ impl Pending {
             })
     }
 
-    fn take(&mut self) -> Option<Notice> {
+    fn take(&mut self, clock: &Clock) -> Option<Notice> {
         if let notice @ Some(_) = self.close_notice() {
             return notice;
         }
@@ -171,7 +171,7 @@ impl Pending {
             self.stored = VecDeque::new();
             return self.overflow.take().map(Notice::Grown);
         };
-        Some(match message.has_expired(clock::now()) {
+        Some(match message.has_expired(clock.now()) {
             true => Notice::Grown(message.position),
             false => Notice::Stored { previous, message },
         })

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::clock;
+use crate::clock::{self, Timeline};
 use crate::db::{Connection, corrupt, settings};
 use crate::error::Error;
 
@@ -17,27 +17,42 @@ async fn time(db: &mut Connection, name: &str) -> Result<i64, Error> {
     millis.map_err(|_| corrupt("recovery time"))
 }
 
-/// When recovery mode ends, if it is on.
-pub(crate) async fn until(db: &mut Connection) -> Result<Option<SystemTime>, Error> {
+/// When recovery mode began and when it ends, if it is on. Only uptime brings the end closer.
+async fn span(db: &mut Connection, timeline: &Timeline) -> Result<Option<(i64, i64)>, Error> {
     let until = time(db, UNTIL).await?;
-    Ok((until > clock::now()).then(|| clock::time(until)))
+    if until == 0 {
+        return Ok(None);
+    }
+    let since = time(db, SINCE).await?;
+    let until = timeline.deadline(since, until);
+    Ok((until > timeline.now).then_some((since, until)))
+}
+
+/// When recovery mode ends, if it is on.
+pub(crate) async fn until(
+    db: &mut Connection,
+    timeline: &Timeline,
+) -> Result<Option<SystemTime>, Error> {
+    let span = span(db, timeline).await?;
+    Ok(span.map(|(_, until)| clock::time(until)))
 }
 
 /// When recovery mode began, if it is on.
-pub(crate) async fn since(db: &mut Connection) -> Result<Option<i64>, Error> {
-    match until(db).await? {
-        Some(_) => time(db, SINCE).await.map(Some),
-        None => Ok(None),
-    }
+pub(crate) async fn since(db: &mut Connection, timeline: &Timeline) -> Result<Option<i64>, Error> {
+    Ok(span(db, timeline).await?.map(|(since, _)| since))
 }
 
 /// Starts recovery mode, and returns its end. If the mode is already on, it is not extended.
-pub(crate) async fn start(db: &mut Connection, window: Duration) -> Result<SystemTime, Error> {
-    if let Some(end) = until(db).await? {
+pub(crate) async fn start(
+    db: &mut Connection,
+    timeline: &Timeline,
+    window: Duration,
+) -> Result<SystemTime, Error> {
+    if let Some(end) = until(db, timeline).await? {
         return Ok(end);
     }
-    settings::set(db, SINCE, &clock::now().to_string()).await?;
-    let end = clock::now().saturating_add(clock::millis(window));
+    settings::set(db, SINCE, &timeline.now.to_string()).await?;
+    let end = timeline.now.saturating_add(clock::millis(window));
     settings::set(db, UNTIL, &end.to_string()).await?;
     Ok(clock::time(end))
 }

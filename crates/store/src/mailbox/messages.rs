@@ -7,7 +7,6 @@ use super::columns::{
     channel_batch, channel_id, device_batch, device_id, reference, reference_batch, urgency,
 };
 use super::{ChannelKey, Message};
-use crate::clock;
 use crate::db::Param::{Int, Text, Uuid};
 use crate::db::{Batch, Connection, Row};
 use crate::error::Error;
@@ -140,6 +139,7 @@ pub(crate) async fn read_after(
     after: MessageRef,
     channel: Option<&ChannelId>,
     connected_at: Position,
+    now: i64,
     limit: i64,
 ) -> Result<Vec<Message>, Error> {
     let sql = "SELECT position, channel, slot, version, expires_at, encoding, encryption, crypto_key, data, push_id,
@@ -153,7 +153,7 @@ pub(crate) async fn read_after(
         device,
         Int(after.position.0),
         Int(connected_at.0),
-        Int(clock::now()),
+        Int(now),
         Int(limit),
         Text(channel.map_or("", ChannelId::as_str)),
     ];

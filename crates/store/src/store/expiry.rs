@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use pushbell_protocol::receipt::ReceiptState;
-use pushbell_protocol::{DeviceId, MessageRef};
+use pushbell_protocol::{DeviceId, MessageRef, Position};
 use tokio::time::sleep;
 
 use super::writes::ROWS_PER_DELETION;
 use super::{Delete, Store};
-use crate::clock;
+use crate::clock::Timeline;
 use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::{BatchState, devices, messages};
@@ -16,6 +17,8 @@ use crate::writer::Write;
 
 /// Reads never return an expired message, so this only sets how soon its quota is free again.
 const MESSAGE_INTERVAL: Duration = Duration::from_secs(1);
+/// After a long downtime, each pass reads past many messages that it may not delete yet.
+const PAUSE_PER_SKIPPED_SLICE: Duration = Duration::from_millis(20);
 const SHORTEST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(16);
 pub(crate) const SLICE: i64 = 256;
@@ -91,27 +94,59 @@ where
 }
 
 async fn expire_messages(store: &Store) -> Result<(), Error> {
+    let scan = Mutex::new(ExpiryScan {
+        from: i64::MIN,
+        skipped_slices: 0,
+    });
     let delete = |expired| {
         store
             .writer()
             .write(Delete::Messages(expired, ReceiptState::Expired))
     };
-    delete_all(|| find_expired(store), delete).await
+    delete_all(|| find_expired(store, &scan), delete).await?;
+    sleep(PAUSE_PER_SKIPPED_SLICE * scan.into_inner().skipped_slices).await;
+    Ok(())
 }
 
-/// The next slice of expired messages, skipping devices that another transaction has locked.
-async fn find_expired(store: &Store) -> Result<Vec<MessageRef>, Error> {
-    let mut from = i64::MIN;
+/// How far a pass has got through the messages, in the order of their expiry.
+struct ExpiryScan {
+    from: i64,
+    skipped_slices: u32,
+}
+
+/// The next slice of messages to delete. This skips devices that another transaction has locked, and
+/// messages that have expired only if a gap in the timeline counts. Reads do not return those, but a
+/// corrected clock brings them back.
+async fn find_expired(store: &Store, scan: &Mutex<ExpiryScan>) -> Result<Vec<MessageRef>, Error> {
     loop {
-        let find = async move |db: &mut _| messages::expired(db, from..=clock::now(), SLICE).await;
+        let timeline = store.clock().timeline();
+        let span = scan.lock().from..=timeline.now;
+        let find = async move |db: &mut _| messages::expired(db, span, SLICE).await;
         let slice = store.database().with_connection(find).await?;
-        let messages = slice.iter().map(|&(message, _)| message);
-        let unblocked =
-            Vec::from_iter(messages.filter(|message| !store.writer().is_blocked(message.device)));
-        match slice.last() {
-            Some(&(_, expired_at)) if unblocked.is_empty() => from = expired_at + 1,
-            _ => return Ok(unblocked),
+        let Some(&(_, last)) = slice.last() else {
+            return Ok(Vec::new());
+        };
+        let may_delete = |(message, expires_at): (MessageRef, i64)| {
+            let is_due = deletion_time(&timeline, message.position, expires_at) <= timeline.now;
+            (is_due && !store.writer().is_blocked(message.device)).then_some(message)
+        };
+        let due = Vec::from_iter(slice.into_iter().filter_map(may_delete));
+        let mut scan = scan.lock();
+        if !due.is_empty() {
+            scan.from = last;
+            return Ok(due);
         }
+        scan.from = last + 1;
+        scan.skipped_slices += 1;
+    }
+}
+
+/// A position is the time at which its message was stored, unless a clock that was ahead has raised
+/// the device's positions.
+fn deletion_time(timeline: &Timeline, position: Position, expires_at: i64) -> i64 {
+    match position.0 <= expires_at {
+        true => timeline.deadline(position.0, expires_at),
+        false => timeline.latest_deadline(expires_at),
     }
 }
 
@@ -123,6 +158,18 @@ async fn expire_devices(store: &Store) -> Result<(), Error> {
     for slice in connected.chunks(SLICE as usize) {
         store.writer().write(MarkSeen(slice.to_vec())).await?;
     }
+    let mut forgotten = 0;
+    let result = forget_absent_devices(store, &mut forgotten).await;
+    if forgotten > 0 {
+        tracing::info!(
+            devices = forgotten,
+            "forgot devices that were away for longer than --device-expiry"
+        );
+    }
+    result
+}
+
+async fn forget_absent_devices(store: &Store, forgotten: &mut usize) -> Result<(), Error> {
     let mut after = DeviceId::FIRST;
     loop {
         let scan = async move |db: &mut _| devices::scan(db, after, SLICE).await;
@@ -131,13 +178,15 @@ async fn expire_devices(store: &Store) -> Result<(), Error> {
             return Ok(());
         };
         after = last;
-        let now = clock::now();
-        slice.retain(|&(id, device)| {
-            store.limits().is_absent_too_long(device.seen_at, now) && !store.writer().is_blocked(id)
-        });
+        let timeline = store.clock().timeline();
+        let cutoff = timeline.cutoff(store.limits().longest_unseen());
+        slice.retain(|&(id, device)| device.seen_at < cutoff && !store.writer().is_blocked(id));
         for absent in slice.chunks(DEVICES_PER_WRITE) {
-            let absent = absent.iter().map(|&(id, _)| id).collect();
-            store.writer().write(ExpireDevices(absent)).await?;
+            let expire = ExpireDevices {
+                devices: absent.iter().map(|&(id, _)| id).collect(),
+                deleted: 0,
+            };
+            *forgotten += store.writer().write(expire).await?;
         }
     }
 }
@@ -163,18 +212,21 @@ impl Write for MarkSeen {
     }
 }
 
-/// Deletes these devices, except any that have been seen since the scan.
-struct ExpireDevices(Vec<DeviceId>);
+/// Deletes these devices, except any that have been seen since the scan. The output is their number.
+struct ExpireDevices {
+    devices: Vec<DeviceId>,
+    deleted: usize,
+}
 
 impl Write for ExpireDevices {
-    type Output = ();
+    type Output = usize;
 
     fn devices(&self) -> Vec<DeviceId> {
-        self.0.clone()
+        self.devices.clone()
     }
 
     fn rows(&self) -> usize {
-        self.0.len() * ROWS_PER_DELETION
+        self.devices.len() * ROWS_PER_DELETION
     }
 
     async fn prepare(
@@ -182,10 +234,11 @@ impl Write for ExpireDevices {
         _: &mut Connection,
         state: &mut BatchState,
     ) -> Result<(), Error> {
-        for &device in writes.iter().flat_map(|write| &write.0) {
-            if state.is_absent_too_long(device) {
-                state.deletions.devices.push(device);
-            }
+        for write in writes {
+            let mut absent = write.devices.clone();
+            absent.retain(|&device| state.is_absent_too_long(device));
+            write.deleted = absent.len();
+            state.deletions.devices.extend(absent);
         }
         Ok(())
     }
@@ -194,8 +247,8 @@ impl Write for ExpireDevices {
         writes: &[&Self],
         _: &mut Connection,
         _: &mut BatchState,
-    ) -> Result<Vec<()>, Error> {
-        Ok(vec![(); writes.len()])
+    ) -> Result<Vec<usize>, Error> {
+        Ok(writes.iter().map(|write| write.deleted).collect())
     }
 }
 

@@ -8,7 +8,6 @@ use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Subs
 
 use super::writes::SetMinUrgency;
 use super::{Backlog, Delete, Store};
-use crate::clock;
 use crate::cluster::ClearRoutes;
 use crate::error::Error;
 use crate::live::{Inbox, Notice};
@@ -54,7 +53,7 @@ impl Mailbox {
 
     /// Waits for the next notice. Cancel-safe.
     pub async fn notice(&self) -> Notice {
-        self.inbox.next().await
+        self.inbox.next(self.store.clock()).await
     }
 
     /// Waits for [`Notice::Superseded`] or [`Notice::Closing`] alone. Cancel-safe.
@@ -86,10 +85,10 @@ impl Mailbox {
     ) -> Result<Vec<Message>, Error> {
         let (after, connected_at) = (self.reference(after), self.backlog.end);
         let limit = limit.try_into().unwrap_or(i64::MAX);
-        let database = self.store.database();
+        let (database, now) = (self.store.database(), self.store.clock().now());
         database
             .with_connection(async move |db| {
-                messages::read_after(db, after, channel.as_ref(), connected_at, limit).await
+                messages::read_after(db, after, channel.as_ref(), connected_at, now, limit).await
             })
             .await
     }
@@ -101,7 +100,7 @@ impl Mailbox {
         let found = database
             .with_connection(async move |db| messages::find(db, &wanted).await)
             .await?;
-        let now = clock::now();
+        let now = self.store.clock().now();
         let found = found.into_iter().map(|(_, message)| message);
         Ok(found.filter(|message| !message.has_expired(now)).collect())
     }

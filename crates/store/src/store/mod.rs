@@ -7,11 +7,12 @@ mod mailbox;
 mod pushes;
 mod rates;
 mod shutdown;
+pub(crate) mod timekeeping;
 mod writes;
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -21,6 +22,7 @@ pub use self::hello::Backlog;
 pub use self::mailbox::Mailbox;
 use self::rates::Rates;
 pub(crate) use self::writes::{Delete, EndChannels};
+use crate::clock::{self, Clock};
 use crate::cluster::{HintSender, Membership};
 use crate::db::Database;
 use crate::error::Error;
@@ -48,6 +50,7 @@ struct Handle {
 
 struct Shared {
     database: Database,
+    clock: Arc<Clock>,
     connected: Arc<ConnectedDevices>,
     writer: Writer,
     features: Arc<Features>,
@@ -67,6 +70,7 @@ impl Store {
         limits: Limits,
         node: Option<NodeId>,
     ) -> Result<Self, Error> {
+        let clock = Arc::new(timekeeping::load_clock(&database).await?);
         let hint_sender = Arc::<HintSender>::default();
         features.push(hint_sender.clone());
         let features = Arc::new(Features::new(features));
@@ -74,6 +78,7 @@ impl Store {
         let (node_name, tasks) = (Arc::<Mutex<String>>::default(), Tasks::default());
         let writer = Writer::spawn(
             database.clone(),
+            clock.clone(),
             connected.clone(),
             features.clone(),
             limits,
@@ -95,6 +100,7 @@ impl Store {
         }
         let shared = Arc::new(Shared {
             database,
+            clock,
             connected,
             writer,
             features,
@@ -106,6 +112,12 @@ impl Store {
             limits,
         });
         Ok(Self(Arc::new(Handle { shared, tasks })))
+    }
+
+    /// The time on the database's machine. Compare a peer's times with this, so that one node's wrong
+    /// clock refuses or drops nothing.
+    pub fn time(&self) -> SystemTime {
+        clock::time(self.clock().wall())
     }
 
     /// Runs a background task until the store is closed or dropped.
@@ -146,6 +158,10 @@ impl Store {
 
     pub(crate) fn database(&self) -> &Database {
         &self.0.shared.database
+    }
+
+    pub(crate) fn clock(&self) -> &Clock {
+        &self.0.shared.clock
     }
 
     pub(crate) fn writer(&self) -> &Writer {

@@ -26,10 +26,11 @@ impl Store {
             return Ok(Err(refusal));
         }
         let (connected, limits) = (self.0.shared.connected.clone(), self.limits());
+        let timeline = self.clock().timeline();
         // The phases of a batch, without its locks and without saving.
         let decide = async move |db: &mut _| {
-            let mut state =
-                BatchState::new(devices::find(db, &push.devices()).await?, limits, connected);
+            let devices = devices::find(db, &push.devices()).await?;
+            let mut state = BatchState::new(devices, limits, timeline, connected);
             Push::prepare(&mut [&mut push], db, &mut state).await?;
             state.load(db).await?;
             Push::apply(&[&push], db, &mut state).await
@@ -96,7 +97,7 @@ impl Write for Push {
             Vec::from_iter(writes.iter().map(|push| state.push(push, WhenFull::Refuse)));
         let is_gone = |outcome: &Self::Output| matches!(outcome, Err(PushRefusal::Gone));
         if outcomes.iter().any(is_gone)
-            && let Some(since) = data_loss::since(db).await?
+            && let Some(since) = data_loss::since(db, &state.timeline).await?
         {
             for (push, outcome) in writes.iter().zip(&mut outcomes) {
                 // A device that was restored or created in recovery mode has lost nothing since.

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use pushbell_protocol::Position;
 
-use crate::clock;
 use crate::mailbox::Changes;
 
 /// One node's figures. The counts run from its start.
@@ -50,6 +49,7 @@ impl Activity {
 /// A batch that has just been committed.
 pub struct Commit<'a> {
     pub(super) time: Duration,
+    pub(super) now: i64,
     pub(super) writes: usize,
     pub(super) acked: &'a [Position],
 }
@@ -68,7 +68,7 @@ impl Commit<'_> {
     /// For each message whose ack it saved, the time since that message was accepted.
     pub fn ack_delays(&self) -> impl Iterator<Item = Duration> {
         // A position is the millisecond at which its message was stored, or a little later.
-        let now = clock::now();
+        let now = self.now;
         let delay = move |position: &Position| (now - position.0).try_into().unwrap_or(0);
         self.acked.iter().map(delay).map(Duration::from_millis)
     }

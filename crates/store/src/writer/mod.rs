@@ -30,6 +30,7 @@ use self::blocked::BlockedDevices;
 pub(crate) use self::interface::{Feature, Features, PlainWrite, Write};
 use self::job::{Job, OnFailure};
 use self::task::Task;
+use crate::clock::Clock;
 use crate::db::{CONNECTIONS, Database};
 use crate::error::Error;
 use crate::live::ConnectedDevices;
@@ -52,6 +53,7 @@ pub(crate) struct Writer {
 /// What the task shares with its callers.
 pub(super) struct Context {
     database: Database,
+    clock: Arc<Clock>,
     connected: Arc<ConnectedDevices>,
     features: Arc<Features>,
     limits: Limits,
@@ -68,6 +70,7 @@ pub(super) struct Context {
 impl Writer {
     pub(crate) fn spawn(
         database: Database,
+        clock: Arc<Clock>,
         connected: Arc<ConnectedDevices>,
         features: Arc<Features>,
         limits: Limits,
@@ -76,6 +79,7 @@ impl Writer {
         let (queue, jobs) = mpsc::channel(QUEUE_CAPACITY);
         let context = Arc::new(Context {
             database,
+            clock,
             connected,
             features,
             limits,
@@ -201,6 +205,7 @@ mod tests {
         let (connected, features) = (ConnectedDevices::new(None), Features::new(features));
         Writer::spawn(
             database,
+            Arc::default(),
             connected.into(),
             features.into(),
             Limits::default(),

@@ -132,6 +132,7 @@ impl Task {
         self.context.activity.lock().count_commit(&changes, time);
         let commit = Commit {
             time,
+            now: self.context.clock.now(),
             writes: batch.len(),
             acked: &changes.acked,
         };

@@ -21,7 +21,8 @@ pub(super) async fn run(
 ) -> Result<Changes, Error> {
     let ids = group_by_type(jobs);
     let locked = devices::lock(db, ids).await?;
-    let mut state = BatchState::new(locked, context.limits, context.connected.clone());
+    let (timeline, connected) = (context.clock.timeline(), context.connected.clone());
+    let mut state = BatchState::new(locked, context.limits, timeline, connected);
     let same_group = |one: &Job, other: &Job| one.group == other.group;
 
     for group in jobs.chunk_by_mut(same_group) {

@@ -90,7 +90,7 @@ impl Store {
             name: name.to_owned(),
             credentials: credentials.to_stored(&key),
             key,
-            created_at: clock::now(),
+            created_at: clock::system_now(),
         };
         if let Some(refusal) = self.find_conflict(&app, &app.credentials).await? {
             return Ok(Err(refusal));

@@ -114,7 +114,7 @@ impl App {
             .token_key
             .as_ref()
             .filter(|_| token.signer() == self.token_signer());
-        token.verify(key.ok_or(TokenFault::Invalid)?, clock::now() / 1000)
+        token.verify(key.ok_or(TokenFault::Invalid)?, clock::system_now() / 1000)
     }
 }
 

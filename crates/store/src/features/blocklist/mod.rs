@@ -92,6 +92,8 @@ impl PlainWrite for SetBlocked {
         if listed.len() >= CAPACITY {
             return Ok(listed.iter().any(|&(key, _)| key == self.key));
         }
-        sql::insert(db, self.key, clock::now()).await.map(|()| true)
+        sql::insert(db, self.key, clock::system_now())
+            .await
+            .map(|()| true)
     }
 }

@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use self::sql::LeaseRow;
-use self::writes::{BridgeEdit, EditBridge, TakeLeases};
+use self::writes::{BridgeEdit, EditBridge, LEASE_MILLIS, TakeLeases};
 use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
@@ -49,7 +49,12 @@ impl Feature for Bridges {
         state: &'a mut BatchState,
     ) -> BoxFuture<'a, Result<(), Error>> {
         let arrivals = Vec::from_iter(bridged_arrivals(&state.changes));
-        Box::pin(async move { sql::make_due(db, &arrivals, state.now).await })
+        Box::pin(async move {
+            if state.changes.is_clock_set_back {
+                sql::make_all_due_by(db, state.now + LEASE_MILLIS).await?;
+            }
+            sql::make_due(db, &arrivals, state.now).await
+        })
     }
 
     fn committed(&self, changes: &Changes) {
@@ -145,13 +150,21 @@ impl BridgeLease {
         self.lease.failures.try_into().unwrap_or(u32::MAX)
     }
 
-    /// The first 16 waiting messages, in order.
+    /// The first 16 waiting messages, in order. Their expiry times are by this machine's clock.
     pub async fn messages(&self) -> Result<Vec<Message>, Error> {
-        let start = self.reference(Position::default());
+        let (start, now) = (
+            self.reference(Position::default()),
+            self.store.clock().now(),
+        );
+        let skew = clock::system_now() - now;
         let read = async move |db: &mut _| {
-            messages::read_after(db, start, None, start.position, MESSAGES_PER_LEASE).await
+            messages::read_after(db, start, None, start.position, now, MESSAGES_PER_LEASE).await
         };
-        self.store.database().with_connection(read).await
+        let mut messages = self.store.database().with_connection(read).await?;
+        for message in &mut messages {
+            message.expires_at = message.expires_at.map(|time| time.saturating_add(skew));
+        }
+        Ok(messages)
     }
 
     /// Deletes a message, and records `outcome` in its receipt. Like an ack, it returns once
@@ -278,14 +291,9 @@ impl Store {
         loop {
             let (stored, app) = (self.feature::<Bridges>().due.notified(), app.to_owned());
             let blocked = self.writer().activity().blocked_devices.cast_signed();
+            let now = self.clock().now();
             let find = async move |db: &mut _| {
-                sql::due(
-                    db,
-                    (service, &app),
-                    clock::now(),
-                    i64::from(limit) + blocked,
-                )
-                .await
+                sql::due(db, (service, &app), now, i64::from(limit) + blocked).await
             };
             let mut due = self.database().with_connection(find).await?;
             due.retain(|&device| !self.writer().is_blocked(device));

@@ -67,6 +67,11 @@ pub(super) async fn make_due(
     db.query_batch(sql, batch).await.map(drop)
 }
 
+pub(super) async fn make_all_due_by(db: &mut Connection, time: i64) -> Result<(), Error> {
+    let sql = "UPDATE bridges SET due_at = $1, floor_at = NULL WHERE due_at > $1";
+    db.query(sql, &[Int(time)]).await.map(drop)
+}
+
 pub(super) async fn due(
     db: &mut Connection,
     (service, app): (Dialect, &str),

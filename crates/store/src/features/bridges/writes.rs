@@ -16,7 +16,7 @@ use crate::random::random_i64;
 use crate::writer::Write;
 
 /// The length of a lease, and so the longest that a dead node delays its devices.
-const LEASE_MILLIS: i64 = 10_000;
+pub(super) const LEASE_MILLIS: i64 = 10_000;
 /// The wait after finding no message: expired ones count as waiting until the next expiry pass.
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 

@@ -201,7 +201,10 @@ impl Store {
 /// Deletes groups that have stayed empty. Anyone may create one, so they must not pile up.
 pub(super) async fn expire(store: Store) {
     let find = || {
-        let cutoff = store.limits().expiry_cutoff();
+        let cutoff = store
+            .clock()
+            .timeline()
+            .cutoff(store.limits().device_expiry);
         store
             .database()
             .with_connection(async move |db| sql::empty_since(db, cutoff, expiry::SLICE).await)

@@ -61,7 +61,8 @@ impl Write for EditGroup {
         });
         let joining: Vec<_> = joining.collect();
         let alive = channels::alive(db, &joining).await?;
-        let may_be_lost = alive.len() < joining.len() && data_loss::since(db).await?.is_some();
+        let may_be_lost =
+            alive.len() < joining.len() && data_loss::since(db, &state.timeline).await?.is_some();
         let mut rows = GroupRows {
             groups: TrackedRows::new(locked),
             members: TrackedRows::new(present.into_iter().map(|member| (member, true))),

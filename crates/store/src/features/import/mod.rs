@@ -154,7 +154,7 @@ impl Store {
     /// Makes running servers rescan their connected devices' mailboxes.
     pub async fn end_import(&self) -> Result<(), Error> {
         let note = async |db: &mut Connection| {
-            settings::set(db, ENDED_AT, &clock::now().to_string()).await
+            settings::set(db, ENDED_AT, &clock::system_now().to_string()).await
         };
         self.database().with_connection(note).await
     }

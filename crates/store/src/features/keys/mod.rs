@@ -93,12 +93,12 @@ impl Store {
         local: &LocalKeys,
         recovery_window: Duration,
     ) -> Result<Keys, OpenError> {
-        let local = local.clone();
+        let (local, timeline) = (local.clone(), self.clock().timeline());
         let settle = async move |db: &mut Connection| {
             if settings::get(db, SEALING).await?.is_none() {
                 let is_imported = settings::get(db, AUTOPUSH[0]).await?.is_some();
                 if !local.saved.is_empty() || !(local.given.is_empty() || is_imported) {
-                    data_loss::start(db, recovery_window).await?;
+                    data_loss::start(db, &timeline, recovery_window).await?;
                 }
                 if local.given.is_empty() {
                     let candidate = local
@@ -146,7 +146,7 @@ impl Store {
             } else {
                 Duration::ZERO
             };
-            let from = clock::now() + clock::millis(delay);
+            let from = clock::system_now() + clock::millis(delay);
             let (name, value) = (
                 format!("{ROTATED}{count}"),
                 format!("{} {from}", SecretKey::generate().expose()),
@@ -234,7 +234,7 @@ async fn load_keys(
     let settings = settings::all(db).await?;
     let first = settings.get(GENERATED).map(|key| key.parse::<SecretKey>());
     let first = first.transpose().map_err(|_| corrupt("secret key"))?;
-    let now = clock::now();
+    let now = clock::system_now();
     let (due, pending): (Vec<_>, Vec<_>) = rotations(&settings)?
         .into_iter()
         .rev()

@@ -56,7 +56,7 @@ impl Round<'_> {
     /// The pushes for the next slice of its audience.
     pub(super) async fn next(&self, audience: &mut Audience) -> Result<Vec<AppPush>, Error> {
         let slice = audience.advance().await?;
-        let now = clock::now();
+        let now = audience.store.clock().wall();
         let pushes = slice.iter().filter_map(|(to, installation)| {
             let ttl = self
                 .request
@@ -82,7 +82,7 @@ impl Store {
         if excess > 0 {
             return Ok(Err(ParsePushRefusal::TooLarge(excess)));
         }
-        let now = clock::now();
+        let now = self.clock().wall();
         let due_at = request.first_round().unwrap_or(now);
         let round = Round {
             id: ShortId::random(),

@@ -147,7 +147,7 @@ impl Poller {
                 device,
                 position: Position(from.0 - 1),
             };
-            let changed = messages::read_after(db, after, None, as_of, i64::MAX).await?;
+            let changed = messages::read_after(db, after, None, as_of, as_of.0, i64::MAX).await?;
             Ok((changed, sql::ended(db, device).await?))
         };
         let (changed, ended) = self.store.database().with_connection(read).await?;

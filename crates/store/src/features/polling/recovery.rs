@@ -53,15 +53,17 @@ pub enum RestoreRefusal {
 impl Store {
     /// When recovery mode ends, if it is on.
     pub async fn recovery(&self) -> Result<Option<SystemTime>, Error> {
+        let timeline = self.clock().timeline();
         self.database()
-            .with_connection(async |db| data_loss::until(db).await)
+            .with_connection(async move |db| data_loss::until(db, &timeline).await)
             .await
     }
 
     /// Turns recovery mode on for `window`, and returns its end. If already on, it is not extended.
     pub async fn start_recovery(&self, window: Duration) -> Result<SystemTime, Error> {
+        let timeline = self.clock().timeline();
         self.database()
-            .with_connection(async move |db| data_loss::start(db, window).await)
+            .with_connection(async move |db| data_loss::start(db, &timeline, window).await)
             .await
     }
 
@@ -119,7 +121,7 @@ impl Write for Restore {
         db: &mut Connection,
         state: &mut BatchState,
     ) -> Result<Vec<Self::Output>, Error> {
-        let is_recovering = data_loss::since(db).await?.is_some();
+        let is_recovering = data_loss::since(db, &state.timeline).await?.is_some();
         Ok(writes
             .iter()
             .map(|request| request.restore(state, is_recovering))

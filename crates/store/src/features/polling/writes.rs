@@ -24,7 +24,8 @@ impl Write for MarkPolled {
         let has_unknown = writes
             .iter()
             .any(|poll| state.known(poll.0, Dialect::Rest).is_none());
-        let if_unknown = match has_unknown && data_loss::since(db).await?.is_some() {
+        let if_unknown = match has_unknown && data_loss::since(db, &state.timeline).await?.is_some()
+        {
             true => UnknownDevice::MayBeLost,
             false => UnknownDevice::Unknown,
         };

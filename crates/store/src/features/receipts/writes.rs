@@ -4,7 +4,6 @@ use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{DeviceId, MessageRef};
 
 use super::{Receipt, sql};
-use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::{BatchState, Changes, TrackedRows};
@@ -60,7 +59,7 @@ impl Write for Report {
 pub(crate) async fn expire(store: Store) {
     let kept_for = store.limits().receipt_expiry;
     let find = || {
-        let cutoff = clock::now().saturating_sub(clock::millis(kept_for));
+        let cutoff = store.clock().timeline().cutoff(kept_for);
         store
             .database()
             .with_connection(async move |db| sql::ended_before(db, cutoff, expiry::SLICE).await)

@@ -12,7 +12,6 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use self::writes::{ClaimAttempts, Sleep, StartWaking};
-use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::invariants::{Invariant, without_device};
@@ -47,6 +46,9 @@ impl Feature for Wakeups {
                 state.devices.update(id, |device| device.asleep = false);
             }
             sql::delete(db, &awake).await?;
+            if state.changes.is_clock_set_back {
+                sql::make_all_due_by(db, state.now).await?;
+            }
             let to_wake = Vec::from_iter(sleeping_recipients(&state.changes));
             sql::start_waking(db, &to_wake).await
         })
@@ -86,8 +88,10 @@ fn sleeping_recipients(changes: &Changes) -> impl Iterator<Item = DeviceId> {
 pub(super) async fn wake_before_expiry(store: Store) {
     let limits = store.limits();
     let pass = || {
-        let seen_before =
-            clock::now().saturating_sub(clock::millis(limits.device_expiry / 20 * 19));
+        let seen_before = store
+            .clock()
+            .timeline()
+            .cutoff(limits.device_expiry / 20 * 19);
         store.wake_all(Sleepers::SeenBefore(seen_before))
     };
     expiry::repeat(limits.seen_resolution(), pass).await;
@@ -116,7 +120,8 @@ impl Store {
     /// series ends early when the device connects. It is stored, so it survives a restart.
     pub async fn next_wakeups(&self, attempts: u8) -> Result<Vec<Address>, Error> {
         loop {
-            let find = async |db: &mut _| sql::due(db, clock::now(), SLICE).await;
+            let now = self.clock().now();
+            let find = async move |db: &mut _| sql::due(db, now, SLICE).await;
             let mut due = self.database().with_connection(find).await?;
             due.retain(|&device| !self.writer().is_blocked(device));
             if !due.is_empty() {

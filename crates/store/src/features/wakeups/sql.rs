@@ -31,6 +31,11 @@ pub(super) async fn start_waking(db: &mut Connection, devices: &[DeviceId]) -> R
     db.query_batch(sql, device_batch(devices)).await.map(drop)
 }
 
+pub(super) async fn make_all_due_by(db: &mut Connection, time: i64) -> Result<(), Error> {
+    let sql = "UPDATE sleepers SET due_at = $1 WHERE due_at > $1";
+    db.query(sql, &[Int(time)]).await.map(drop)
+}
+
 pub(super) struct Sleeper {
     pub(super) device: DeviceId,
     pub(super) has_messages: bool,

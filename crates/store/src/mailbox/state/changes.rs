@@ -19,6 +19,8 @@ pub(crate) struct Changes {
     /// The positions of the messages that devices have acked.
     pub(crate) acked: Vec<Position>,
     pub(crate) expired: usize,
+    /// Whether the store's time has gone back, so that what was due soon is now far ahead.
+    pub(crate) is_clock_set_back: bool,
 
     /// Local devices that should read their mailboxes up to these positions.
     pub(crate) positions: Vec<(DeviceKey, Position)>,

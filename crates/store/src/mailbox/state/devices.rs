@@ -27,7 +27,7 @@ impl BatchState {
 
     pub(crate) fn is_absent_too_long(&self, id: DeviceId) -> bool {
         self.devices.get(&id).is_some_and(|device| {
-            self.limits.is_absent_too_long(device.seen_at, self.now)
+            device.seen_at < self.timeline.cutoff(self.limits.longest_unseen())
                 && !self.is_connected(id, &device)
         })
     }

@@ -26,7 +26,7 @@ use super::channels::Channel;
 use super::devices::Device;
 use super::messages::{QuotaUse, Slot};
 use super::{ChannelKey, TrackedRows};
-use crate::clock;
+use crate::clock::Timeline;
 use crate::options::Limits;
 
 /// One batch's copy of the rows that it needs, and what it has done to them so far.
@@ -34,6 +34,7 @@ pub(crate) struct BatchState {
     pub(crate) limits: Limits,
     /// The batch's time, in Unix milliseconds.
     pub(crate) now: i64,
+    pub(crate) timeline: Timeline,
     presence: Arc<dyn Presence>,
 
     pub(crate) deletions: Deletions,
@@ -59,11 +60,13 @@ impl BatchState {
     pub(crate) fn new(
         devices: Vec<(DeviceId, Device)>,
         limits: Limits,
+        timeline: Timeline,
         presence: Arc<dyn Presence>,
     ) -> Self {
         Self {
             limits,
-            now: clock::now(),
+            now: timeline.now,
+            timeline,
             presence,
             deletions: Deletions::default(),
             wanted: WantedRows::default(),

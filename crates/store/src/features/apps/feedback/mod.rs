@@ -70,7 +70,10 @@ impl Feedback {
 /// Deletes old entries, since not every provider reads its feedback.
 pub(crate) async fn expire_feedback(store: Store) {
     let find = || {
-        let cutoff = store.limits().expiry_cutoff();
+        let cutoff = store
+            .clock()
+            .timeline()
+            .cutoff(store.limits().device_expiry);
         store
             .database()
             .with_connection(async move |db| sql::older_than(db, cutoff, expiry::SLICE).await)

@@ -57,7 +57,7 @@ pub struct SavedInstallation {
 
 /// A cursor over the installations that match a query.
 pub struct Audience {
-    store: Store,
+    pub(super) store: Store,
     app: Arc<App>,
     query: Query,
     /// Devices that are known to be in scope.

@@ -13,7 +13,6 @@ use tokio::time::sleep;
 
 use self::sql::{Progress, ProgressUpdate, Scheduled};
 use super::push::{Round, count_skipped};
-use crate::clock;
 use crate::db::{Connection, corrupt};
 use crate::error::Error;
 use crate::features::apps::{AppPush, PushBatch, PushMode};
@@ -50,7 +49,7 @@ impl Store {
     /// Sends one slice of each due push, so that a large or broken push cannot delay the rest.
     /// Returns whether any push made progress.
     async fn send_due(&self) -> Result<bool, Error> {
-        let (now, mut after, mut has_progressed) = (clock::now(), None, false);
+        let (now, mut after, mut has_progressed) = (self.clock().wall(), None, false);
         loop {
             let find = async move |db: &mut _| sql::due(db, now, after, PAGE).await;
             let page = self.database().with_connection(find).await?;
@@ -60,7 +59,7 @@ impl Store {
             after = Some((last.progress.round, last.id));
             for push in page {
                 match self.send_slice(push).await {
-                    Ok(()) => has_progressed = true,
+                    Ok(is_sent) => has_progressed |= is_sent,
                     Err(error) if error.is_caused_by_a_row() || error.is_timeout() => {
                         tracing::error!(%error, "cannot send a scheduled push")
                     }
@@ -70,15 +69,23 @@ impl Store {
         }
     }
 
-    async fn send_slice(&self, push: Scheduled) -> Result<(), Error> {
+    /// Returns false if the push is held back.
+    async fn send_slice(&self, push: Scheduled) -> Result<bool, Error> {
         let (id, from) = (push.id, push.progress);
         let Some(app) = self.app_where(|app| app.serial == push.app).await? else {
             let end = ScheduledSlice::new(Vec::new(), ProgressUpdate { id, from, to: None });
-            return self.writer().write(end).await.map(drop);
+            return self.writer().write(end).await.map(|_| true);
         };
         let request =
             Body::parse(push.request.as_bytes()).and_then(|body| PushRequest::parse(&body));
         let request = &request.map_err(|_| corrupt("scheduled push"))?;
+        let timeline = self.clock().timeline();
+        // Sending an expired push would delete it, and the clock may be wrong.
+        if let Some(expiry) = request.expiry_of_last_round(from.round)
+            && (expiry..timeline.latest_deadline(expiry)).contains(&timeline.now)
+        {
+            return Ok(false);
+        }
         let max_ttl = Duration::from_millis(push.max_ttl.unsigned_abs());
         let round = Round {
             id,
@@ -111,7 +118,7 @@ impl Store {
                 "a scheduled push passed over installations that could not take it"
             );
         }
-        Ok(())
+        Ok(true)
     }
 }
 
