@@ -10,6 +10,11 @@ groups:
         for: 2m
         annotations:
           summary: The database is down, read-only or stalled. Senders get 503.
+      - alert: PushbellStoreIsFillingUp
+        expr: pushbell_store_bytes / pushbell_store_max_bytes > 0.5
+        for: 5m
+        annotations:
+          summary: From 60% of the bound, devices that hold the most are refused. Free some disk, or raise --max-store-bytes.
       - alert: PushbellCannotCommit
         expr: rate(pushbell_commit_failures_total[2m]) > 0
         # Longer than the range, so that one failover does not fire it.

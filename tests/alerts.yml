@@ -28,6 +28,19 @@ tests:
       - { alertname: PushbellCannotCommit, eval_time: 26m, exp_alerts: [{}] }
       - { alertname: PushbellIsTurningClientsAway, eval_time: 31m, exp_alerts: [exp_labels: { reason: unavailable }] }
 
+  - name: a store that grows past half of its bound
+    interval: 1m
+    input_series:
+      - { series: pushbell_store_bytes, values: 40x9 60x9 }
+      - { series: pushbell_store_max_bytes, values: 100x19 }
+    alert_rule_test:
+      - { alertname: PushbellStoreIsFillingUp, eval_time: 9m }
+      - alertname: PushbellStoreIsFillingUp
+        eval_time: 16m
+        exp_alerts:
+          - exp_annotations:
+              summary: From 60% of the bound, devices that hold the most are refused. Free some disk, or raise --max-store-bytes.
+
   - name: commits of 50 ms, and of 200
     interval: 1m
     input_series:

@@ -2,8 +2,9 @@
 
 /** @typedef {{ stored: number, acked: number, refused: number }} Rates */
 /** @typedef {{ devices: number, channels: number, messages: number, bytes: number }} Backlog */
+/** @typedef {{ bytes: number, max_bytes: number | null, nearly_full: boolean }} Space */
 /** @typedef {{ version: string, public_url: string, uptime_seconds: number, connections: number, totals: Rates,
- *              per_second: Rates, backlog: Backlog | null }} Status */
+ *              per_second: Rates, backlog: Backlog | null, store: Space }} Status */
 /** @typedef {{ at: string, connections: number, per_second: Rates }} Sample */
 /** @typedef {{ at: string, protocol: string, reason: string, status: number | null, detail: string | null,
  *              count: number }} Refusal */
@@ -131,15 +132,23 @@ function chart(id, samples, series) {
   byId(id).replaceChildren(make("div", "faint", count(ceiling)), svg, axis);
 }
 
+/** @param {Space} store */
+function describeBound({ max_bytes, nearly_full }) {
+  if (max_bytes === null) return "no bound is set";
+  return `of ${bytes(max_bytes)}${nearly_full ? ", nearly full" : ""}`;
+}
+
 /** @param {Status} now */
-function showStatus({ version, public_url, uptime_seconds, connections, totals, per_second, backlog }) {
+function showStatus({ version, public_url, uptime_seconds, connections, totals, per_second, backlog, store }) {
   byId("about").textContent = `${public_url} · ${version} · up ${duration(uptime_seconds)}`;
   const tiles = {
     connections: [count(connections), backlog && `of ${count(backlog.devices)} registered`],
     stored: [count(per_second.stored), `${count(totals.stored)} since the start`],
     acked: [count(per_second.acked), `${count(totals.acked)} since the start`],
     backlog: backlog ? [count(backlog.messages), bytes(backlog.bytes)] : ["–", "counting"],
+    store: [bytes(store.bytes), describeBound(store)],
   };
+  byId("store").classList.toggle("bad", store.nearly_full);
   for (const [id, [figure, note]] of Object.entries(tiles)) {
     byId(id).textContent = figure;
     byId(`${id}-note`).textContent = note;

@@ -485,7 +485,7 @@ paths:
             application/json:
               schema:
                 type: object
-                required: [version, public_url, uptime_seconds, connections, totals, per_second, backlog]
+                required: [version, public_url, uptime_seconds, connections, totals, per_second, backlog, store]
                 properties:
                   version: *text
                   public_url: *text
@@ -498,6 +498,9 @@ paths:
                   backlog:
                     type: [object, "null"]
                     properties: { devices: *count, channels: *count, messages: *count, bytes: *count, counted_at: *time }
+                  store:
+                    type: object
+                    properties: { bytes: *count, max_bytes: { type: [integer, "null"] }, nearly_full: { type: boolean } }
         default: &admin-error
           description: A refusal
           content:

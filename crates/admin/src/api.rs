@@ -52,7 +52,7 @@ async fn status(State(state): Shared) -> Json<Value> {
             "counted_at": timestamp(at),
         })
     });
-    let activity = state.store.activity();
+    let (activity, space) = (state.store.activity(), state.store.space());
     Json(json!({
         "version": VERSION,
         "public_url": state.links.base().to_string(),
@@ -66,6 +66,11 @@ async fn status(State(state): Shared) -> Json<Value> {
         },
         "per_second": state.history.latest_rates(),
         "backlog": backlog,
+        "store": {
+            "bytes": space.used(),
+            "max_bytes": space.bound(),
+            "nearly_full": space.is_nearly_full(),
+        },
     }))
 }
 

@@ -17,7 +17,7 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::{MetricType, TypedMetric};
 use prometheus_client::registry::Registry;
-use pushbell_store::{Activity, Census};
+use pushbell_store::{Activity, Census, Space};
 
 use crate::{AdminState, Gauges, VERSION};
 
@@ -32,6 +32,7 @@ pub(crate) async fn show(
     let mut registry = Registry::with_prefix("pushbell");
     register_node(&mut registry, &state, health.is_ok());
     register_activity(&mut registry, &state.store.activity());
+    register_space(&mut registry, state.store.space());
     state.histograms.clone().register(&mut registry);
     register_refusals(&mut registry, &state);
     if let Some((census, _)) = backlog {
@@ -126,6 +127,14 @@ fn register_activity(registry: &mut Registry, activity: &Activity) {
         "The size of the pool of database connections",
         activity.pool_size,
     );
+}
+
+fn register_space(registry: &mut Registry, space: Space) {
+    let mut gauge = |name, help, value| registry.register(name, help, ConstGauge::new(value));
+    gauge("store_bytes", "Bytes in the whole store", space.used());
+    if let Some(bound) = space.bound() {
+        gauge("store_max_bytes", "The most that the store may hold", bound);
+    }
 }
 
 fn register_refusals(registry: &mut Registry, state: &AdminState) {

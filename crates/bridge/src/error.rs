@@ -32,19 +32,28 @@ pub(crate) enum RegistrationError {
     Channel,
     #[error(transparent)]
     Key(#[from] VapidError),
-    #[error("this device has too many channels; unregister some")]
-    TooManyChannels,
+    #[error(transparent)]
+    Register(RegisterRefusal),
     #[error("this path does not take that method; the Allow header lists those that it does")]
     Method,
     #[error("the database is busy or unavailable; retry later")]
-    Store(#[from] StoreError),
+    Store(StoreError),
 }
 
 impl From<RegisterRefusal> for RegistrationError {
     fn from(refusal: RegisterRefusal) -> Self {
         match refusal {
             RegisterRefusal::UnknownDevice => Self::UnknownDevice,
-            _ => Self::TooManyChannels,
+            other => Self::Register(other),
+        }
+    }
+}
+
+impl From<StoreError> for RegistrationError {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Refused(refusal) => Self::Register(refusal.into()),
+            other => Self::Store(other),
         }
     }
 }
@@ -63,12 +72,16 @@ impl IntoResponse for RegistrationError {
             }
             Self::SlowBody => (StatusCode::REQUEST_TIMEOUT, 121),
             Self::Method => (StatusCode::METHOD_NOT_ALLOWED, 121),
-            Self::TooManyChannels => (StatusCode::TOO_MANY_REQUESTS, 123),
+            Self::Register(RegisterRefusal::Refused(refusal)) => {
+                (StatusCode::TOO_MANY_REQUESTS, refusal.errno())
+            }
+            Self::Register(_) => (StatusCode::TOO_MANY_REQUESTS, 123),
             Self::Store(StoreError::Overloaded) => (StatusCode::TOO_MANY_REQUESTS, 201),
             Self::Store(_) => (StatusCode::SERVICE_UNAVAILABLE, 201),
         };
         let header = match self {
             Self::Secret => Some((WWW_AUTHENTICATE, "Bearer")),
+            Self::Register(RegisterRefusal::Refused(_)) => Some((RETRY_AFTER, "60")),
             Self::Store(_) => Some((RETRY_AFTER, "5")),
             _ => None,
         };

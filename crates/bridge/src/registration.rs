@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use axum::body::{Body, to_bytes};
 use axum::extract::{FromRequestParts, Path, State};
+use axum::http::Extensions;
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 use axum::routing::{delete, get, post};
@@ -59,11 +60,13 @@ pub fn router(store: Store, links: Arc<Links>, bridges: &[Bridge]) -> Router {
 async fn register(
     State(context): SharedContext,
     path: RegistrationPath,
+    extensions: Extensions,
     body: Body,
 ) -> Result<Json<Value>, RegistrationError> {
     let fields = RegistrationBody::read(body).await?;
     let (route, channel) = (context.route(&path, &fields)?, fields.channel()?);
-    let device = context.store.add_bridged(route).await?;
+    let store = context.store.limited_by(extensions.get());
+    let device = store.add_bridged(route).await?;
     let mut answer = context.subscribe(device, path.service, channel).await?;
     answer["uaid"] = Uuid::from(device).to_string().into();
     answer["secret"] = context.links.keyring().bridge_secret(device).into();

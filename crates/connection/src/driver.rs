@@ -11,7 +11,7 @@ use futures_util::{FutureExt, SinkExt, StreamExt};
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use pushbell_protocol::Dialect;
-use pushbell_store::{Error, Mailbox, Notice};
+use pushbell_store::{Error, Mailbox, Notice, Store};
 use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep_until, timeout, timeout_at};
 use tokio_tungstenite::WebSocketStream;
@@ -39,6 +39,8 @@ type SessionEnd = Option<Close>;
 struct Driver {
     socket: Socket,
     context: Arc<Context>,
+    /// Limited as the device's address is.
+    store: Store,
     dialect: Dialect,
     session: Session,
     mailbox: Option<Mailbox>,
@@ -47,7 +49,7 @@ struct Driver {
     active_at: Instant,
 }
 
-pub(crate) async fn run(socket: Socket, context: Arc<Context>, dialect: Dialect) {
+pub(crate) async fn run(socket: Socket, context: Arc<Context>, store: Store, dialect: Dialect) {
     let session = Session::new(
         dialect,
         context.links.clone(),
@@ -57,6 +59,7 @@ pub(crate) async fn run(socket: Socket, context: Arc<Context>, dialect: Dialect)
     let mut driver = Driver {
         socket,
         context,
+        store,
         dialect,
         session,
         mailbox: None,
@@ -83,7 +86,7 @@ impl Driver {
             tokio::select! {
                 frame = self.socket.next() => self.receive(frame)?,
                 notice = next_notice(self.mailbox.as_ref().map(Mailbox::notice)) => match notice {
-                    Notice::Broadcast => self.feed(Input::Broadcasts(&self.context.store.broadcasts())),
+                    Notice::Broadcast => self.feed(Input::Broadcasts(&self.store.broadcasts())),
                     other => self.feed(Input::Notice(other)),
                 },
                 () = &mut timer => Box::pin(self.handle_timeout()).await?,
@@ -209,7 +212,7 @@ impl Driver {
     }
 
     async fn open(&mut self, resume: Option<ResumeRequest>) {
-        let store = &self.context.store;
+        let store = &self.store;
         let resumed = match resume {
             Some(resume) => {
                 store
@@ -228,7 +231,7 @@ impl Driver {
     }
 
     async fn read_broadcasts(&mut self) {
-        let current = self.context.store.fresh_broadcasts().await;
+        let current = self.store.fresh_broadcasts().await;
         self.feed(Input::Broadcasts(&current));
     }
 

@@ -60,6 +60,7 @@ pub async fn serve_ppns(
         }
         Err(reason) => {
             let refusal = match reason {
+                CloseReason::Store(pushbell_store::Error::Refused(_)) => Some("too_many"),
                 CloseReason::Store(_) => Some("unavailable"),
                 CloseReason::UnknownApp => Some("unknown_app"),
                 CloseReason::Disconnected(_) | CloseReason::Evicted => None,

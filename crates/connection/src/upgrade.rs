@@ -40,6 +40,7 @@ pub(crate) fn accept(context: Arc<Context>, dialect: Dialect, mut request: Reque
             HeaderValue::from_static(SUBPROTOCOL),
         );
     }
+    let store = context.store.limited_by(request.extensions().get());
     let upgrade = hyper::upgrade::on(&mut request);
     tokio::spawn(async move {
         let Ok(stream) = upgrade.await else { return };
@@ -48,7 +49,7 @@ pub(crate) fn accept(context: Arc<Context>, dialect: Dialect, mut request: Reque
             Some(config(dialect)),
         );
         let socket = WebSocketStream::from_raw_socket(stream, Role::Server, config).await;
-        driver::run(socket, context, dialect).await;
+        driver::run(socket, context, store, dialect).await;
     });
     response
 }

@@ -5,7 +5,7 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use pushbell_protocol::vapid::VapidError;
 use pushbell_protocol::webpush::HeaderError;
 use pushbell_protocol::{error_body, refusal_reason};
-use pushbell_store::{Error as StoreError, GroupRefusal, PushRefusal};
+use pushbell_store::{CreationRefusal, Error as StoreError, GroupRefusal, PushRefusal};
 use serde_json::Value;
 
 use crate::request::BodyFault;
@@ -93,6 +93,12 @@ pub(crate) enum ApiError {
     ChannelFull,
     #[error("too much is waiting for this device; retry later")]
     DeviceFull,
+    #[error(
+        "the server is short of space, and takes more only for devices with little waiting; retry later"
+    )]
+    StoreFull,
+    #[error(transparent)]
+    Creation(CreationRefusal),
     #[error("this channel is being sent messages too fast; slow down and retry")]
     ChannelRate,
     #[error("this address has too many requests or connections; slow down and retry")]
@@ -138,6 +144,8 @@ impl ApiError {
             Self::GroupFull => (StatusCode::CONFLICT, Some(127)),
             Self::DataField | Self::CannotCarryPayload => (StatusCode::BAD_REQUEST, Some(122)),
             Self::ChannelFull | Self::DeviceFull => (StatusCode::TOO_MANY_REQUESTS, Some(123)),
+            Self::StoreFull => (StatusCode::TOO_MANY_REQUESTS, Some(132)),
+            Self::Creation(refusal) => (StatusCode::TOO_MANY_REQUESTS, Some(refusal.errno())),
             Self::ChannelRate | Self::AddressLimit => (StatusCode::TOO_MANY_REQUESTS, Some(130)),
             Self::Overloaded => (StatusCode::TOO_MANY_REQUESTS, Some(201)),
             Self::Unavailable | Self::OtherRole | Self::PartlyStored => {
@@ -165,9 +173,12 @@ impl ApiError {
         match self {
             Self::Vapid(_) => Some((WWW_AUTHENTICATE, "vapid")),
             Self::Gone => Some((CACHE_CONTROL, "max-age=86400")),
-            Self::ChannelFull | Self::DeviceFull | Self::Recovering | Self::PartlyStored => {
-                Some((RETRY_AFTER, "60"))
-            }
+            Self::ChannelFull
+            | Self::DeviceFull
+            | Self::StoreFull
+            | Self::Creation(_)
+            | Self::Recovering
+            | Self::PartlyStored => Some((RETRY_AFTER, "60")),
             Self::ChannelRate | Self::AddressLimit => Some((RETRY_AFTER, "1")),
             Self::Overloaded | Self::Unavailable | Self::OtherRole => Some((RETRY_AFTER, "5")),
             _ => None,
@@ -188,6 +199,7 @@ impl From<PushRefusal> for ApiError {
             PushRefusal::Gone => Self::Gone,
             PushRefusal::ChannelFull => Self::ChannelFull,
             PushRefusal::DeviceFull => Self::DeviceFull,
+            PushRefusal::StoreFull => Self::StoreFull,
             PushRefusal::CannotCarryPayload => Self::CannotCarryPayload,
             PushRefusal::VersionNotANumber => Self::Version,
             PushRefusal::TooLargeForDevice => Self::TooLargeForBridge,
@@ -209,6 +221,7 @@ impl From<GroupRefusal> for ApiError {
             GroupRefusal::Full => Self::GroupFull,
             GroupRefusal::DeadMember => Self::DeadMember,
             GroupRefusal::RestrictedMember => Self::RestrictedMember,
+            GroupRefusal::Refused(refusal) => Self::Creation(refusal),
             _ => Self::Unavailable,
         }
     }
@@ -219,6 +232,7 @@ impl From<StoreError> for ApiError {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Overloaded => Self::Overloaded,
+            StoreError::Refused(refusal) => Self::Creation(refusal),
             _ => Self::Unavailable,
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use axum::http::{HeaderName, Uri};
+use axum::http::{Extensions, HeaderName, Uri};
 use axum::middleware::from_fn;
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
@@ -46,8 +46,10 @@ fn group(context: &EndpointContext, uri: &Uri) -> Result<GroupId, ApiError> {
 
 async fn create(
     State(context): State<Arc<EndpointContext>>,
+    extensions: Extensions,
 ) -> Result<impl IntoResponse, ApiError> {
-    let url = context.links.group_url(context.store.create_group().await?);
+    let store = context.store.limited_by(extensions.get());
+    let url = context.links.group_url(store.create_group().await?);
     Ok(([NO_STORE], Json(json!({ "pushEndpoint": url }))))
 }
 
@@ -177,6 +179,12 @@ async fn notify(
     if let (0, [(PushRefusal::CannotCarryPayload, _)]) = (tally.notified, &tally.skipped[..]) {
         return Err(ApiError::CannotCarryPayload);
     }
+    let lacks_space = |&(reason, _): &(PushRefusal, u64)| {
+        matches!(reason, PushRefusal::StoreFull | PushRefusal::DiskFull).then_some(reason)
+    };
+    if let (0, Some(reason)) = (tally.notified, tally.skipped.iter().find_map(lacks_space)) {
+        return Err(reason.into());
+    }
     let reasons: Map<_, _> = tally
         .skipped
         .iter()
@@ -192,6 +200,7 @@ fn reason_name(reason: PushRefusal) -> &'static str {
     match reason {
         PushRefusal::ChannelFull => "channel_full",
         PushRefusal::DeviceFull => "device_full",
+        PushRefusal::StoreFull | PushRefusal::DiskFull => "store_full",
         PushRefusal::CannotCarryPayload => "cannot_carry",
         PushRefusal::TooFast => "too_fast",
         PushRefusal::Blocked => "blocked",

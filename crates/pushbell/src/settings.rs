@@ -132,6 +132,28 @@ pub(crate) fn interval(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "it must be more than zero".into())
 }
 
+/// Reads `500MB`, `1.5 GiB` or a number of bytes.
+pub(crate) fn size(text: &str) -> Result<u64> {
+    let text = text.trim().to_ascii_lowercase();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.strip_suffix('b').unwrap_or(unit);
+    let (prefix, base) = unit
+        .strip_suffix('i')
+        .map_or((unit, 1_000_f64), |prefix| (prefix, 1_024.0));
+    let power = ["", "k", "m", "g", "t"]
+        .iter()
+        .position(|known| *known == prefix);
+    let number = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .filter(|number| *number >= 0.0);
+    let (number, power) = number
+        .zip(power)
+        .context("expected a size like 500MB or 20GB")?;
+    Ok((number * base.powi(power as i32)) as u64)
+}
+
 pub(crate) fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let first = text
         .to_socket_addrs()

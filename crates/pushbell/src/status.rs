@@ -145,6 +145,14 @@ fn overview(all: &Value) -> Result<String> {
         text(&backlog["messages"]),
         text(&backlog["bytes"])
     )?;
+    // A server of an earlier release does not say.
+    if let Some(used) = all["store"]["bytes"].as_u64() {
+        let bound = all["store"]["max_bytes"].as_u64();
+        let bound = bound.map_or("with no bound".to_owned(), |bound| {
+            format!("of at most {bound}")
+        });
+        writeln!(out, "  Store      {used} bytes, {bound}")?;
+    }
     for (label, field) in [
         ("Stored", "stored"),
         ("Acked", "acked"),

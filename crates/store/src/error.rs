@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use rusqlite::Error::{FromSqlConversionFailure, Utf8Error};
-use rusqlite::ErrorCode::{ConstraintViolation, TooBig, TypeMismatch};
+use rusqlite::ErrorCode::{ConstraintViolation, DiskFull, TooBig, TypeMismatch};
 use sqlx::migrate::MigrateError;
 
 /// A store operation failed, and may be retried. The error says nothing about whether a device or a
@@ -12,6 +12,9 @@ pub enum Error {
     /// The write queue stayed full.
     #[error("too many writes are waiting")]
     Overloaded,
+    /// The store has refused to create something. Nothing was written.
+    #[error(transparent)]
+    Refused(#[from] CreationRefusal),
     /// The database took too long.
     #[error("the database did not answer in time")]
     TimedOut,
@@ -22,6 +25,28 @@ pub enum Error {
     #[error("{0}")]
     #[non_exhaustive]
     Database(Arc<dyn std::error::Error + Send + Sync>),
+}
+
+/// Why a device, a channel, a group or a member was not created. A later attempt may succeed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CreationRefusal {
+    /// The store is too near its bound.
+    #[error("the server is short of space; retry later")]
+    StoreFull,
+    /// The client has exceeded its [`CreationLimit`](crate::CreationLimit).
+    #[error("this address is creating devices and groups too fast; retry later")]
+    TooFast,
+}
+
+impl CreationRefusal {
+    /// The `errno` of the 429 that reports it.
+    pub fn errno(self) -> u16 {
+        match self {
+            Self::StoreFull => 132,
+            Self::TooFast => 130,
+        }
+    }
 }
 
 impl Error {
@@ -50,6 +75,16 @@ impl Error {
     /// Whether a statement or a transaction took too long, by our clock or by Postgres's.
     pub(crate) fn is_timeout(&self) -> bool {
         matches!(self, Self::TimedOut) || self.has_sqlstate("57014")
+    }
+
+    pub(crate) fn is_disk_full(&self) -> bool {
+        let Self::Database(cause) = self else {
+            return false;
+        };
+        let sqlite = cause
+            .downcast_ref()
+            .and_then(rusqlite::Error::sqlite_error_code);
+        sqlite == Some(DiskFull) || self.has_sqlstate("53100")
     }
 
     /// Whether Postgres gave up waiting for a lock, because of `lock_timeout` or a deadlock.

@@ -20,10 +20,10 @@ mod tasks;
 mod writer;
 
 pub use cluster::Node;
-pub use error::{Error, OpenError};
+pub use error::{CreationRefusal, Error, OpenError};
 pub use features::public::*;
 pub use live::Notice;
-pub use mailbox::{Accepted, Message, Push, PushRefusal, RegisterRefusal};
+pub use mailbox::{Accepted, CreationLimit, Message, Push, PushRefusal, RegisterRefusal, Space};
 pub use operator::{Census, ChannelReport, DeviceReport, Problem, TransferError, check, transfer};
 pub use options::{Limits, Location};
 pub use renamed::*;

@@ -7,7 +7,7 @@ use crate::features;
 use crate::mailbox::NodeId;
 use crate::options::{Limits, Location};
 use crate::random::random_i64;
-use crate::store::{Store, expiry, timekeeping};
+use crate::store::{Store, expiry, space, timekeeping};
 
 impl Store {
     /// Connects, migrates the schema, and starts writing and expiring in the background. On Postgres
@@ -16,6 +16,8 @@ impl Store {
         let node = (!matches!(location, Location::Sqlite(_))).then(random_i64);
         let store = Self::assemble(location, limits, node).await?;
         store.spawn("timekeeping", timekeeping::keep_time);
+        store.measure_space().await?;
+        space::start(&store);
         expiry::start(&store);
         features::start_serving(&store).await?;
         Ok(store)

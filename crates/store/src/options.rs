@@ -32,6 +32,8 @@ pub struct Limits {
     pub channels_per_device: u32,
     /// Bytes of waiting messages per device.
     pub bytes_per_device: u64,
+    /// Bytes in the whole store. On SQLite, the free space of the disk bounds it too.
+    pub store_bytes: Option<u64>,
     /// Members per group.
     pub members_per_group: u32,
     /// Sent pushes that are kept per PPNS device, in case the device missed them.
@@ -58,6 +60,7 @@ impl Default for Limits {
             channel_burst: 1_000,
             channels_per_device: 10_000,
             bytes_per_device: 64_000_000,
+            store_bytes: None,
             members_per_group: 100_000,
             replay_log: 1_000,
             ppns_line: 2_048,

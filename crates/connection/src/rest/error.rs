@@ -56,6 +56,9 @@ impl RestError {
                 (StatusCode::BAD_REQUEST, Some(121))
             }
             Self::Register(RegisterRefusal::Taken) => (StatusCode::CONFLICT, Some(128)),
+            Self::Register(RegisterRefusal::Refused(refusal)) => {
+                (StatusCode::TOO_MANY_REQUESTS, Some(refusal.errno()))
+            }
             Self::Register(_) => (StatusCode::TOO_MANY_REQUESTS, Some(123)),
             Self::Restore(_) => (StatusCode::FORBIDDEN, Some(129)),
             Self::TooLarge(_) => (StatusCode::PAYLOAD_TOO_LARGE, Some(104)),
@@ -72,7 +75,11 @@ impl IntoResponse for RestError {
         let (status, errno) = self.status_and_errno();
         let refusal = refusal_reason(status, errno);
         tracing::debug!(protocol = "polling", refusal, status = status.as_u16(), detail = %self, "refused a device's request");
-        let retry = matches!(self, Self::Store(_)).then_some((RETRY_AFTER, "5"));
+        let retry = match self {
+            Self::Store(_) => Some((RETRY_AFTER, "5")),
+            Self::Register(RegisterRefusal::Refused(_)) => Some((RETRY_AFTER, "60")),
+            _ => None,
+        };
         (
             status,
             AppendHeaders(retry),

@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::header::{CACHE_CONTROL, DATE, IF_MODIFIED_SINCE, LAST_MODIFIED};
-use axum::http::{HeaderMap, HeaderValue, StatusCode};
+use axum::http::{Extensions, HeaderMap, HeaderValue, StatusCode};
 use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get};
@@ -60,10 +60,13 @@ async fn register(
     State(context): Shared,
     channel: ChannelPath,
     headers: HeaderMap,
+    extensions: Extensions,
 ) -> Result<Json<Value>, RestError> {
     let channel = channel_id(channel)?;
     let poller = match identify(&context, &headers).await {
-        Err(RestError::MissingUaid | RestError::UnknownUaid) => context.store.new_poller(),
+        Err(RestError::MissingUaid | RestError::UnknownUaid) => {
+            context.store.limited_by(extensions.get()).new_poller()
+        }
         other => other?,
     };
     let subscription = poller.register(&channel, context.links.keyring()).await??;

@@ -72,9 +72,10 @@ impl From<PushRefusal> for Reason {
     fn from(refusal: PushRefusal) -> Self {
         match refusal {
             PushRefusal::Gone => Self::Unregistered,
-            PushRefusal::ChannelFull | PushRefusal::DeviceFull | PushRefusal::TooFast => {
-                Self::TooManyRequests
-            }
+            PushRefusal::ChannelFull
+            | PushRefusal::DeviceFull
+            | PushRefusal::StoreFull
+            | PushRefusal::TooFast => Self::TooManyRequests,
             PushRefusal::TooLargeForDevice => Self::PayloadTooLarge,
             PushRefusal::Blocked => Self::Forbidden,
             _ => Self::ServiceUnavailable,

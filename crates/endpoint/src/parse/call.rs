@@ -4,7 +4,7 @@ use axum::extract::Request;
 use axum::http::{Method, Uri};
 use pushbell_protocol::Form;
 use pushbell_protocol::parse::Body;
-use pushbell_store::{App, Role};
+use pushbell_store::{App, Role, Store};
 
 use super::ParseError;
 use crate::EndpointContext;
@@ -23,6 +23,8 @@ const KEYS: [(&str, &str); 4] = [
 
 /// A request that is authenticated with one of an app's keys.
 pub(super) struct ParseCall {
+    /// Limited as the caller's address is.
+    pub(super) store: Store,
     pub(super) app: Arc<App>,
     pub(super) role: Role,
     pub(super) method: Method,
@@ -66,6 +68,7 @@ impl ParseCall {
             None => head.method,
         };
         Ok(Self {
+            store: context.store.limited_by(head.extensions.get()),
             app,
             role,
             method,

@@ -3,7 +3,7 @@ use axum::http::header::{ALLOW, RETRY_AFTER};
 use axum::http::{HeaderName, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use pushbell_protocol::parse::InvalidRequest;
-use pushbell_store::{Error as StoreError, ParsePushRefusal};
+use pushbell_store::{CreationRefusal, Error as StoreError, ParsePushRefusal};
 use serde_json::json;
 
 use crate::error::ApiError;
@@ -31,6 +31,8 @@ pub(crate) enum ParseError {
     Request(#[from] InvalidRequest),
     #[error(transparent)]
     Push(#[from] ParsePushRefusal),
+    #[error(transparent)]
+    Creation(CreationRefusal),
     #[error("{}", ApiError::OtherRole)]
     OtherRole,
     #[error("too many requests; retry later")]
@@ -55,7 +57,9 @@ impl ParseError {
             Self::Request(fault) => (StatusCode::BAD_REQUEST, fault.code()),
             Self::Push(ParsePushRefusal::TooLarge(_)) => (StatusCode::PAYLOAD_TOO_LARGE, 116),
             Self::Push(ParsePushRefusal::TooFarAhead) => (StatusCode::BAD_REQUEST, 115),
-            Self::Push(_) | Self::Overloaded => (StatusCode::TOO_MANY_REQUESTS, 155),
+            Self::Push(_) | Self::Creation(_) | Self::Overloaded => {
+                (StatusCode::TOO_MANY_REQUESTS, 155)
+            }
             Self::Unavailable | Self::OtherRole => (StatusCode::SERVICE_UNAVAILABLE, 1),
         }
     }
@@ -63,9 +67,8 @@ impl ParseError {
     fn header(&self) -> Option<(HeaderName, &'static str)> {
         match self {
             Self::Method(allowed) => Some((ALLOW, allowed)),
-            Self::Push(ParsePushRefusal::AllFull | ParsePushRefusal::ScheduleFull) => {
-                Some((RETRY_AFTER, "60"))
-            }
+            Self::Push(ParsePushRefusal::AllFull | ParsePushRefusal::ScheduleFull)
+            | Self::Creation(_) => Some((RETRY_AFTER, "60")),
             Self::Overloaded | Self::Unavailable | Self::OtherRole => Some((RETRY_AFTER, "5")),
             _ => None,
         }
@@ -76,6 +79,7 @@ impl From<StoreError> for ParseError {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Overloaded => Self::Overloaded,
+            StoreError::Refused(refusal) => Self::Creation(refusal),
             _ => Self::Unavailable,
         }
     }

@@ -71,7 +71,7 @@ pub(super) async fn member(
 
 /// The Unix SDK posts its installation at every start, and reads `objectId` each time.
 async fn upsert(context: &EndpointContext, call: ParseCall) -> Result<Response, ParseError> {
-    let saved = context
+    let saved = call
         .store
         .upsert_installation(call.app, Update::parse(&call.body)?)
         .await??;

@@ -9,6 +9,7 @@ use axum::http::HeaderMap;
 use governor::{DefaultKeyedRateLimiter, Quota};
 use ipnet::IpNet;
 use parking_lot::Mutex;
+use pushbell_store::CreationLimit;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// File descriptors reserved for the database and the listeners.
@@ -20,6 +21,8 @@ pub(crate) struct ConnectionLimits {
     pub(crate) connections: u32,
     pub(crate) connections_per_address: u32,
     pub(crate) rate_per_address: u32,
+    /// New devices and groups an hour.
+    pub(crate) creations_per_address: u32,
     pub(crate) trusted_proxies: Vec<IpNet>,
     /// Whether each connection from a trusted proxy starts with a PROXY header.
     pub(crate) proxy_protocol: bool,
@@ -37,6 +40,7 @@ pub(super) struct Admission {
     permits_set_by: &'static str,
     connections: Mutex<HashMap<Client, u32>>,
     rates: Option<DefaultKeyedRateLimiter<Client>>,
+    creations: Option<DefaultKeyedRateLimiter<Client>>,
 }
 
 /// Counts as one of a client's connections until it is dropped.
@@ -64,12 +68,14 @@ enum Peer {
 impl Admission {
     pub(super) fn new(limits: ConnectionLimits) -> Self {
         let rate = NonZeroU32::new(limits.rate_per_address);
+        let creations = NonZeroU32::new(limits.creations_per_address);
         let (permits, permits_set_by) = connection_capacity(limits.connections);
         Self {
             permits: Semaphore::new(permits).into(),
             permits_set_by,
             connections: Mutex::default(),
             rates: rate.map(|rate| DefaultKeyedRateLimiter::keyed(Quota::per_second(rate))),
+            creations: creations.map(|rate| DefaultKeyedRateLimiter::keyed(Quota::per_hour(rate))),
             limits,
         }
     }
@@ -98,7 +104,7 @@ impl Admission {
     }
 
     pub(super) fn forget_idle(&self) {
-        if let Some(rates) = &self.rates {
+        for rates in self.rates.iter().chain(&self.creations) {
             rates.retain_recent();
             rates.shrink_to_fit();
         }
@@ -175,6 +181,20 @@ impl ConnectionPermit {
             }
         };
         Ok(())
+    }
+
+    /// The limit on what the client may create. Behind a proxy, `headers` name the client.
+    pub(super) fn creation_limit(&self, headers: &HeaderMap) -> Option<CreationLimit> {
+        let client = match self.peer {
+            Peer::Exempt => None,
+            Peer::Limited(client) => Some(client),
+            Peer::Proxy => self.admission.forwarded_client(headers),
+        }?;
+        let admission = self.admission.clone();
+        Some(CreationLimit::new(move || {
+            let creations = admission.creations.as_ref();
+            creations.is_none_or(|creations| creations.check_key(&client).is_ok())
+        }))
     }
 
     /// Whether a request on this connection is within its client's limits.

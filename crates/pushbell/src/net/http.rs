@@ -30,6 +30,9 @@ impl Listeners {
             if let Some(uri) = slashes::normalize(request.method(), request.uri()) {
                 *request.uri_mut() = uri;
             }
+            if let Some(limit) = permit.creation_limit(request.headers()) {
+                request.extensions_mut().insert(limit);
+            }
             requested.store(true, Ordering::Relaxed);
             match permit.allows(request.headers()) {
                 true => Either::Left(routes.call(request)),

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use axum::http::HeaderMap;
+use pushbell_store::CreationLimit;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
@@ -36,6 +38,11 @@ impl Stream {
 
     pub(super) fn peer(&self) -> Option<SocketAddr> {
         tcp(&self.transport)?.peer_addr().ok()
+    }
+
+    /// For protocols that have no headers.
+    pub(crate) fn creation_limit(&self) -> Option<CreationLimit> {
+        self.permit.creation_limit(&HeaderMap::new())
     }
 
     pub(crate) fn reset_on_close(&self) {

@@ -15,7 +15,7 @@ use super::role::Role;
 use crate::bridge::BridgeSetting;
 use crate::lifecycle::Logging;
 use crate::network::Network;
-use crate::settings::{address, duration, interval, range};
+use crate::settings::{address, duration, interval, range, size};
 use crate::storage::StorageArgs;
 use crate::{net, recovery};
 
@@ -130,6 +130,10 @@ pub(crate) struct Args {
           default_value_t = pushbell_store::Limits::default().bytes_per_device)]
     max_device_bytes: u64,
 
+    /// Bytes in the whole store, like 500MB or 20GB [default: on SQLite, what the disk has, less a reserve]
+    #[arg(long, help_heading = "Limits", value_name = "BYTES", value_parser = store_size)]
+    pub(super) max_store_bytes: Option<u64>,
+
     /// Members per group
     #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(1..),
           default_value_t = pushbell_store::Limits::default().members_per_group)]
@@ -178,6 +182,15 @@ pub(crate) struct Args {
     #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(..=1_000_000),
           default_value_t = 10_000)]
     max_address_rate: u32,
+
+    /// New devices and groups an hour per address; 0 for no limit
+    #[arg(
+        long,
+        help_heading = "Limits",
+        value_name = "N",
+        default_value_t = 1_000
+    )]
+    max_address_creations: u32,
 
     /// Addresses or ranges that the limits per address spare, such as a NAT's; `gateway` is the default route's
     #[arg(long, help_heading = "Limits", value_name = "RANGE,...", value_delimiter = ',', value_parser = exempt)]
@@ -236,6 +249,7 @@ impl Args {
         limits.messages_per_channel = self.max_channel_messages;
         limits.channels_per_device = self.max_device_channels;
         limits.bytes_per_device = self.max_device_bytes;
+        limits.store_bytes = self.max_store_bytes;
         limits.members_per_group = self.max_group_members;
         limits.ppns_line = self.max_ppns_line as usize;
         limits.replay_log = self.max_ppns_replay;
@@ -257,6 +271,7 @@ impl Args {
             connections: self.max_connections,
             connections_per_address: self.max_address_connections,
             rate_per_address: self.max_address_rate,
+            creations_per_address: self.max_address_creations,
             trusted_proxies: self.trusted_proxy.clone(),
             proxy_protocol: self.proxy_protocol,
             exempt: self
@@ -320,6 +335,13 @@ fn exempt(text: &str) -> Result<Exempt> {
         "gateway" => net::gateways().into_iter().map(IpNet::from).collect(),
         _ => vec![range(text)?],
     }))
+}
+
+/// A smaller store could hardly hold its empty tables, so the unit has probably been left out.
+fn store_size(text: &str) -> Result<u64> {
+    let bytes = size(text)?;
+    ensure!(bytes >= 1_000_000, "give at least 1MB");
+    Ok(bytes)
 }
 
 /// A default as a person would type it.

@@ -71,6 +71,11 @@ async fn start(
     let database_lock = is_embedded.then(|| data_dir.lock_database()).transpose()?;
     let store = Store::open(&location, args.store_limits()).await;
     let store = store.with_context(|| args.storage.cannot_open())?;
+    if !is_embedded && args.max_store_bytes.is_none() {
+        tracing::info!(
+            "Pushbell cannot see Postgres's disk; set --max-store-bytes, or strangers can fill it"
+        );
+    }
     let (ports, sockets) = ports::open(&args, &data_dir, supervisor)?;
     let admin = AdminPort::open(&args.admin, &data_dir)?;
     store.set_node_name(args.role.name_at(&ports.plain));

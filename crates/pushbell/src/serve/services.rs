@@ -73,7 +73,8 @@ impl Services {
         socket.reset_on_close();
         socket.enable_tcp_keepalive(self.timers.ping);
         socket.limit_send_buffer(PPNS_SEND_BUFFER);
-        pushbell_connection::serve_ppns(&self.store, &mut stream, self.timers).await;
+        let store = self.store.limited_by(socket.creation_limit().as_ref());
+        pushbell_connection::serve_ppns(&store, &mut stream, self.timers).await;
     }
 
     /// Tells binary APNs from HTTP by the first byte, since aioapns offers no ALPN: binary commands are

@@ -6,7 +6,7 @@ use sqlx::{Decode, Postgres, Row as _, Type};
 use uuid::Uuid;
 
 use super::sqlite::{self, FromValue};
-use super::{Batch, postgres};
+use super::{Batch, Usage, postgres};
 use crate::error::Error;
 
 /// A connection to either database. Dropping it closes it, and rolls back any open transaction.
@@ -61,6 +61,43 @@ impl Connection {
             .iter()
             .map(|row| row.get("fault"))
             .collect()
+    }
+
+    pub(crate) async fn usage(&mut self) -> Result<Usage, Error> {
+        match self {
+            Self::Sqlite(checked_out) => checked_out.usage(),
+            Self::Postgres(checked_out) => checked_out.usage().await,
+        }
+    }
+
+    /// Sizes SQLite's log for a store of at most `bound` bytes.
+    pub(crate) fn limit_log(&mut self, bound: u64) -> Result<(), Error> {
+        self.on_sqlite(|checked_out| checked_out.limit_log(bound))
+    }
+
+    /// Shrinks SQLite's file by a step, and returns whether it could.
+    pub(crate) fn release_pages(&mut self) -> Result<bool, Error> {
+        self.on_sqlite(sqlite::CheckedOut::release_pages)
+    }
+
+    /// Rewrites SQLite's file. Not for use in a transaction.
+    pub(crate) fn rebuild_file(&mut self) -> Result<(), Error> {
+        self.on_sqlite(sqlite::CheckedOut::rebuild)
+    }
+
+    /// Empties SQLite's log, if it can. Not for use in a transaction.
+    pub(crate) fn truncate_log(&mut self) -> Result<(), Error> {
+        self.on_sqlite(|checked_out| checked_out.truncate_log().map(drop))
+    }
+
+    fn on_sqlite<T: Default>(
+        &mut self,
+        work: impl FnOnce(&mut sqlite::CheckedOut) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        match self {
+            Self::Sqlite(checked_out) => work(checked_out),
+            Self::Postgres(_) => Ok(T::default()),
+        }
     }
 
     /// The time on Postgres's machine, in Unix milliseconds.

@@ -15,7 +15,7 @@ use crate::options::Location;
 pub(super) const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
 /// SQLite checks its whole file in one statement.
-const CHECK_TIMEOUT: Duration = Duration::from_secs(3_600);
+const SLOW_TIMEOUT: Duration = Duration::from_secs(3_600);
 
 /// A pool of connections to either database.
 #[derive(Clone)]
@@ -117,7 +117,7 @@ impl Database {
             Ok(value)
         };
         let limit = match purpose {
-            Purpose::Check => CHECK_TIMEOUT,
+            Purpose::Slow => SLOW_TIMEOUT,
             _ => READ_TIMEOUT,
         };
         // Boxed, so that a caller that seldom reads keeps a small future.
@@ -151,8 +151,8 @@ impl Database {
         }
     }
 
-    /// False on SQLite, where a transaction locks the whole database.
-    pub(crate) fn has_row_locks(&self) -> bool {
+    /// False on SQLite, which has one server, and where a transaction locks the whole database.
+    pub(crate) fn is_shared(&self) -> bool {
         matches!(self, Self::Postgres(_))
     }
 

@@ -22,6 +22,12 @@ pub(super) fn newest() -> i64 {
     POSTGRES.last().map_or(0, |&(version, ..)| version)
 }
 
+/// The name of each table that the migrations create.
+pub(super) fn tables() -> impl Iterator<Item = &'static str> {
+    let lines = POSTGRES.iter().flat_map(|(.., sql)| sql.lines());
+    lines.filter_map(|line| line.strip_prefix("CREATE TABLE ")?.split(' ').next())
+}
+
 fn migrator(files: Files) -> Migrator {
     let migrations = files.iter().map(|&(version, title, sql)| {
         let (kind, skips_transaction) = (MigrationType::Simple, false);

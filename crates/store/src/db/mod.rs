@@ -10,6 +10,7 @@ pub(crate) mod schema;
 pub(crate) mod settings;
 mod sqlite;
 mod thread;
+mod usage;
 
 pub(crate) use batch::Batch;
 pub(crate) use connection::{Connection, Param, Row, corrupt};
@@ -17,3 +18,4 @@ pub(crate) use database::Database;
 pub(crate) use permits::{CONNECTIONS, Purpose};
 pub(crate) use postgres::{Listener, STALE_TIMEOUT};
 pub(crate) use thread::BlockingThread;
+pub(crate) use usage::Usage;

@@ -12,8 +12,8 @@ pub(crate) const CONNECTIONS: u32 = 5;
 #[derive(Clone, Copy)]
 pub(crate) enum Purpose {
     Read,
-    /// A read by `pushbell check`, which may take long.
-    Check,
+    /// A statement that may take long, such as those of `pushbell check`.
+    Slow,
     Writer,
     /// Heartbeats, hints and the shared clock.
     Cluster,
@@ -42,7 +42,7 @@ impl Permits {
     /// If a purpose's reserved connection is busy, it may take a shared one too.
     pub(super) async fn acquire(&self, purpose: Purpose) -> Result<OwnedSemaphorePermit, Error> {
         let reserved = match purpose {
-            Purpose::Read | Purpose::Check => &self.shared,
+            Purpose::Read | Purpose::Slow => &self.shared,
             Purpose::Writer => &self.writer,
             Purpose::Cluster => &self.cluster,
         };

@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 use pushbell_protocol::webpush::{Payload, Topic, Urgency};
 use pushbell_protocol::{ChannelId, Dialect, MessageRef, Position, ShortId, Subscription};
 
+use super::space::ROW;
 use crate::clock;
 
 const TOPIC_SLOT: &str = "topic:";
@@ -89,8 +90,6 @@ impl Push {
 
 /// The bytes that a message with this payload counts against its device's quota.
 pub(crate) fn size_with(payload: Option<&Payload>) -> i64 {
-    // Even an empty message takes a row.
-    const ROW: usize = 128;
     let payload = payload.map_or(0, |payload| {
         let headers = [&payload.encryption, &payload.crypto_key];
         payload.data.len()
@@ -100,7 +99,7 @@ pub(crate) fn size_with(payload: Option<&Payload>) -> i64 {
                 .map(String::len)
                 .sum::<usize>()
     });
-    (ROW + payload) as i64
+    ROW + payload as i64
 }
 
 /// A push that has been committed.
@@ -135,6 +134,10 @@ pub enum PushRefusal {
     TooLargeForDevice,
     /// The channel's rate limit has been exceeded.
     TooFast,
+    /// The store is near its bound, and the device holds too much of it.
+    StoreFull,
+    /// SQLite's disk is full.
+    DiskFull,
 }
 
 /// A message that waits for its device's ack.

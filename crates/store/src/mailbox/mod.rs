@@ -9,6 +9,7 @@ pub(crate) mod invariants;
 mod message;
 pub(crate) mod messages;
 mod rows;
+pub(crate) mod space;
 mod state;
 
 pub(crate) use self::columns::ChannelKey;
@@ -16,5 +17,6 @@ pub(crate) use self::devices::{DeviceKey, NodeId};
 pub(crate) use self::message::Kind;
 pub use self::message::{Accepted, Message, Push, PushRefusal};
 pub(crate) use self::rows::TrackedRows;
+pub use self::space::{CreationLimit, Space};
 pub use self::state::RegisterRefusal;
 pub(crate) use self::state::{BatchState, Changes, Hint, Presence, Registration, WhenFull};

@@ -47,7 +47,7 @@ async fn find_problems(database: &Database) -> Result<Vec<Problem>, OpenError> {
         return Err(OpenError::OlderSchema(version));
     }
     let damage = database
-        .with_connection_for(Purpose::Check, async |db| db.find_damage().await)
+        .with_connection_for(Purpose::Slow, async |db| db.find_damage().await)
         .await?;
     if !damage.is_empty() {
         // Invariant checks are meaningless on a damaged file.
@@ -71,15 +71,13 @@ async fn find_problems(database: &Database) -> Result<Vec<Problem>, OpenError> {
     let mut after = uuid::Uuid::nil();
     while !after.is_max() {
         let last = database
-            .with_connection_for(Purpose::Check, async move |db| {
-                end_of_slice(db, after).await
-            })
+            .with_connection_for(Purpose::Slow, async move |db| end_of_slice(db, after).await)
             .await?;
         for (invariant, problem) in invariants.iter().zip(&mut problems) {
             let sql = invariant.sql;
             let find =
                 async move |db: &mut Connection| db.query(sql, &[Uuid(after), Uuid(last)]).await;
-            for row in database.with_connection_for(Purpose::Check, find).await? {
+            for row in database.with_connection_for(Purpose::Slow, find).await? {
                 problem.add(row.get("id")?);
             }
         }

@@ -142,6 +142,7 @@ impl Mailbox {
     pub(crate) fn registration(&self, channel: &ChannelId) -> Registration {
         Registration {
             min_urgency: self.min_urgency,
+            creation_limit: self.store.creation_limit(),
             ..Registration::new((self.device, self.dialect), channel)
         }
     }

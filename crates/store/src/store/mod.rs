@@ -7,6 +7,7 @@ mod mailbox;
 mod pushes;
 mod rates;
 mod shutdown;
+pub(crate) mod space;
 pub(crate) mod timekeeping;
 mod writes;
 
@@ -27,7 +28,7 @@ use crate::cluster::{HintSender, Membership};
 use crate::db::Database;
 use crate::error::Error;
 use crate::live::ConnectedDevices;
-use crate::mailbox::NodeId;
+use crate::mailbox::{CreationLimit, NodeId};
 use crate::options::Limits;
 use crate::tasks::Tasks;
 use crate::writer::{Feature, Features, Writer};
@@ -39,7 +40,10 @@ const LONGEST_BULK_LOCK: Duration = Duration::from_secs(1);
 
 /// All mailboxes. Clones share one store.
 #[derive(Clone)]
-pub struct Store(Arc<Handle>);
+pub struct Store {
+    handle: Arc<Handle>,
+    creation_limit: CreationLimit,
+}
 
 struct Handle {
     shared: Arc<Shared>,
@@ -111,7 +115,14 @@ impl Store {
             is_draining: watch::Sender::default(),
             limits,
         });
-        Ok(Self(Arc::new(Handle { shared, tasks })))
+        Ok(Self::of(Handle { shared, tasks }))
+    }
+
+    fn of(handle: Handle) -> Self {
+        Self {
+            handle: handle.into(),
+            creation_limit: CreationLimit::default(),
+        }
     }
 
     /// The time on the database's machine. Compare a peer's times with this, so that one node's wrong
@@ -126,10 +137,10 @@ impl Store {
         F: Future<Output = ()> + Send + 'static,
     {
         let handle = Handle {
-            shared: self.0.shared.clone(),
+            shared: self.handle.shared.clone(),
             tasks: Tasks::default(),
         };
-        self.0.tasks.spawn(name, Self(handle.into()), task);
+        self.handle.tasks.spawn(name, Self::of(handle), task);
     }
 
     /// Runs one slice of a fan-out. However many fan-outs are busy, the write queue normally holds
@@ -140,7 +151,7 @@ impl Store {
     ) -> Result<T, Error> {
         let locked = async {
             let mut slice = pin!(slice);
-            let guard = self.0.shared.bulk_lock.lock().await;
+            let guard = self.handle.shared.bulk_lock.lock().await;
             if let Ok(result) = timeout(LONGEST_BULK_LOCK, &mut slice).await {
                 return result;
             }
@@ -153,36 +164,36 @@ impl Store {
     }
 
     pub(crate) fn feature<F: Feature>(&self) -> &F {
-        self.0.shared.features.get()
+        self.handle.shared.features.get()
     }
 
     pub(crate) fn database(&self) -> &Database {
-        &self.0.shared.database
+        &self.handle.shared.database
     }
 
     pub(crate) fn clock(&self) -> &Clock {
-        &self.0.shared.clock
+        &self.handle.shared.clock
     }
 
     pub(crate) fn writer(&self) -> &Writer {
-        &self.0.shared.writer
+        &self.handle.shared.writer
     }
 
     pub(crate) fn connected(&self) -> &ConnectedDevices {
-        &self.0.shared.connected
+        &self.handle.shared.connected
     }
 
     pub(crate) fn rates(&self) -> &Rates {
-        &self.0.shared.rates
+        &self.handle.shared.rates
     }
 
     pub(crate) fn limits(&self) -> Limits {
-        self.0.shared.limits
+        self.handle.shared.limits
     }
 
     /// This node's ID, if it is part of a cluster.
     pub(crate) fn node(&self) -> Option<NodeId> {
-        self.0
+        self.handle
             .shared
             .membership
             .as_ref()
@@ -190,6 +201,6 @@ impl Store {
     }
 
     pub(crate) fn node_name(&self) -> &Mutex<String> {
-        &self.0.shared.node_name
+        &self.handle.shared.node_name
     }
 }

@@ -25,12 +25,10 @@ impl Store {
         if let Err(refusal) = self.admit(&push) {
             return Ok(Err(refusal));
         }
-        let (connected, limits) = (self.0.shared.connected.clone(), self.limits());
-        let timeline = self.clock().timeline();
+        let writer = self.writer().clone();
         // The phases of a batch, without its locks and without saving.
         let decide = async move |db: &mut _| {
-            let devices = devices::find(db, &push.devices()).await?;
-            let mut state = BatchState::new(devices, limits, timeline, connected);
+            let mut state = writer.batch_state(devices::find(db, &push.devices()).await?);
             Push::prepare(&mut [&mut push], db, &mut state).await?;
             state.load(db).await?;
             Push::apply(&[&push], db, &mut state).await

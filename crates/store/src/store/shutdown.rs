@@ -16,7 +16,7 @@ impl Store {
     /// `period`, so that devices do not all reconnect at once. Until its turn, each is served as
     /// usual.
     pub async fn drain(&self, period: Duration) {
-        self.0.shared.is_draining.send_replace(true);
+        self.handle.shared.is_draining.send_replace(true);
         let (inboxes, start) = (self.connected().inboxes(), Instant::now());
         let gap = period
             .div_f64(inboxes.len().max(1) as f64)
@@ -39,9 +39,9 @@ impl Store {
         if timeout(CLOSE_TIMEOUT, self.writer().stop()).await != Ok(true) {
             tracing::warn!("the last acks were not saved, so their messages will be sent again");
         }
-        self.0.tasks.stop();
+        self.handle.tasks.stop();
         let disconnect = async {
-            if let Some(membership) = &self.0.shared.membership {
+            if let Some(membership) = &self.handle.shared.membership {
                 let _ = membership.leave().await;
             }
             self.database().close().await;
@@ -51,7 +51,7 @@ impl Store {
 
     /// Returns once [`Store::drain`] has been called.
     pub(crate) async fn draining(&self) {
-        let mut is_draining = self.0.shared.is_draining.subscribe();
+        let mut is_draining = self.handle.shared.is_draining.subscribe();
         let _ = is_draining.wait_for(|&is_draining| is_draining).await;
     }
 }

@@ -94,7 +94,7 @@ impl Committer {
 
     /// Those of these devices whose rows another transaction has locked.
     pub(super) async fn find_locked(&mut self, ids: Vec<DeviceId>) -> Result<Vec<DeviceId>, Error> {
-        if !self.context.database.has_row_locks() {
+        if !self.context.database.is_shared() {
             return Ok(Vec::new());
         }
         let find = async {

@@ -107,6 +107,15 @@ pub(crate) trait Feature: Any + Send + Sync {
         &[]
     }
 
+    /// While the store is nearly full, counts those of its rows that weigh against a device's pushes.
+    fn count_holdings<'a>(
+        &'a self,
+        _db: &'a mut Connection,
+        _state: &'a mut BatchState,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async { Ok(()) })
+    }
+
     /// Brings its own rows in step with [`BatchState::changes`].
     fn save<'a>(
         &'a self,

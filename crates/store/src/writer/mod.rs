@@ -34,6 +34,8 @@ use crate::clock::Clock;
 use crate::db::{CONNECTIONS, Database};
 use crate::error::Error;
 use crate::live::ConnectedDevices;
+use crate::mailbox::devices::Device;
+use crate::mailbox::{BatchState, Space};
 use crate::options::Limits;
 use crate::tasks::Restarts;
 
@@ -57,6 +59,7 @@ pub(super) struct Context {
     connected: Arc<ConnectedDevices>,
     features: Arc<Features>,
     limits: Limits,
+    space: Mutex<Space>,
     activity: Mutex<Activity>,
     observers: Mutex<Vec<Observer>>,
     restarts: Restarts,
@@ -65,6 +68,19 @@ pub(super) struct Context {
     blocked: BlockedDevices,
     /// Jobs that have left the queue and are not committed yet.
     pending_jobs: AtomicUsize,
+}
+
+impl Context {
+    fn batch_state(&self, devices: Vec<(DeviceId, Device)>) -> BatchState {
+        let (timeline, space) = (self.clock.timeline(), *self.space.lock());
+        BatchState::new(
+            devices,
+            self.limits,
+            timeline,
+            space,
+            self.connected.clone(),
+        )
+    }
 }
 
 impl Writer {
@@ -83,6 +99,7 @@ impl Writer {
             connected,
             features,
             limits,
+            space: Mutex::default(),
             activity: Mutex::default(),
             observers: Mutex::default(),
             restarts,
@@ -140,6 +157,19 @@ impl Writer {
             task_restarts: self.context.restarts.count(),
             ..*self.context.activity.lock()
         }
+    }
+
+    pub(crate) fn space(&self) -> Space {
+        *self.context.space.lock()
+    }
+
+    pub(crate) fn set_space(&self, space: Space) {
+        *self.context.space.lock() = space;
+    }
+
+    /// The state that a batch would start with now, for a dry run.
+    pub(crate) fn batch_state(&self, devices: Vec<(DeviceId, Device)>) -> BatchState {
+        self.context.batch_state(devices)
     }
 
     pub(crate) fn observe(&self, observer: Observer) {

@@ -183,7 +183,7 @@ impl Task {
             self.retry_at = Instant::now() + LOCK_POLL;
             return false;
         }
-        if has_timed_out {
+        if has_timed_out || error.is_disk_full() {
             self.pending.shrink(&batch, 4);
         }
         if let [job] = &batch[..]

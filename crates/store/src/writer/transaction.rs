@@ -8,7 +8,7 @@ use super::Context;
 use super::job::Job;
 use crate::db::Connection;
 use crate::error::Error;
-use crate::mailbox::{BatchState, Changes, devices};
+use crate::mailbox::{Changes, Space, devices};
 
 /// Runs `jobs` inside an open transaction.
 ///
@@ -21,8 +21,13 @@ pub(super) async fn run(
 ) -> Result<Changes, Error> {
     let ids = group_by_type(jobs);
     let locked = devices::lock(db, ids).await?;
-    let (timeline, connected) = (context.clock.timeline(), context.connected.clone());
-    let mut state = BatchState::new(locked, context.limits, timeline, connected);
+    if !db.is_shared() {
+        let space = Space::measure(db.usage().await?, context.limits.store_bytes);
+        db.limit_log(space.bound().unwrap_or(u64::MAX))?;
+        *context.space.lock() = space;
+    }
+    let mut state = context.batch_state(locked);
+    let space_before = state.space;
     let same_group = |one: &Job, other: &Job| one.group == other.group;
 
     for group in jobs.chunk_by_mut(same_group) {
@@ -30,12 +35,20 @@ pub(super) async fn run(
     }
     state.delete(db, &context.features.device_tables).await?;
     state.load(db).await?;
+    if state.space.is_nearly_full() {
+        for feature in &context.features.all {
+            feature.count_holdings(db, &mut state).await?;
+        }
+    }
     for group in jobs.chunk_by_mut(same_group) {
         (group[0].phases.apply)(group, db, &mut state).await?;
     }
     state.save_messages(db).await?;
     for feature in &context.features.all {
         feature.save(db, &mut state).await?;
+    }
+    if db.is_shared() {
+        context.space.lock().add_growth(&space_before, &state.space);
     }
     state.save_rows(db).await
 }

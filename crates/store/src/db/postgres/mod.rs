@@ -6,6 +6,7 @@
 mod abandoned;
 mod listener;
 mod session;
+mod size;
 mod start;
 
 use std::sync::Arc;

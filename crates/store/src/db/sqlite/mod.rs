@@ -4,6 +4,8 @@
 //! sqlx is used only for migrations. It passes each statement and each row between threads, which
 //! costs more than the statement itself.
 
+mod size;
+
 use std::mem;
 use std::path::Path;
 use std::sync::Arc;
@@ -11,7 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rusqlite::types::{Value, ValueRef};
 use rusqlite::{OpenFlags, Statement};
-use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
+use sqlx::sqlite::{SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode};
 use sqlx::{ConnectOptions, Connection as _};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
@@ -28,11 +30,6 @@ const SETTINGS: &str = "
     -- On macOS, a plain fsync stops at the drive's cache.
     PRAGMA fullfsync = on;
     PRAGMA temp_store = memory;
-    -- In a large database each device has pages of its own. With 64 MB of log, a busy one's are
-    -- copied to the file once for many messages.
-    PRAGMA wal_autocheckpoint = 16384;
-    -- A long read lets it grow further, but not for good.
-    PRAGMA journal_size_limit = 80000000;
     -- At most 32 MB. Each commit empties the readers' caches, so only the writer's grows.
     PRAGMA cache_size = -32000;";
 const PREPARED_STATEMENTS: usize = 256;
@@ -50,13 +47,19 @@ pub(crate) struct CheckedOut {
     access: OpenFlags,
     /// Opened by the first statement, because opening blocks too.
     raw: Option<rusqlite::Connection>,
+    log_limit: Option<u64>,
     _permit: OwnedSemaphorePermit,
 }
 
 impl Pool {
     /// Creates the file if it is missing, and applies pending migrations.
     pub(super) async fn open(path: &Path) -> Result<Self, OpenError> {
-        let mut first = SqliteConnectOptions::new()
+        let mut options = SqliteConnectOptions::new();
+        // This takes effect only before the first table, and on any other file it would write.
+        if !path.metadata().is_ok_and(|file| file.len() > 0) {
+            options = options.auto_vacuum(SqliteAutoVacuum::Incremental);
+        }
+        let mut first = options
             .filename(path)
             .create_if_missing(true)
             .journal_mode(SqliteJournalMode::Wal)
@@ -89,6 +92,7 @@ impl Pool {
             path: self.path.clone(),
             access: self.access,
             raw: self.idle.lock().pop(),
+            log_limit: None,
             _permit: permit,
         })
     }
@@ -113,11 +117,7 @@ impl CheckedOut {
         bind: impl FnOnce(&mut Statement<'_>) -> rusqlite::Result<()>,
         found: &mut Vec<Row>,
     ) -> Result<(), Error> {
-        let raw = match &self.raw {
-            Some(raw) => raw,
-            None => self.raw.insert(connect(&self.path, self.access)?),
-        };
-        let mut statement = raw.prepare_cached(sql)?;
+        let mut statement = self.raw()?.prepare_cached(sql)?;
         bind(&mut statement)?;
         let names = statement.column_names();
         let names: Arc<[Box<str>]> = names.map(Box::from).collect();
@@ -133,6 +133,13 @@ impl CheckedOut {
             }));
         }
         Ok(())
+    }
+
+    fn raw(&mut self) -> Result<&rusqlite::Connection, Error> {
+        Ok(match &mut self.raw {
+            Some(raw) => raw,
+            empty => empty.insert(connect(&self.path, self.access)?),
+        })
     }
 }
 

@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use self::sql::LeaseRow;
-use self::writes::{BridgeEdit, EditBridge, LEASE_MILLIS, TakeLeases};
+use self::writes::{BridgeEdit, CreateBridged, EditBridge, LEASE_MILLIS, TakeLeases};
 use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
@@ -222,7 +222,8 @@ impl Store {
     /// Creates a device, with no channel.
     pub async fn add_bridged(&self, route: Route) -> Result<DeviceId, Error> {
         let device = DeviceId::random();
-        self.edit_bridged(device, BridgeEdit::Create(route)).await?;
+        let create = CreateBridged(device, route, self.creation_limit());
+        self.writer().write(create).await??;
         Ok(device)
     }
 

@@ -9,9 +9,9 @@ use super::sql::{self, LeaseRow, NextAttempt};
 use super::{ForwardOutcome, Route};
 use crate::clock;
 use crate::db::Connection;
-use crate::error::Error;
-use crate::mailbox::BatchState;
+use crate::error::{CreationRefusal, Error};
 use crate::mailbox::devices::Device;
+use crate::mailbox::{BatchState, CreationLimit};
 use crate::random::random_i64;
 use crate::writer::Write;
 
@@ -21,7 +21,6 @@ pub(super) const LEASE_MILLIS: i64 = 10_000;
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) enum BridgeEdit {
-    Create(Route),
     Reroute(Route),
     MarkSeen(Dialect),
     Renew(LeaseRow),
@@ -76,10 +75,6 @@ impl BridgeEdit {
         state: &mut BatchState,
     ) -> Result<bool, Error> {
         match self {
-            Self::Create(route) => {
-                state.devices.put(id, Device::new(route.service, state.now));
-                sql::save(db, id, route).await?;
-            }
             Self::Reroute(route) if state.known(id, route.service).is_some() => {
                 state.mark_seen(id);
                 sql::save(db, id, route).await?;
@@ -90,6 +85,39 @@ impl BridgeEdit {
             Self::Release(lease, outcome) => return release(db, lease, *outcome, state).await,
         }
         Ok(true)
+    }
+}
+
+pub(super) struct CreateBridged(
+    pub(super) DeviceId,
+    pub(super) Route,
+    pub(super) CreationLimit,
+);
+
+impl Write for CreateBridged {
+    type Output = Result<(), CreationRefusal>;
+
+    fn devices(&self) -> Vec<DeviceId> {
+        vec![self.0]
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        db: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<Self::Output>, Error> {
+        let mut outputs = Vec::new();
+        for Self(id, route, limit) in writes {
+            let admitted = state.admit_owner(limit);
+            if admitted.is_ok() {
+                state
+                    .devices
+                    .put(*id, Device::new(route.service, state.now));
+                sql::save(db, *id, route).await?;
+            }
+            outputs.push(admitted);
+        }
+        Ok(outputs)
     }
 }
 

@@ -1,17 +1,18 @@
 //! Groups: many endpoints behind one URL.
 
+mod expiry;
 mod sql;
 mod writes;
 
-use futures_util::TryFutureExt;
 use futures_util::future::try_join_all;
 use pushbell_protocol::{GroupId, Subscription};
 
+pub(super) use self::expiry::expire;
 use self::writes::{EditGroup, GroupEdit};
-use crate::error::Error;
+use crate::error::{CreationRefusal, Error};
 use crate::mailbox::invariants::Invariant;
 use crate::mailbox::{Push, PushRefusal, channels};
-use crate::store::{Store, expiry};
+use crate::store::Store;
 use crate::writer::Feature;
 
 /// Members per write. Other writes can run between slices.
@@ -43,6 +44,14 @@ pub enum GroupRefusal {
     Recovering,
     /// The endpoint to add is restricted to a VAPID key, which a group would bypass.
     RestrictedMember,
+    /// The store has no room for another member of this group.
+    Refused(CreationRefusal),
+}
+
+impl From<CreationRefusal> for GroupRefusal {
+    fn from(refusal: CreationRefusal) -> Self {
+        Self::Refused(refusal)
+    }
 }
 
 /// The results of a push to a group.
@@ -95,9 +104,11 @@ impl Store {
     /// device.
     pub async fn create_group(&self) -> Result<GroupId, Error> {
         let group = GroupId::random();
-        self.edit_group(group, GroupEdit::Create)
-            .await
-            .map(|_| group)
+        let create = GroupEdit::Create(self.creation_limit());
+        match self.edit_group(group, create).await? {
+            Err(GroupRefusal::Refused(refusal)) => Err(refusal.into()),
+            _ => Ok(group),
+        }
     }
 
     /// Adds a member, unless it is one already.
@@ -196,27 +207,4 @@ impl Store {
     ) -> Result<Result<(), GroupRefusal>, Error> {
         self.writer().write(EditGroup(group, edit)).await
     }
-}
-
-/// Deletes groups that have stayed empty. Anyone may create one, so they must not pile up.
-pub(super) async fn expire(store: Store) {
-    let find = || {
-        let cutoff = store
-            .clock()
-            .timeline()
-            .cutoff(store.limits().device_expiry);
-        store
-            .database()
-            .with_connection(async move |db| sql::empty_since(db, cutoff, expiry::SLICE).await)
-    };
-    let delete = |empty: Vec<GroupId>| {
-        let edits = empty
-            .into_iter()
-            .map(|group| store.edit_group(group, GroupEdit::DeleteIfEmpty));
-        try_join_all(edits).map_ok(drop)
-    };
-    expiry::repeat(store.limits().seen_resolution(), || {
-        expiry::delete_all(find, delete)
-    })
-    .await;
 }

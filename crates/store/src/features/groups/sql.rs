@@ -18,6 +18,14 @@ fn group_id(row: &Row) -> Result<GroupId, Error> {
     row.get::<Uuid>("group_id").map(GroupId::from)
 }
 
+fn group(row: &Row) -> Result<(GroupId, Group), Error> {
+    let group = Group {
+        members: row.get("members")?,
+        changed_at: row.get("changed_at")?,
+    };
+    Ok((group_id(row)?, group))
+}
+
 fn group_batch(ids: &[GroupId]) -> Batch<'_, GroupId> {
     Batch::of(ids).uuid("group_id", |id| (*id).into())
 }
@@ -42,15 +50,6 @@ pub(super) async fn lock(
         "SELECT id AS group_id, members, changed_at FROM push_groups
          WHERE id IN (SELECT group_id FROM batch) ORDER BY id FOR UPDATE",
     );
-    let group = |row: &Row| {
-        Ok((
-            group_id(row)?,
-            Group {
-                members: row.get("members")?,
-                changed_at: row.get("changed_at")?,
-            },
-        ))
-    };
     db.query_batch(sql, group_batch(&ids))
         .await?
         .iter()
@@ -68,17 +67,17 @@ pub(super) async fn exists(db: &mut Connection, id: GroupId) -> Result<bool, Err
     Ok(!rows.is_empty())
 }
 
-pub(super) async fn empty_since(
+/// The next `limit` groups in ID order.
+pub(super) async fn scan(
     db: &mut Connection,
-    time: i64,
+    after: GroupId,
     limit: i64,
-) -> Result<Vec<GroupId>, Error> {
-    let sql =
-        "SELECT id AS group_id FROM push_groups WHERE members = 0 AND changed_at < $1 LIMIT $2";
-    db.query(sql, &[Param::Int(time), Param::Int(limit)])
+) -> Result<Vec<(GroupId, Group)>, Error> {
+    let sql = "SELECT id AS group_id, members, changed_at FROM push_groups WHERE id > $1 ORDER BY id LIMIT $2";
+    db.query(sql, &[Param::Uuid(after.into()), Param::Int(limit)])
         .await?
         .iter()
-        .map(group_id)
+        .map(group)
         .collect()
 }
 

@@ -8,11 +8,12 @@ use super::GroupRefusal;
 use super::sql::{self, Group, Member};
 use crate::db::Connection;
 use crate::error::Error;
-use crate::mailbox::{BatchState, TrackedRows, channels, data_loss};
+use crate::mailbox::space::ROW;
+use crate::mailbox::{BatchState, CreationLimit, TrackedRows, channels, data_loss};
 use crate::writer::Write;
 
 pub(super) enum GroupEdit {
-    Create,
+    Create(CreationLimit),
     Add(Subscription),
     Remove(Vec<Subscription>),
     Delete,
@@ -29,8 +30,6 @@ struct GroupRows {
     alive: HashSet<Subscription>,
     if_missing: GroupRefusal,
     deleted: Vec<GroupId>,
-    limit: i64,
-    now: i64,
 }
 
 impl Write for EditGroup {
@@ -73,12 +72,10 @@ impl Write for EditGroup {
                 GroupRefusal::DeadMember
             },
             deleted: Vec::new(),
-            limit: state.limits.members_per_group.into(),
-            now: state.now,
         };
         let outcomes = writes
             .iter()
-            .map(|Self(group, edit)| rows.apply(*group, edit))
+            .map(|Self(group, edit)| rows.apply(*group, edit, state))
             .collect();
 
         let (added, removed) = rows.members.into_added_and_removed();
@@ -95,15 +92,20 @@ impl GroupEdit {
         match self {
             Self::Add(member) => std::slice::from_ref(member),
             Self::Remove(members) => members,
-            Self::Create | Self::Delete | Self::DeleteIfEmpty => &[],
+            Self::Create(_) | Self::Delete | Self::DeleteIfEmpty => &[],
         }
     }
 }
 
 impl GroupRows {
-    fn apply(&mut self, id: GroupId, edit: &GroupEdit) -> Result<(), GroupRefusal> {
+    fn apply(
+        &mut self,
+        id: GroupId,
+        edit: &GroupEdit,
+        state: &mut BatchState,
+    ) -> Result<(), GroupRefusal> {
         let mut members = match edit {
-            GroupEdit::Create => 0,
+            GroupEdit::Create(limit) => state.admit_owner(limit).map(|()| 0)?,
             _ => {
                 self.groups
                     .get(&id)
@@ -117,8 +119,10 @@ impl GroupRows {
         };
         for member in edit.members().iter().map(|to| (id, to.clone())) {
             if self.members.get(&member).unwrap_or(false) != joins {
-                if joins && members >= self.limit {
+                if joins && members >= state.limits.members_per_group.into() {
                     return Err(GroupRefusal::Full);
+                } else if joins {
+                    state.admit_rows(members * ROW, ROW)?;
                 }
                 members += if joins { 1 } else { -1 };
                 self.members.put(member, joins);
@@ -135,7 +139,7 @@ impl GroupRows {
                 id,
                 Group {
                     members,
-                    changed_at: self.now,
+                    changed_at: state.now,
                 },
             );
         }

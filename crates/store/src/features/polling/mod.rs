@@ -96,6 +96,7 @@ impl Poller {
     ) -> Result<Result<Subscription, RegisterRefusal>, Error> {
         let registration = Registration {
             sealed_with: Some(keyring.sealing_id()),
+            creation_limit: self.store.creation_limit(),
             ..Registration::new((self.device, Dialect::Rest), channel)
         };
         self.store.writer().write(registration).await

@@ -160,12 +160,10 @@ impl Restore {
                 ..Channel::default()
             };
             state.channels.put(ChannelKey::of(to), channel);
-            if version.is_some() {
+            let push = Push::version(to.clone(), version.as_ref());
+            if let Some(target) = state.target_of(&push).filter(|_| version.is_some()) {
                 // A version for a live REST channel is never refused.
-                let _ = state.push(
-                    &Push::version(to.clone(), version.as_ref()),
-                    WhenFull::Refuse,
-                );
+                let _ = state.accept(&push, target, WhenFull::Refuse);
             }
         }
         Ok(())

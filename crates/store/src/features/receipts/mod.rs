@@ -20,6 +20,7 @@ use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::BatchState;
 use crate::mailbox::invariants::Invariant;
+use crate::mailbox::space::{LARGEST_SHARE_OF_MARGIN, ROW};
 use crate::store::{Mailbox, Store};
 use crate::writer::Feature;
 
@@ -87,6 +88,20 @@ pub(super) struct Receipts {
 }
 
 impl Feature for Receipts {
+    /// A receipt outlives its message, so no quota bounds them.
+    fn count_holdings<'a>(
+        &'a self,
+        db: &'a mut Connection,
+        state: &'a mut BatchState,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async {
+            for (&device, count) in &mut state.receipts {
+                *count = sql::count(db, device, LARGEST_SHARE_OF_MARGIN / ROW + 1).await?;
+            }
+            Ok(())
+        })
+    }
+
     fn save<'a>(
         &'a self,
         db: &'a mut Connection,

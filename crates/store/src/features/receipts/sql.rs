@@ -1,8 +1,8 @@
-use pushbell_protocol::MessageRef;
 use pushbell_protocol::receipt::ReceiptState;
+use pushbell_protocol::{DeviceId, MessageRef};
 
 use super::Receipt;
-use crate::db::Param::Int;
+use crate::db::Param::{Int, Uuid};
 use crate::db::{Batch, Connection, Row, corrupt};
 use crate::error::Error;
 use crate::mailbox::columns::{reference, reference_batch};
@@ -48,6 +48,14 @@ pub(super) async fn save(
                ON CONFLICT (device, position) DO UPDATE SET
                    state = excluded.state, sent_at = excluded.sent_at, ended_at = excluded.ended_at";
     db.query_batch(sql, batch).await.map(drop)
+}
+
+/// Counts a device's receipts, up to `limit`.
+pub(super) async fn count(db: &mut Connection, device: DeviceId, limit: i64) -> Result<i64, Error> {
+    let sql =
+        "SELECT count(*) AS count FROM (SELECT 1 FROM receipts WHERE device = $1 LIMIT $2) AS held";
+    let rows = db.query(sql, &[Uuid(device.into()), Int(limit)]).await?;
+    rows.first().map_or(Ok(0), |row| row.get("count"))
 }
 
 pub(super) async fn ended_before(

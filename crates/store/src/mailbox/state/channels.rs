@@ -5,11 +5,14 @@ use pushbell_protocol::webpush::Urgency;
 use pushbell_protocol::{ChannelId, Dialect, Subscription};
 
 use super::BatchState;
+use crate::error::CreationRefusal;
+use crate::mailbox::CreationLimit;
 use crate::mailbox::channels::{Channel, EndReason};
 use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::devices::{Device, DeviceKey};
 use crate::mailbox::dialects::{self, Transport};
 use crate::mailbox::messages::version_slot;
+use crate::mailbox::space::ROW;
 use crate::random::random_i64;
 
 /// A request to create a channel.
@@ -21,6 +24,7 @@ pub(crate) struct Registration {
     pub(crate) sealed_with: Option<i64>,
     /// The device's minimum urgency, if this registration creates the device.
     pub(crate) min_urgency: Urgency,
+    pub(crate) creation_limit: CreationLimit,
 }
 
 impl Registration {
@@ -32,6 +36,7 @@ impl Registration {
             app: None,
             sealed_with: None,
             min_urgency: Urgency::VeryLow,
+            creation_limit: CreationLimit::default(),
         }
     }
 }
@@ -40,7 +45,7 @@ impl Registration {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum RegisterRefusal {
-    /// Another device holds the ID.
+    /// Another device holds the ID. For a polling device, the device itself does.
     #[error("this channelID is in use; choose another")]
     Taken,
     /// The device has reached its channel limit.
@@ -52,6 +57,9 @@ pub enum RegisterRefusal {
     /// The bridged device does not exist. Unlike other devices, it is not created by registering.
     #[error("no device has that UAID")]
     UnknownDevice,
+    /// The store has no room for it, or the client creates too many devices.
+    #[error(transparent)]
+    Refused(#[from] CreationRefusal),
 }
 
 impl BatchState {
@@ -130,11 +138,16 @@ impl BatchState {
             return Err(RegisterRefusal::TooManyChannels);
         }
         // For a polling or bridged device, an ID has to be unique only within the device.
-        if !self.taken_ids.insert(key.channel.clone())
+        if self.taken_ids.contains(&key.channel)
             && dialects::transport(request.dialect) == Transport::Socket
         {
             return Err(RegisterRefusal::Taken);
         }
+        if self.devices.get(&key.device).is_none() {
+            self.admit_owner(&request.creation_limit)?;
+        }
+        self.admit_rows(device.waiting_bytes + device.channels * ROW, ROW)?;
+        self.taken_ids.insert(key.channel.clone());
         device.channels += 1;
         self.devices.put(key.device, device);
         Ok(())

@@ -15,6 +15,7 @@ use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::dialects::{self, Transport};
 use crate::mailbox::message::{Accepted, Kind, Message, Push, PushRefusal, size_with};
 use crate::mailbox::messages::{NewMessage, Slot, version_slot};
+use crate::mailbox::space::ROW;
 
 /// How long a TTL 0 message waits for a connected device that is busy with earlier ones.
 const TRANSIENT_HOLD: Duration = Duration::from_secs(5);
@@ -25,10 +26,21 @@ impl BatchState {
         push: &Push,
         when_full: WhenFull,
     ) -> Result<Accepted, PushRefusal> {
-        let mut target = self.target_of(push).ok_or(PushRefusal::Gone)?;
+        let target = self.target_of(push).ok_or(PushRefusal::Gone)?;
         if target.channel.ended.is_some() {
             return Err(PushRefusal::Blocked);
         }
+        self.admit_push(push, &target)?;
+        self.accept(push, target, when_full)
+    }
+
+    /// Like [`BatchState::push`], whatever the store's bound.
+    pub(crate) fn accept(
+        &mut self,
+        push: &Push,
+        mut target: PushTarget,
+        when_full: WhenFull,
+    ) -> Result<Accepted, PushRefusal> {
         let (dialect, previous) = (target.device.dialect, target.device.position);
         let position = self.next_position(&mut target.device);
         let mut message = Message::new(position, push.to.channel.clone());
@@ -65,6 +77,10 @@ impl BatchState {
         } else if push.wants_receipt {
             self.changes.tracked.push((reference, Some(self.now)));
             self.changes.record([reference], ReceiptState::Expired);
+        }
+        if push.wants_receipt {
+            *self.receipts.entry(push.to.device).or_default() += 1;
+            self.space.add(ROW);
         }
         if is_stored {
             self.store(&mut target, previous, message);
@@ -132,7 +148,7 @@ impl BatchState {
 
     /// Whether the device is offline. This locks the connection table, so most pushes skip the
     /// check.
-    fn is_away(&self, target: &PushTarget) -> bool {
+    pub(super) fn is_away(&self, target: &PushTarget) -> bool {
         dialects::transport(target.device.dialect) != Transport::Bridge
             && !self.is_connected(target.key.device, &target.device)
     }

@@ -8,6 +8,7 @@ mod devices;
 mod messages;
 mod quota;
 mod routes;
+mod space;
 mod storage;
 
 use std::collections::{HashMap, HashSet, VecDeque};
@@ -25,7 +26,7 @@ use self::storage::WantedRows;
 use super::channels::Channel;
 use super::devices::Device;
 use super::messages::{QuotaUse, Slot};
-use super::{ChannelKey, TrackedRows};
+use super::{ChannelKey, Space, TrackedRows};
 use crate::clock::Timeline;
 use crate::options::Limits;
 
@@ -35,6 +36,8 @@ pub(crate) struct BatchState {
     /// The batch's time, in Unix milliseconds.
     pub(crate) now: i64,
     pub(crate) timeline: Timeline,
+    /// Includes what the batch has added and deleted so far.
+    pub(crate) space: Space,
     presence: Arc<dyn Presence>,
 
     pub(crate) deletions: Deletions,
@@ -44,6 +47,9 @@ pub(crate) struct BatchState {
     pub(crate) channels: TrackedRows<ChannelKey, Channel>,
     /// The message in each slot that the batch may fill.
     pub(crate) slots: HashMap<Slot, QuotaUse>,
+    /// The devices for which a push wants a receipt. While the store is nearly full, each has the
+    /// number of its receipts.
+    pub(crate) receipts: HashMap<DeviceId, i64>,
     /// For channels that may overflow, the messages to evict first.
     oldest: HashMap<ChannelKey, VecDeque<QuotaUse>>,
     /// The channel IDs in this batch's registrations that some device already holds.
@@ -61,18 +67,21 @@ impl BatchState {
         devices: Vec<(DeviceId, Device)>,
         limits: Limits,
         timeline: Timeline,
+        space: Space,
         presence: Arc<dyn Presence>,
     ) -> Self {
         Self {
             limits,
             now: timeline.now,
             timeline,
+            space,
             presence,
             deletions: Deletions::default(),
             wanted: WantedRows::default(),
             devices: TrackedRows::new(devices),
             channels: TrackedRows::new([]),
             slots: HashMap::new(),
+            receipts: HashMap::new(),
             oldest: HashMap::new(),
             taken_ids: HashSet::new(),
             replaced: HashSet::new(),

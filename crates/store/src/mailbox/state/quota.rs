@@ -82,6 +82,7 @@ impl BatchState {
         let size = size_with(message.payload.as_ref());
         target.channel.waiting += 1;
         target.device.waiting_bytes += size;
+        self.space.add(size);
         let quota_use = || QuotaUse {
             key: target.key.clone(),
             position: message.position,
@@ -114,11 +115,13 @@ impl BatchState {
     fn replace(&mut self, target: &mut PushTarget, old: &QuotaUse) {
         target.channel.waiting -= 1;
         target.device.waiting_bytes -= old.size;
+        self.space.add(-old.size);
         self.replaced.insert(old.reference());
     }
 
     /// Frees the quota of a deleted message.
     pub(super) fn free_quota(&mut self, quota_use: &QuotaUse) {
+        self.space.add(-quota_use.size);
         self.channels
             .update(&quota_use.key, |channel| channel.waiting -= 1);
         self.devices.update(&quota_use.key.device, |device| {

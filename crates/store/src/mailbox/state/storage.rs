@@ -42,6 +42,9 @@ impl BatchState {
         if when_full != WhenFull::Refuse {
             self.wanted.evicting.insert(key.clone());
         }
+        if push.wants_receipt {
+            self.receipts.insert(key.device, 0);
+        }
         *self.wanted.channels.entry(key).or_default() += 1;
     }
 

@@ -153,7 +153,12 @@ impl Store {
         target: InstallationKey,
         update: Update,
     ) -> Result<Option<Result<SavedInstallation, InvalidRequest>>, Error> {
-        let edit = Arc::new(InstallationEdit::new(app, target, update));
+        let edit = Arc::new(InstallationEdit::new(
+            app,
+            target,
+            update,
+            self.creation_limit(),
+        ));
         let attempt = || self.writer().write(edit.clone());
         let mut outcome = attempt().await;
         for _ in 0..RETRIES {
@@ -167,6 +172,7 @@ impl Store {
         match outcome? {
             EditOutcome::Done(saved) => Ok(Some(saved)),
             EditOutcome::Missing => Ok(None),
+            EditOutcome::Refused(refusal) => Err(refusal.into()),
             EditOutcome::Retry => Err(Error::Overloaded),
         }
     }

@@ -10,11 +10,12 @@ use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position, Reci
 use super::SavedInstallation;
 use super::sql::{self, InstallationRow, Subscriber};
 use crate::db::Connection;
-use crate::error::Error;
+use crate::error::{CreationRefusal, Error};
 use crate::features::apps::App;
 use crate::mailbox::channels::Channel;
 use crate::mailbox::devices::Device;
-use crate::mailbox::{BatchState, ChannelKey, TrackedRows};
+use crate::mailbox::space::ROW;
+use crate::mailbox::{BatchState, ChannelKey, CreationLimit, TrackedRows};
 use crate::random::random_i64;
 use crate::writer::Write;
 
@@ -29,6 +30,7 @@ pub(super) struct InstallationEdit {
     object_id: ShortId,
     target: InstallationKey,
     update: Update,
+    creation_limit: CreationLimit,
 }
 
 pub(crate) enum InstallationKey {
@@ -43,12 +45,18 @@ pub(crate) enum InstallationKey {
 pub(super) enum EditOutcome {
     Done(Result<SavedInstallation, InvalidRequest>),
     Missing,
+    Refused(CreationRefusal),
     /// The edit must be retried in another batch.
     Retry,
 }
 
 impl InstallationEdit {
-    pub(super) fn new(app: Arc<App>, target: InstallationKey, update: Update) -> Self {
+    pub(super) fn new(
+        app: Arc<App>,
+        target: InstallationKey,
+        update: Update,
+        creation_limit: CreationLimit,
+    ) -> Self {
         let object_id = match &target {
             InstallationKey::Existing(object_id) => *object_id,
             InstallationKey::Named(id) | InstallationKey::Connecting(id, _) => {
@@ -61,6 +69,7 @@ impl InstallationEdit {
             object_id,
             target,
             update,
+            creation_limit,
         }
     }
 }
@@ -189,6 +198,9 @@ impl InstallationRows {
         if joined_or_left.len() > SMALL_EDIT && self.subscriber_changes >= ROWS_PER_BATCH {
             return Ok(EditOutcome::Retry);
         }
+        if let Err(refusal) = admit(edit, (!is_new).then_some(&before), &after, state) {
+            return Ok(EditOutcome::Refused(refusal));
+        }
         self.subscriber_changes += joined_or_left.len();
         for &channel in joined_or_left {
             let subscriber = Subscriber {
@@ -223,6 +235,25 @@ impl InstallationRows {
             is_new,
             position,
         })))
+    }
+}
+
+/// Checks a new or a grown installation against the store's bound.
+fn admit(
+    edit: &InstallationEdit,
+    before: Option<&Installation>,
+    after: &Installation,
+    state: &mut BatchState,
+) -> Result<(), CreationRefusal> {
+    let size = |installation: &Installation| {
+        installation.fields_json().len() as i64 + installation.channels().len() as i64 * ROW
+    };
+    if before.is_none() {
+        state.admit_owner(&edit.creation_limit)?;
+    }
+    match size(after) - before.map_or(0, size) {
+        growth @ 1.. => state.admit_rows(size(after), growth),
+        _ => Ok(()),
     }
 }
 

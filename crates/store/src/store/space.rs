@@ -1,0 +1,125 @@
+//! Watches the store's size, and shrinks SQLite's file once much of it is free.
+
+use std::time::{Duration, Instant};
+
+use tokio::time::sleep;
+
+use super::{Store, expiry};
+use crate::db::{Connection, Purpose, Usage};
+use crate::error::Error;
+use crate::mailbox::{CreationLimit, Space};
+use crate::writer::PlainWrite;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// Without a bound, the figure is only for operators.
+const INTERVAL_WITHOUT_BOUND: Duration = Duration::from_secs(30);
+/// The pause is at least this many times as long as the measurement took.
+const PAUSE_FACTOR: u32 = 20;
+const LEAST_WORTH_RELEASING: u64 = 1_000_000;
+/// Rebuilding a file blocks the writer, for well under a second at this size.
+const LARGEST_REBUILD: u64 = 32_000_000;
+
+impl Store {
+    /// How much the store holds, and may hold. Makes no query.
+    pub fn space(&self) -> Space {
+        self.writer().space()
+    }
+
+    /// The same store, for a client that may create devices and groups only within `limit`.
+    pub fn limited_by(&self, limit: Option<&CreationLimit>) -> Self {
+        Self {
+            handle: self.handle.clone(),
+            creation_limit: limit.cloned().unwrap_or_default(),
+        }
+    }
+
+    pub(crate) fn creation_limit(&self) -> CreationLimit {
+        self.creation_limit.clone()
+    }
+
+    /// The writer measures SQLite in each batch too. On Postgres it only adds its own changes.
+    pub(crate) async fn measure_space(&self) -> Result<Space, Error> {
+        let space = Space::measure(self.usage().await?, self.limits().store_bytes);
+        self.writer().set_space(space);
+        Ok(space)
+    }
+
+    async fn usage(&self) -> Result<Usage, Error> {
+        let measure = async |db: &mut Connection| db.usage().await;
+        self.database().with_connection(measure).await
+    }
+}
+
+pub(crate) fn start(store: &Store) {
+    store.spawn("space watcher", watch);
+    if !store.database().is_shared() {
+        store.spawn("file shrinking", |store| async move {
+            expiry::repeat(INTERVAL, || shrink_file(&store)).await;
+        });
+    }
+}
+
+async fn watch(store: Store) {
+    let mut last = Space::default();
+    loop {
+        let start = Instant::now();
+        if let Ok(space) = store.measure_space().await {
+            warn_of_change(&last, &space);
+            last = space;
+        }
+        let interval = match store.space().bound() {
+            Some(_) => INTERVAL,
+            None => INTERVAL_WITHOUT_BOUND,
+        };
+        sleep(interval.max(start.elapsed() * PAUSE_FACTOR)).await;
+    }
+}
+
+fn warn_of_change(last: &Space, space: &Space) {
+    let (used, bound) = (space.used(), space.bound());
+    if space.is_disk_full() && !last.is_disk_full() {
+        tracing::error!("the disk is full; pushes are refused until there is room");
+    } else if space.is_nearly_full() && !last.is_nearly_full() {
+        tracing::warn!(
+            used,
+            bound,
+            "the store is nearly full, so devices that hold much are refused more; \
+             free some disk, or raise --max-store-bytes"
+        );
+    } else if last.is_nearly_full() && !space.is_nearly_full() {
+        tracing::info!(used, bound, "the store has room again");
+    }
+}
+
+async fn shrink_file(store: &Store) -> Result<(), Error> {
+    let Usage { used, unused, .. } = store.usage().await?;
+    if unused < (used / 4).max(LEAST_WORTH_RELEASING) {
+        return Ok(());
+    }
+    let mut can_release = false;
+    while store.writer().write(ReleasePages).await? {
+        can_release = true;
+    }
+    let finish = async move |db: &mut Connection| {
+        if !can_release {
+            if used > LARGEST_REBUILD.min(unused) {
+                // Failing makes the pauses between attempts longer.
+                return Err(Error::from_text("the file is too large to rebuild"));
+            }
+            db.rebuild_file()?;
+        }
+        db.truncate_log()
+    };
+    let database = store.database();
+    database.with_connection_for(Purpose::Slow, finish).await
+}
+
+struct ReleasePages;
+
+impl PlainWrite for ReleasePages {
+    type Output = bool;
+
+    async fn run(&self, db: &mut Connection) -> Result<bool, Error> {
+        db.release_pages()
+    }
+}
