@@ -30,7 +30,8 @@ async fn readiness(State(store): State<Store>) -> (StatusCode, Json<Value>) {
     match store.check().await {
         Ok(()) => (StatusCode::OK, status("OK")),
         Err(error) => {
-            tracing::warn!(%error, "the health check failed");
+            // The store has logged the cause, once.
+            tracing::debug!(%error, "the health check failed");
             (StatusCode::SERVICE_UNAVAILABLE, status("ERROR"))
         }
     }

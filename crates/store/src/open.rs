@@ -7,7 +7,7 @@ use crate::features;
 use crate::mailbox::NodeId;
 use crate::options::{Limits, Location};
 use crate::random::random_i64;
-use crate::store::{Store, expiry, space, timekeeping};
+use crate::store::{Store, expiry, health, space, timekeeping};
 
 impl Store {
     /// Connects, migrates the schema, and starts writing and expiring in the background. On Postgres
@@ -18,6 +18,7 @@ impl Store {
         store.spawn("timekeeping", timekeeping::keep_time);
         store.measure_space().await?;
         space::start(&store);
+        health::start(&store);
         expiry::start(&store);
         features::start_serving(&store).await?;
         Ok(store)

@@ -43,10 +43,3 @@ pub(crate) async fn swap(
     let params = [Text(name), Text(new), Text(old.unwrap_or_default())];
     Ok(!db.query(sql, &params).await?.is_empty())
 }
-
-/// Changes nothing, but fails where writing is forbidden, as on a standby.
-pub(crate) async fn try_writing(db: &mut Connection) -> Result<(), Error> {
-    db.query("DELETE FROM settings WHERE false", &[])
-        .await
-        .map(drop)
-}

@@ -255,6 +255,12 @@ pub(crate) async fn delete(db: &mut Connection, messages: &[MessageRef]) -> Resu
     deleted(&db.query_batch(sql, reference_batch(messages)).await?)
 }
 
+/// Changes nothing, but fails where writing is forbidden, as on a standby.
+pub(crate) async fn delete_none(db: &mut Connection) -> Result<(), Error> {
+    let sql = "DELETE FROM messages WHERE false";
+    db.query(sql, &[]).await.map(drop)
+}
+
 pub(crate) async fn delete_of_channels(
     db: &mut Connection,
     keys: &[ChannelKey],

@@ -1,19 +1,11 @@
 //! What each node is doing.
 
 use crate::cluster::{Node, nodes};
-use crate::db::{Connection, settings};
 use crate::error::Error;
 use crate::store::Store;
-use crate::writer::{Activity, Commit, PlainWrite};
+use crate::writer::{Activity, Commit};
 
 impl Store {
-    /// Checks that the writer can reach the database and write to it. In a cluster, the `LISTEN`
-    /// connection must also be up.
-    pub async fn check(&self) -> Result<(), Error> {
-        self.writer().write(Probe).await?;
-        self.database().check_listener()
-    }
-
     /// This node's counters. Makes no query.
     pub fn activity(&self) -> Activity {
         self.writer().activity()
@@ -38,15 +30,5 @@ impl Store {
             all.extend(self.database().with_connection(others).await?);
         }
         Ok(all)
-    }
-}
-
-struct Probe;
-
-impl PlainWrite for Probe {
-    type Output = ();
-
-    async fn run(&self, db: &mut Connection) -> Result<(), Error> {
-        settings::try_writing(db).await
     }
 }

@@ -2,6 +2,7 @@
 //! calls in an `impl Store` block.
 
 pub(crate) mod expiry;
+pub(crate) mod health;
 mod hello;
 mod mailbox;
 mod pushes;
@@ -19,6 +20,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
+use self::health::Health;
 pub use self::hello::Backlog;
 pub use self::mailbox::Mailbox;
 use self::rates::Rates;
@@ -61,6 +63,7 @@ struct Shared {
     membership: Option<Arc<Membership>>,
     node_name: Arc<Mutex<String>>,
     rates: Rates,
+    health: Health,
     bulk_lock: tokio::sync::Mutex<()>,
     is_draining: watch::Sender<bool>,
     limits: Limits,
@@ -111,6 +114,7 @@ impl Store {
             membership,
             node_name,
             rates: Rates::new(limits),
+            health: Health::default(),
             bulk_lock: tokio::sync::Mutex::default(),
             is_draining: watch::Sender::default(),
             limits,

@@ -15,7 +15,7 @@ mod transaction;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use pushbell_protocol::DeviceId;
@@ -61,6 +61,8 @@ pub(super) struct Context {
     limits: Limits,
     space: Mutex<Space>,
     activity: Mutex<Activity>,
+    /// Why a batch last failed, unless a later one has stored a message.
+    last_failure: Mutex<Option<(Instant, Error)>>,
     observers: Mutex<Vec<Observer>>,
     restarts: Restarts,
     stop: Notify,
@@ -101,6 +103,7 @@ impl Writer {
             limits,
             space: Mutex::default(),
             activity: Mutex::default(),
+            last_failure: Mutex::default(),
             observers: Mutex::default(),
             restarts,
             stop: Notify::new(),
@@ -156,6 +159,15 @@ impl Writer {
             pool_size: CONNECTIONS.into(),
             task_restarts: self.context.restarts.count(),
             ..*self.context.activity.lock()
+        }
+    }
+
+    /// Fails if the writer has stopped, or if the database has failed it within `period`.
+    pub(crate) fn check(&self, period: Duration) -> Result<(), Error> {
+        match &*self.context.last_failure.lock() {
+            _ if self.queue.is_closed() => Err(Error::Closed),
+            Some((at, error)) if at.elapsed() < period => Err(error.clone()),
+            _ => Ok(()),
         }
     }
 

@@ -130,6 +130,9 @@ impl Task {
             self.pending.grow();
         }
         self.context.activity.lock().count_commit(&changes, time);
+        if !changes.arrivals.is_empty() {
+            *self.context.last_failure.lock() = None;
+        }
         let commit = Commit {
             time,
             now: self.context.clock.now(),
@@ -215,6 +218,7 @@ impl Task {
                 .for_each(|job| job.answer(Err(error.clone())));
             return true;
         }
+        *self.context.last_failure.lock() = Some((Instant::now().into_std(), error.clone()));
         let (mut kept, failed): (Vec<_>, Vec<_>) = batch
             .into_iter()
             .partition(|job| job.on_failure == OnFailure::Retry);
