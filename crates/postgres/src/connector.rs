@@ -66,6 +66,15 @@ impl Connector {
         Ok(connector)
     }
 
+    /// The database and its servers, with no password.
+    pub fn describe(&self) -> String {
+        let hosts = Vec::from_iter(self.hosts.iter().map(Host::to_string)).join(", ");
+        match self.login.iter().find(|(name, _)| name == "dbname") {
+            Some((_, database)) => format!("the Postgres database {database:?} at {hosts}"),
+            None => format!("Postgres at {hosts}"),
+        }
+    }
+
     /// Makes the connector skip servers that are not writable.
     pub fn for_writing(mut self) -> Result<Self, Error> {
         match self.targets {

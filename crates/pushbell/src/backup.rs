@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use pushbell_postgres::Connector;
 use pushbell_store::{Keys, LocalKeys, Location, OpenError, transfer};
 
 use crate::data_dir::DataDir;
@@ -40,7 +41,7 @@ pub(crate) async fn run(Args { target, storage }: Args) -> Result<()> {
         "{} is not an empty folder, and a backup overwrites nothing",
         target.display()
     );
-    let store = storage.administer().await?;
+    let store = storage.inspect().await?;
     let (keys, leaves_a_key_out) = match store.read_keys(&storage.local_keys()?).await {
         // Before the first start, no key has sealed anything.
         Err(OpenError::MissingKey(sealing)) => (None, !sealing.is_empty()),
@@ -64,14 +65,19 @@ pub(crate) async fn run(Args { target, storage }: Args) -> Result<()> {
         );
     }
     print(format_args!(
-        "Copied {rows} rows. To serve from them: {} serve --data-dir {}",
+        "Copied {rows} rows. To serve from them: {0} serve --data-dir {1}\n\
+         To put them back, with the server stopped: {0} restore {1}",
         own_command(),
         quoted(&target)
     ))
 }
 
 /// The database is moved into place last, so an interrupted backup never looks complete.
-async fn write_backup(target: &Path, storage: &StorageArgs, keys: Option<&Keys>) -> Result<u64> {
+pub(crate) async fn write_backup(
+    target: &Path,
+    storage: &StorageArgs,
+    keys: Option<&Keys>,
+) -> Result<u64> {
     let (folder, partial) = (DataDir::at(target), DataDir::at(&target.join("partial")));
     partial.create()?;
     partial.create_database()?;
@@ -108,13 +114,26 @@ pub(crate) async fn move_to_postgres(MoveArgs { target, data_dir }: MoveArgs) ->
         );
     }
     // The server must be stopped, or messages that it accepts during the copy would be left behind.
-    let _lock = folder.lock_database()?;
+    let lock = folder
+        .is_live()
+        .then(|| folder.lock_database())
+        .transpose()?;
     let copied = copy(
         &Location::Sqlite(folder.database()),
-        &Location::Postgres(target),
+        &Location::Postgres(target.clone()),
     )
     .await;
     let rows = copied.context("nothing was moved")?;
+    if lock.is_none() {
+        return print(format_args!(
+            "Moved {rows} rows. From now on, start the server with that URL in --database.\n\
+             The backup in {} is unchanged.",
+            data_dir.display()
+        ));
+    }
+    folder
+        .mark_moved(&Connector::new(&target)?.describe())
+        .context("the data was moved, but a server without --database would not notice")?;
     print(format_args!(
         "Moved {rows} rows. From now on, start the server with that URL in --database, and the same --data-dir.\n\
          {} is left in place; delete it once you are sure.",
@@ -122,7 +141,7 @@ pub(crate) async fn move_to_postgres(MoveArgs { target, data_dir }: MoveArgs) ->
     ))
 }
 
-async fn copy(from: &Location, to: &Location) -> Result<u64> {
+pub(crate) async fn copy(from: &Location, to: &Location) -> Result<u64> {
     let mut meter = ProgressMeter::new("Copying", "rows");
     Ok(transfer(from, to, move |done, total| meter.show(done, total)).await?)
 }

@@ -45,7 +45,10 @@ pub(crate) async fn run(command: Command) -> Result<()> {
     let (Command::List { storage, .. }
     | Command::Set { storage, .. }
     | Command::Remove { storage, .. }) = &command;
-    let store = storage.administer().await?;
+    let store = match command {
+        Command::List { .. } => storage.inspect().await?,
+        Command::Set { .. } | Command::Remove { .. } => storage.administer().await?,
+    };
     let outcome = perform(&command, &store).await;
     store.close().await;
     outcome

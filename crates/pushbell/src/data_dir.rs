@@ -39,7 +39,7 @@ impl DataDir {
     /// would not see each other's devices.
     pub(crate) fn lock_database(&self) -> Result<File> {
         let cannot_write = || self.cannot_write();
-        let lock = open_private(&self.path.join("pushbell.lock")).with_context(cannot_write)?;
+        let lock = open_private(&self.lock_file()).with_context(cannot_write)?;
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => {
                 bail!(
@@ -51,6 +51,39 @@ impl DataDir {
         }
         self.create_database()?;
         Ok(lock)
+    }
+
+    /// False for a backup that nothing has used yet.
+    pub(crate) fn is_live(&self) -> bool {
+        self.lock_file().exists()
+    }
+
+    fn lock_file(&self) -> PathBuf {
+        self.path.join("pushbell.lock")
+    }
+
+    /// Records that the SQLite database is out of date, and where its data is now.
+    pub(crate) fn mark_moved(&self, target: &str) -> Result<()> {
+        files::write_private(&self.moved_file(), &format!("{target}\n"))
+    }
+
+    /// A server on the stale file, or on a new one, would make devices drop their subscriptions.
+    pub(crate) fn check_not_moved(&self) -> Result<()> {
+        let file = self.moved_file();
+        if file.exists() {
+            bail!(
+                "the data in {} was moved to {}; give its URL in --database. \
+                 To use SQLite anyway, without what has happened since, delete {}",
+                self.path.display(),
+                files::read_text(&file).unwrap_or_default().trim(),
+                file.display()
+            );
+        }
+        Ok(())
+    }
+
+    fn moved_file(&self) -> PathBuf {
+        self.path.join("moved-to")
     }
 
     /// Creates the file with mode 0600, since it will hold UAIDs and the key. SQLite gives its other files
@@ -74,6 +107,15 @@ impl DataDir {
         )
     }
 
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The database's log, the log's index, and the number that ties the log to the database.
+    pub(crate) fn log_files(&self) -> [PathBuf; 3] {
+        ["wal", "shm", "id"].map(|suffix| self.path.join(format!("pushbell.db-{suffix}")))
+    }
+
     pub(crate) fn database(&self) -> PathBuf {
         self.path.join("pushbell.db")
     }
@@ -95,14 +137,14 @@ impl DataDir {
     /// Writes the generated keys, if they differ from `before`.
     pub(crate) fn save_keys(&self, keys: &Keys, before: &LocalKeys) -> Result<()> {
         if before.saved != keys.generated {
-            let lines: String = keys
-                .generated
-                .iter()
-                .map(|key| key.expose() + "\n")
-                .collect();
-            files::write_private(&self.key_file(), &lines)?;
+            self.write_keys(&keys.generated)?;
         }
         Ok(())
+    }
+
+    pub(crate) fn write_keys(&self, keys: &[SecretKey]) -> Result<()> {
+        let lines: String = keys.iter().map(|key| key.expose() + "\n").collect();
+        files::write_private(&self.key_file(), &lines)
     }
 
     fn key_file(&self) -> PathBuf {

@@ -26,7 +26,10 @@ enum Action {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let store = args.storage.administer().await?;
+    let store = match args.action {
+        Action::Export => args.storage.inspect().await?,
+        Action::Rotate => args.storage.administer().await?,
+    };
     let report = match args.action {
         Action::Export => export(&store, &args.storage).await,
         Action::Rotate => rotate(&store, &args.storage).await,

@@ -20,6 +20,7 @@ mod net;
 mod network;
 mod recovery;
 mod relay;
+mod restore;
 mod send;
 mod serve;
 mod settings;
@@ -76,6 +77,8 @@ enum Command {
     Check(check::Args),
     /// Copy everything into a new data folder, while the server runs
     Backup(backup::Args),
+    /// Put a backup in place of the database, with the server stopped; what it replaces is kept
+    Restore(restore::Args),
     /// Copy a SQLite data folder into Postgres; every endpoint goes on working
     Move(backup::MoveArgs),
     /// Export or rotate the key that seals endpoint URLs
@@ -123,6 +126,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Lookup(args) => status::look_up(args).await,
         Command::Check(args) => check::run(args).await,
         Command::Backup(args) => backup::run(args).await,
+        Command::Restore(args) => restore::run(args).await,
         Command::Move(args) => backup::move_to_postgres(args).await,
         Command::Key(args) => key::run(args).await,
         Command::Import(command) => import::run(*command).await,

@@ -42,7 +42,10 @@ pub(crate) struct WindowArgs {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let store = args.storage.administer().await?;
+    let store = match args.action {
+        Action::Status => args.storage.inspect().await?,
+        Action::Start | Action::Stop => args.storage.administer().await?,
+    };
     let until = match args.action {
         Action::Start => Some(store.start_recovery(args.window.recovery_window).await?),
         Action::Stop => store.stop_recovery().await.map(|()| None)?,

@@ -44,6 +44,7 @@ impl StorageArgs {
                 self.database_direct.is_none(),
                 "--database-direct needs the pooler's URL in --database"
             );
+            self.data_dir().check_not_moved()?;
             let file = self.data_dir().database();
             let name = format!("SQLite, {}", file.display());
             return Ok((Location::Sqlite(file), name));
@@ -80,9 +81,9 @@ impl StorageArgs {
     /// Creates the SQLite database for a command that may come before the first `serve`.
     pub(crate) fn prepare(&self) -> Result<()> {
         let data_dir = self.data_dir();
-        if self.database.is_none() && !data_dir.database().exists() {
+        if matches!(self.location()?.0, Location::Sqlite(file) if !file.exists()) {
             data_dir.create()?;
-            data_dir.create_database()?;
+            data_dir.lock_database()?;
             note(format_args!(
                 "There was no database in {}, so this starts a new one.",
                 self.data_dir.display()
@@ -107,6 +108,13 @@ impl StorageArgs {
     /// Opens a server's store, whether or not that server is running.
     pub(crate) async fn administer(&self) -> Result<Store> {
         Store::administer(&self.existing_location()?)
+            .await
+            .with_context(|| self.cannot_open())
+    }
+
+    /// Like [`StorageArgs::administer`], for a command that only reads. It migrates nothing.
+    pub(crate) async fn inspect(&self) -> Result<Store> {
+        Store::inspect(&self.existing_location()?)
             .await
             .with_context(|| self.cannot_open())
     }

@@ -1,3 +1,4 @@
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use rusqlite::Error::{FromSqlConversionFailure, Utf8Error};
@@ -140,6 +141,12 @@ impl From<rusqlite::Error> for Error {
     }
 }
 
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Database(Arc::new(error))
+    }
+}
+
 impl From<tokio::time::error::Elapsed> for Error {
     fn from(_: tokio::time::error::Elapsed) -> Self {
         Self::TimedOut
@@ -163,6 +170,15 @@ pub enum OpenError {
         "this database has the older schema {0}; start this version's server on it once, which migrates it"
     )]
     OlderSchema(i64),
+    /// The database has no tables of Pushbell's, and a read-only command cannot create them.
+    #[error("no Pushbell server has used this database yet")]
+    NoSchema,
+    /// This SQLite file has been replaced, but its write-ahead log has not.
+    #[error(
+        "{0} has been replaced, and the earlier file's log would corrupt it; delete {0}-wal and \
+         {0}-shm to use the new file, or put the backup back with `pushbell restore`"
+    )]
+    ForeignLog(PathBuf),
     /// The key that sealed the endpoint URLs is missing. Starting anyway would answer 404 for every
     /// endpoint, and senders would delete them all.
     #[error(

@@ -24,7 +24,9 @@ pub use error::{CreationRefusal, Error, OpenError};
 pub use features::public::*;
 pub use live::Notice;
 pub use mailbox::{Accepted, CreationLimit, Message, Push, PushRefusal, RegisterRefusal, Space};
-pub use operator::{Census, ChannelReport, DeviceReport, Problem, TransferError, check, transfer};
+pub use operator::{
+    Census, ChannelReport, DeviceReport, Problem, TransferError, check, replace, transfer,
+};
 pub use options::{Limits, Location};
 pub use renamed::*;
 pub use store::{Backlog, Mailbox, Store};

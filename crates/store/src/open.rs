@@ -1,7 +1,8 @@
 //! Assembles a store from its layers and features.
 
-use crate::db::Database;
+use crate::clock::Clock;
 use crate::db::schema::{self, Schema};
+use crate::db::{Connection, Database, Purpose};
 use crate::error::OpenError;
 use crate::features;
 use crate::mailbox::NodeId;
@@ -15,6 +16,14 @@ impl Store {
     pub async fn open(location: &Location, limits: Limits) -> Result<Self, OpenError> {
         let node = (!matches!(location, Location::Sqlite(_))).then(random_i64);
         let store = Self::assemble(location, limits, node).await?;
+        let claim = async |db: &mut Connection| db.claim_log();
+        if let Err(error) = store
+            .database()
+            .with_connection_for(Purpose::Slow, claim)
+            .await
+        {
+            tracing::warn!(%error, "until the next start, copying a backup over a crashed database goes unnoticed");
+        }
         store.spawn("timekeeping", timekeeping::keep_time);
         store.measure_space().await?;
         space::start(&store);
@@ -28,6 +37,16 @@ impl Store {
     /// it knows neither the server's limits nor its devices.
     pub async fn administer(location: &Location) -> Result<Self, OpenError> {
         Self::assemble(location, Limits::default(), None).await
+    }
+
+    /// Opens the store for a command that only reads. It changes nothing, not even an older schema.
+    pub async fn inspect(location: &Location) -> Result<Self, OpenError> {
+        let database = Database::open_read_only(location).await?;
+        let clock = match database.schema().await? {
+            Schema::Older(_) => Clock::default(),
+            _ => timekeeping::load_clock(&database).await?,
+        };
+        Ok(Self::new(database, clock, features::all(), Limits::default(), None).await?)
     }
 
     async fn assemble(
@@ -49,7 +68,8 @@ impl Store {
                     .await?
             }
         }
-        let store = Self::new(database, features::all(), limits, node).await?;
+        let clock = timekeeping::load_clock(&database).await?;
+        let store = Self::new(database, clock, features::all(), limits, node).await?;
         features::start(&store);
         Ok(store)
     }

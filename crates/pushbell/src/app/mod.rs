@@ -83,7 +83,10 @@ pub(crate) async fn run(command: Command) -> Result<()> {
     if matches!(command, Command::Create { .. }) {
         common.storage.prepare()?;
     }
-    let store = common.storage.administer().await?;
+    let store = match command {
+        Command::List(_) => common.storage.inspect().await?,
+        _ => common.storage.administer().await?,
+    };
     let report = match &command {
         Command::Create {
             name,

@@ -20,7 +20,7 @@ use crate::tasks::Tasks;
 use crate::writer::{Write, Writer};
 
 const RETRY: Duration = Duration::from_millis(250);
-const HEARTBEAT: Duration = Duration::from_secs(3);
+pub(crate) const HEARTBEAT: Duration = Duration::from_secs(3);
 /// A node with no heartbeat for this long counts as dead, and its devices as disconnected.
 const LEASE: Duration = Duration::from_secs(15);
 const SLICE: usize = 512;

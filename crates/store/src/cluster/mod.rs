@@ -11,7 +11,7 @@ mod member;
 pub(crate) mod nodes;
 mod sender;
 
-pub(crate) use self::member::{ClearRoutes, Membership, rescan};
+pub(crate) use self::member::{ClearRoutes, HEARTBEAT, Membership, rescan};
 pub use self::nodes::Node;
 pub(crate) use self::sender::HintSender;
 use crate::mailbox::NodeId;

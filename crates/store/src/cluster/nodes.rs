@@ -1,5 +1,7 @@
 //! The table of live nodes, which is used only on Postgres.
 
+use std::collections::HashSet;
+
 use crate::db::Param::{Int, Text};
 use crate::db::{Batch, Connection, Row};
 use crate::error::Error;
@@ -64,6 +66,12 @@ pub(crate) async fn others(db: &mut Connection, own: NodeId) -> Result<Vec<Node>
     };
     let sql = "SELECT name, connections, stored, acked FROM nodes WHERE id <> $1 ORDER BY name LIMIT 1000";
     db.query(sql, &[Int(own)]).await?.iter().map(node).collect()
+}
+
+/// The time of each node's last heartbeat.
+pub(crate) async fn heartbeats(db: &mut Connection) -> Result<HashSet<i64>, Error> {
+    let rows = db.query("SELECT seen_at FROM nodes", &[]).await?;
+    rows.iter().map(|row| row.get("seen_at")).collect()
 }
 
 /// Deletes nodes whose last heartbeat was over `lease` milliseconds before this node's.

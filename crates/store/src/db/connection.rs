@@ -70,6 +70,11 @@ impl Connection {
         }
     }
 
+    /// Makes SQLite's file refuse to open if it is replaced while its log stays.
+    pub(crate) fn claim_log(&mut self) -> Result<(), Error> {
+        self.on_sqlite(sqlite::CheckedOut::claim_log)
+    }
+
     /// Sizes SQLite's log for a store of at most `bound` bytes.
     pub(crate) fn limit_log(&mut self, bound: u64) -> Result<(), Error> {
         self.on_sqlite(|checked_out| checked_out.limit_log(bound))

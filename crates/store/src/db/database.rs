@@ -7,7 +7,7 @@ use tokio::runtime::Handle;
 use tokio::time::timeout;
 
 use super::schema::{self, Schema};
-use super::{Connection, Listener, Purpose, postgres, sqlite};
+use super::{Connection, Listener, Purpose, migrations, postgres, sqlite};
 use crate::error::{Error, OpenError};
 use crate::options::Location;
 
@@ -27,30 +27,36 @@ pub(crate) enum Database {
 impl Database {
     /// Connects, and applies pending migrations.
     pub(crate) async fn open(location: &Location) -> Result<Self, OpenError> {
+        Self::open_at(location, migrations::newest()).await
+    }
+
+    /// Connects, and applies pending migrations up to `version`.
+    pub(crate) async fn open_at(location: &Location, version: i64) -> Result<Self, OpenError> {
         let (url, direct) = match location {
             Location::Sqlite(path) => {
-                return Ok(Self::Sqlite(sqlite::Pool::open(path).await?.into()));
+                return Ok(Self::Sqlite(
+                    sqlite::Pool::open(path, version).await?.into(),
+                ));
             }
             Location::Postgres(url) => (url, None),
             Location::PooledPostgres { pooler, direct } => (pooler, Some(direct.as_str())),
         };
         Ok(Self::Postgres(
-            postgres::Pool::open(url, direct).await?.into(),
+            postgres::Pool::open(url, direct, version).await?.into(),
         ))
     }
 
-    /// Creates a read-only pool without connecting yet. It applies no migration, and accepts a
-    /// standby.
-    pub(crate) fn open_read_only(location: &Location) -> Result<Self, Error> {
+    /// Connects for reading. This applies no migration, and accepts a standby.
+    pub(crate) async fn open_read_only(location: &Location) -> Result<Self, OpenError> {
         Ok(match location {
-            Location::Sqlite(path) => Self::Sqlite(sqlite::Pool::read_only(path).into()),
+            Location::Sqlite(path) => Self::Sqlite(sqlite::Pool::read_only(path)?.into()),
             Location::Postgres(url) | Location::PooledPostgres { direct: url, .. } => {
-                Self::Postgres(postgres::Pool::read_only(url)?.into())
+                Self::Postgres(postgres::Pool::read_only(url).await?.into())
             }
         })
     }
 
-    /// Fails if a newer release has made the schema incompatible with this one.
+    /// Fails if there is none, or if a newer release has made it incompatible with this one.
     pub(crate) async fn schema(&self) -> Result<Schema, OpenError> {
         self.with_connection(async |db| schema::read(db).await)
             .await?

@@ -9,16 +9,16 @@ type Files = &'static [(i64, &'static str, &'static str)];
 const POSTGRES: Files = include!(concat!(env!("OUT_DIR"), "/postgres.rs"));
 const SQLITE: Files = include!(concat!(env!("OUT_DIR"), "/sqlite.rs"));
 
-pub(super) fn for_postgres() -> Migrator {
-    migrator(POSTGRES)
+pub(super) fn for_postgres(up_to: i64) -> Migrator {
+    migrator(POSTGRES, up_to)
 }
 
-pub(super) fn for_sqlite() -> Migrator {
-    migrator(SQLITE)
+pub(super) fn for_sqlite(up_to: i64) -> Migrator {
+    migrator(SQLITE, up_to)
 }
 
 /// The version of this release's schema, which is the same on both databases.
-pub(super) fn newest() -> i64 {
+pub(crate) fn newest() -> i64 {
     POSTGRES.last().map_or(0, |&(version, ..)| version)
 }
 
@@ -28,8 +28,9 @@ pub(super) fn tables() -> impl Iterator<Item = &'static str> {
     lines.filter_map(|line| line.strip_prefix("CREATE TABLE ")?.split(' ').next())
 }
 
-fn migrator(files: Files) -> Migrator {
-    let migrations = files.iter().map(|&(version, title, sql)| {
+fn migrator(files: Files, up_to: i64) -> Migrator {
+    let due = files.iter().filter(|&&(version, ..)| version <= up_to);
+    let migrations = due.map(|&(version, title, sql)| {
         let (kind, skips_transaction) = (MigrationType::Simple, false);
         Migration::new(
             version,

@@ -3,7 +3,7 @@
 mod batch;
 mod connection;
 mod database;
-mod migrations;
+pub(crate) mod migrations;
 mod permits;
 mod postgres;
 pub(crate) mod schema;
@@ -17,5 +17,6 @@ pub(crate) use connection::{Connection, Param, Row, corrupt};
 pub(crate) use database::Database;
 pub(crate) use permits::{CONNECTIONS, Purpose};
 pub(crate) use postgres::{Listener, STALE_TIMEOUT};
+pub(crate) use sqlite::{Access, connect as connect_to_sqlite};
 pub(crate) use thread::BlockingThread;
 pub(crate) use usage::Usage;

@@ -26,6 +26,13 @@ pub(crate) enum Schema {
 }
 
 pub(crate) async fn read(db: &mut Connection) -> Result<Result<Schema, OpenError>, Error> {
+    let has_table = db.either(
+        "SELECT 1 FROM sqlite_schema WHERE name = '_sqlx_migrations'",
+        "SELECT 1 WHERE to_regclass('_sqlx_migrations') IS NOT NULL",
+    );
+    if db.query(has_table, &[]).await?.is_empty() {
+        return Ok(Err(OpenError::NoSchema));
+    }
     let sql = "SELECT coalesce(max(version), 0) AS version FROM _sqlx_migrations";
     let rows = db.query(sql, &[]).await?;
     let version = rows.first().map_or(Ok(0), |row| row.get("version"))?;

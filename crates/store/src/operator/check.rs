@@ -36,7 +36,7 @@ impl fmt::Display for Problem {
 /// Returns a store's problems, whether or not a server is using it. This writes nothing, and so
 /// does not migrate an older schema.
 pub async fn check(location: &Location) -> Result<Vec<Problem>, OpenError> {
-    let database = Database::open_read_only(location)?;
+    let database = Database::open_read_only(location).await?;
     let problems = find_problems(&database).await;
     database.close().await;
     problems

@@ -8,4 +8,4 @@ mod transfer;
 
 pub use self::check::{Problem, check};
 pub use self::inspection::{Census, ChannelReport, DeviceReport};
-pub use self::transfer::{TransferError, transfer};
+pub use self::transfer::{TransferError, replace, transfer};

@@ -1,6 +1,8 @@
 //! What each node is doing.
 
-use crate::cluster::{Node, nodes};
+use tokio::time::sleep;
+
+use crate::cluster::{HEARTBEAT, Node, nodes};
 use crate::error::Error;
 use crate::store::Store;
 use crate::writer::{Activity, Commit};
@@ -19,6 +21,20 @@ impl Store {
     /// Gives this node a name for operators.
     pub fn set_node_name(&self, name: String) {
         *self.node_name().lock() = name;
+    }
+
+    /// Whether any server is running on this Postgres. If one has been killed, this takes 4 seconds.
+    pub async fn has_running_nodes(&self) -> Result<bool, Error> {
+        let heartbeats = || {
+            self.database()
+                .with_connection(async |db| nodes::heartbeats(db).await)
+        };
+        let before = heartbeats().await?;
+        if before.is_empty() {
+            return Ok(false);
+        }
+        sleep(HEARTBEAT * 4 / 3).await;
+        Ok(!heartbeats().await?.is_subset(&before))
     }
 
     /// This node, then the other nodes sorted by name.

@@ -73,11 +73,12 @@ impl Store {
     /// Starts the writer. With a `node`, this also joins the cluster.
     pub(crate) async fn new(
         database: Database,
+        clock: Clock,
         mut features: Vec<Arc<dyn Feature>>,
         limits: Limits,
         node: Option<NodeId>,
     ) -> Result<Self, Error> {
-        let clock = Arc::new(timekeeping::load_clock(&database).await?);
+        let clock = Arc::new(clock);
         let hint_sender = Arc::<HintSender>::default();
         features.push(hint_sender.clone());
         let features = Arc::new(Features::new(features));

@@ -17,9 +17,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use pushbell_postgres::Connector;
-use sqlx::Postgres;
 use sqlx::postgres::{PgArguments, PgRow};
 use sqlx::query::Query;
+use sqlx::{Connection as _, Postgres};
 use tokio::sync::OwnedSemaphorePermit;
 
 use self::abandoned::Abandoned;
@@ -64,23 +64,26 @@ struct Slot {
 }
 
 impl Pool {
-    /// Connects, and applies pending migrations.
-    pub(super) async fn open(url: &str, direct: Option<&str>) -> Result<Self, OpenError> {
+    /// Connects, and migrates up to `version`.
+    pub(super) async fn open(
+        url: &str,
+        direct: Option<&str>,
+        version: i64,
+    ) -> Result<Self, OpenError> {
         let read = |url| Connector::new(url)?.for_writing();
         let connector = read(url).map_err(Error::of_connector)?;
         let pool = Self::new(
             connector,
             direct.map(read).transpose().map_err(Error::of_connector)?,
         );
-        start::prepare(pool.unpooled()).await?;
+        start::prepare(pool.unpooled(), version).await?;
         Ok(pool)
     }
 
-    pub(super) fn read_only(url: &str) -> Result<Self, Error> {
-        Ok(Self::new(
-            Connector::new(url).map_err(Error::of_connector)?,
-            None,
-        ))
+    pub(super) async fn read_only(url: &str) -> Result<Self, OpenError> {
+        let connector = Connector::new(url).map_err(Error::of_connector)?;
+        start::connect_unpooled(&connector).await?.close().await?;
+        Ok(Self::new(connector, None))
     }
 
     fn new(connector: Connector, direct: Option<Connector>) -> Self {

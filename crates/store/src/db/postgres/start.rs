@@ -13,20 +13,25 @@ use crate::error::{Error, OpenError};
 const CHECK_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// `direct` must lead to Postgres itself, or to a pooler in session mode.
-pub(super) async fn prepare(direct: &Connector) -> Result<(), OpenError> {
+pub(super) async fn prepare(direct: &Connector, version: i64) -> Result<(), OpenError> {
+    let mut first = connect_unpooled(direct).await?;
+    // Nodes that start together migrate one at a time, under a session-level lock.
+    first.execute(SET_KEEPALIVES).await?;
+    migrations::for_postgres(version).run(&mut first).await?;
+    warn_unless_durable(&mut first).await?;
+    Ok(first.close().await?)
+}
+
+/// Call this before any setting or lock, which a pooler would leak to its other clients.
+pub(super) async fn connect_unpooled(direct: &Connector) -> Result<PgConnection, OpenError> {
     let connect = async || direct.connect().await.map_err(Error::of_connector);
     let (mut first, mut second) = (connect().await?, connect().await?);
-    // Check before any setting or lock, which a pooler would leak to its other clients.
     let check = timeout(CHECK_TIMEOUT, have_own_backends(&mut first, &mut second)).await;
     if !check.map_err(Error::from)?? {
         return Err(OpenError::TransactionPooler);
     }
     second.close().await?;
-    // Nodes that start together migrate one at a time, under a session-level lock.
-    first.execute(SET_KEEPALIVES).await?;
-    migrations::for_postgres().run(&mut first).await?;
-    warn_unless_durable(&mut first).await?;
-    Ok(first.close().await?)
+    Ok(first)
 }
 
 /// A pooler in transaction mode gives two clients the same backend, or one client several.

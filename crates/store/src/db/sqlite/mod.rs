@@ -4,24 +4,24 @@
 //! sqlx is used only for migrations. It passes each statement and each row between threads, which
 //! costs more than the statement itself.
 
+mod identity;
 mod size;
+mod start;
 
 use std::mem;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rusqlite::types::{Value, ValueRef};
 use rusqlite::{OpenFlags, Statement};
-use sqlx::sqlite::{SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode};
-use sqlx::{ConnectOptions, Connection as _};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 use uuid::Uuid;
 
 use super::database::ACQUIRE_TIMEOUT;
 use super::permits::{Permits, Purpose};
-use super::{Row, corrupt, migrations};
+use super::{Row, corrupt};
 use crate::error::{Error, OpenError};
 
 const SETTINGS: &str = "
@@ -34,9 +34,15 @@ const SETTINGS: &str = "
     PRAGMA cache_size = -32000;";
 const PREPARED_STATEMENTS: usize = 256;
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Access {
+    Read,
+    Write,
+}
+
 pub(crate) struct Pool {
     path: Arc<Path>,
-    access: OpenFlags,
+    access: Access,
     idle: Mutex<Vec<rusqlite::Connection>>,
     pub(super) permits: Permits,
 }
@@ -44,7 +50,7 @@ pub(crate) struct Pool {
 /// A connection in use. Dropping it without `check_in` closes it.
 pub(crate) struct CheckedOut {
     path: Arc<Path>,
-    access: OpenFlags,
+    access: Access,
     /// Opened by the first statement, because opening blocks too.
     raw: Option<rusqlite::Connection>,
     log_limit: Option<u64>,
@@ -52,32 +58,18 @@ pub(crate) struct CheckedOut {
 }
 
 impl Pool {
-    /// Creates the file if it is missing, and applies pending migrations.
-    pub(super) async fn open(path: &Path) -> Result<Self, OpenError> {
-        let mut options = SqliteConnectOptions::new();
-        // This takes effect only before the first table, and on any other file it would write.
-        if !path.metadata().is_ok_and(|file| file.len() > 0) {
-            options = options.auto_vacuum(SqliteAutoVacuum::Incremental);
-        }
-        let mut first = options
-            .filename(path)
-            .create_if_missing(true)
-            .journal_mode(SqliteJournalMode::Wal)
-            .pragma("fullfsync", "on")
-            .busy_timeout(ACQUIRE_TIMEOUT)
-            .disable_statement_logging()
-            .connect()
-            .await?;
-        migrations::for_sqlite().run(&mut first).await?;
-        first.close().await?;
-        Ok(Self::new(path, OpenFlags::SQLITE_OPEN_READ_WRITE))
+    /// Creates the file if it is missing, and migrates it up to `version`.
+    pub(super) async fn open(path: &Path, version: i64) -> Result<Self, OpenError> {
+        start::prepare(path, version).await?;
+        Ok(Self::new(path, Access::Write))
     }
 
-    pub(super) fn read_only(path: &Path) -> Self {
-        Self::new(path, OpenFlags::SQLITE_OPEN_READ_ONLY)
+    pub(super) fn read_only(path: &Path) -> Result<Self, OpenError> {
+        identity::check_log(path)?;
+        Ok(Self::new(path, Access::Read))
     }
 
-    fn new(path: &Path, access: OpenFlags) -> Self {
+    fn new(path: &Path, access: Access) -> Self {
         Self {
             path: path.into(),
             access,
@@ -106,6 +98,9 @@ impl Pool {
         self.permits.close_when_idle().await;
         let idle = mem::take(&mut *self.idle.lock());
         let _ = spawn_blocking(|| drop(idle)).await;
+        if self.access == Access::Write {
+            identity::forget_if_closed(&self.path);
+        }
     }
 }
 
@@ -143,13 +138,26 @@ impl CheckedOut {
     }
 }
 
-fn connect(path: &Path, access: OpenFlags) -> rusqlite::Result<rusqlite::Connection> {
-    let flags = access | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+pub(crate) fn connect(path: &Path, access: Access) -> rusqlite::Result<rusqlite::Connection> {
+    // Reading creates a log if there is none, and only a connection that may write deletes it again.
+    let flags = match access == Access::Read && sibling(path, "-wal").exists() {
+        true => OpenFlags::SQLITE_OPEN_READ_ONLY,
+        false => OpenFlags::SQLITE_OPEN_READ_WRITE,
+    };
+    let flags = flags | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     let connection = rusqlite::Connection::open_with_flags(path, flags)?;
     connection.busy_timeout(ACQUIRE_TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(PREPARED_STATEMENTS);
     connection.execute_batch(SETTINGS)?;
+    connection.pragma_update(None, "query_only", access == Access::Read)?;
     Ok(connection)
+}
+
+/// The file whose name is that of `path`, followed by `suffix`.
+fn sibling(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
 }
 
 /// A row that outlives its statement.

@@ -1,5 +1,7 @@
 //! Measures the file, and keeps it and its log from growing larger than they need to be.
 
+use std::time::Duration;
+
 use super::CheckedOut;
 use crate::db::Usage;
 use crate::error::Error;
@@ -54,7 +56,7 @@ impl CheckedOut {
     /// Empties the log, unless another connection is using it. Returns whether it did.
     pub(in crate::db) fn truncate_log(&mut self) -> Result<bool, Error> {
         // While this waited for a reader, it would block the writer.
-        self.raw()?.busy_timeout(std::time::Duration::ZERO)?;
+        self.raw()?.busy_timeout(Duration::ZERO)?;
         let is_busy = self.number("PRAGMA wal_checkpoint(TRUNCATE)");
         self.raw()?.busy_timeout(super::ACQUIRE_TIMEOUT)?;
         Ok(is_busy? == 0)

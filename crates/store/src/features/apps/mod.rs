@@ -33,7 +33,7 @@ pub struct App {
 }
 
 /// The stored form of [`Credentials`]: digests and public data, which let nobody authenticate.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 struct StoredCredentials {
     client_key: Option<Vec<u8>>,
     javascript_key: Option<Vec<u8>>,
@@ -92,6 +92,11 @@ impl App {
             .into_iter()
             .find(|(stored, _)| **stored == offered)
             .map(|(_, role)| role)
+    }
+
+    /// Whether both accept the same keys, certificate and provider tokens.
+    pub fn has_credentials_of(&self, other: &Self) -> bool {
+        self.credentials == other.credentials
     }
 
     /// The [`fingerprint`] of its provider certificate.

@@ -1,4 +1,4 @@
-//! Copies a whole store into an empty one, between either kind of database.
+//! Copies a whole store into another, between either kind of database.
 //!
 //! The tables are read from the schema, so new migrations need no change here.
 
@@ -13,8 +13,8 @@ use tokio::task::spawn_blocking;
 
 use self::postgres::Postgres;
 use self::sqlite::Sqlite;
-use crate::db::Database;
 use crate::db::schema::{COMPATIBILITY, Schema};
+use crate::db::{Database, migrations};
 use crate::error::{Error, OpenError};
 use crate::options::Location;
 
@@ -54,6 +54,9 @@ type Rows = Vec<Vec<Value>>;
 /// A transaction on either database. Its calls block.
 trait Side {
     fn execute(&mut self, sql: &str) -> Result<(), Error>;
+    fn commit(&mut self) -> Result<(), Error> {
+        self.execute("COMMIT")
+    }
     fn count(&mut self, table: &Table) -> Result<u64, Error>;
     /// Passes every row to `take`, 512 at a time.
     fn read(
@@ -72,38 +75,70 @@ enum Purpose {
     Writing,
 }
 
-/// Copies a snapshot of `from` in one transaction, and returns the number of rows. `progress` is
-/// called with the rows copied so far and the total.
+/// What to do about rows that the target already has.
+#[derive(Clone, Copy, PartialEq)]
+enum Existing {
+    Refuse,
+    Delete,
+}
+
+/// Copies a snapshot of `from` into an empty store in one transaction, and returns the number of rows.
+/// `progress` is called with the rows copied so far and the total.
+///
+/// The source is not changed. If its schema is older than this release's, so is the copy's.
 pub async fn transfer(
     from: &Location,
     to: &Location,
+    progress: impl FnMut(u64, u64) + Send + 'static,
+) -> Result<u64, TransferError> {
+    run(from, to, Existing::Refuse, progress).await
+}
+
+/// Like [`transfer`], but deletes all that `to` holds, in the same transaction.
+pub async fn replace(
+    from: &Location,
+    to: &Location,
+    progress: impl FnMut(u64, u64) + Send + 'static,
+) -> Result<u64, TransferError> {
+    run(from, to, Existing::Delete, progress).await
+}
+
+async fn run(
+    from: &Location,
+    to: &Location,
+    existing: Existing,
     mut progress: impl FnMut(u64, u64) + Send + 'static,
 ) -> Result<u64, TransferError> {
     let schema = sqlite_file(from)
         .or(sqlite_file(to))
         .ok_or(TransferError::BothPostgres)?;
-    migrate(from).await.map_err(TransferError::Source)?;
-    migrate(to).await.map_err(TransferError::Target)?;
+    let source = Database::open_read_only(from).await;
+    let version = version_of(source).await.map_err(TransferError::Source)?;
+    let target = Database::open_at(to, version).await;
+    version_of(target).await.map_err(TransferError::Target)?;
     let (from, to, runtime) = (from.clone(), to.clone(), Handle::current());
     let work = spawn_blocking(move || {
         let mut tables = Sqlite::begin(&schema, Purpose::Reading)?.tables()?;
         tables.retain(|table| !SKIPPED_TABLES.contains(&table.name.as_str()));
         let mut target = begin(&to, Purpose::Writing, &runtime)?;
         let mut source = begin(&from, Purpose::Reading, &runtime)?;
+        for table in tables.iter().filter(|_| existing == Existing::Delete) {
+            target.execute(&format!("DELETE FROM {}", table.name))?;
+        }
         copy(&tables, &mut *source, &mut *target, &mut progress)
     });
     work.await.map_err(|_| Error::Closed)?
 }
 
-/// Applies pending migrations. Refuses any newer schema, since the other side would lack its
-/// additions.
-async fn migrate(location: &Location) -> Result<(), OpenError> {
-    let database = Database::open(location).await?;
+/// Closes the database. Refuses any newer schema, since the other side would lack its additions.
+async fn version_of(database: Result<Database, OpenError>) -> Result<i64, OpenError> {
+    let database = database?;
     let schema = database.schema().await;
     database.close().await;
     match schema? {
+        Schema::Older(version) => Ok(version),
+        Schema::Current => Ok(migrations::newest()),
         Schema::Compatible(version) => Err(OpenError::NewerSchema(version)),
-        _ => Ok(()),
     }
 }
 
@@ -149,7 +184,12 @@ fn copy(
         })?;
     }
     // The copied routes name the source's nodes, which do not serve the target.
-    target.execute("UPDATE devices SET node = NULL WHERE node IS NOT NULL")?;
-    target.execute("COMMIT")?;
+    if tables
+        .iter()
+        .any(|table| table.columns.iter().any(|name| name == "node"))
+    {
+        target.execute("UPDATE devices SET node = NULL WHERE node IS NOT NULL")?;
+    }
+    target.commit()?;
     Ok(done)
 }

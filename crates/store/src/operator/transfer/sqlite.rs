@@ -2,21 +2,23 @@ use std::path::Path;
 use std::time::Duration;
 
 use rusqlite::types::Value;
-use rusqlite::{Connection, OpenFlags, params_from_iter};
+use rusqlite::{Connection, params_from_iter};
 
 use super::{Purpose, ROWS_PER_STEP, Rows, Side, Table};
+use crate::db::{Access, connect_to_sqlite};
 use crate::error::Error;
 
 pub(super) struct Sqlite(Connection);
 
 impl Sqlite {
     pub(super) fn begin(file: &Path, purpose: Purpose) -> Result<Self, Error> {
-        let connection = Connection::open_with_flags(file, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+        let (access, begin) = match purpose {
+            Purpose::Reading => (Access::Read, "BEGIN"),
+            Purpose::Writing => (Access::Write, "BEGIN IMMEDIATE"),
+        };
+        let connection = connect_to_sqlite(file, access)?;
         connection.busy_timeout(Duration::from_secs(10))?;
-        connection.execute_batch(match purpose {
-            Purpose::Reading => "BEGIN",
-            Purpose::Writing => "PRAGMA synchronous = FULL; PRAGMA fullfsync = on; PRAGMA cache_size = -64000; BEGIN IMMEDIATE",
-        })?;
+        connection.execute_batch(begin)?;
         Ok(Self(connection))
     }
 
@@ -43,6 +45,14 @@ impl Sqlite {
 impl Side for Sqlite {
     fn execute(&mut self, sql: &str) -> Result<(), Error> {
         Ok(self.0.execute_batch(sql)?)
+    }
+
+    fn commit(&mut self) -> Result<(), Error> {
+        self.execute("COMMIT")?;
+        // Without a log, the copy can be read from a folder that nobody may write in. This fails if
+        // another connection has the file open.
+        let _ = self.execute("PRAGMA journal_mode = DELETE");
+        Ok(())
     }
 
     fn count(&mut self, table: &Table) -> Result<u64, Error> {
