@@ -45,7 +45,7 @@ impl<'a> Fetcher<'a> {
             .previous
             .and_then(|_| self.connected.inbox(hint.device));
         // A message with TTL 0 goes only to the connection that was open when it was stored.
-        let inbox = inbox.filter(|inbox| inbox.has_connection_number(hint.connection));
+        let inbox = inbox.filter(|inbox| inbox.connection_number() == Some(hint.connection));
         self.queue
             .try_send((hint, inbox.ok_or(hint)?))
             .or(Err(hint))

@@ -1,5 +1,6 @@
 //! A node's cluster tasks: listening for hints, sending heartbeats, and rescanning.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -123,7 +124,11 @@ impl Membership {
     async fn keep_rescanning(self: Arc<Self>, interval: Duration) {
         loop {
             let _ = timeout(interval, self.missed_hints.notified()).await;
-            rescan(&self.database, &self.connected).await;
+            let misrouted = rescan(&self.database, &self.connected).await;
+            for slice in misrouted.chunks(SLICE) {
+                // If the queue stays full, the next rescan finds them again.
+                let _ = self.writer.enqueue(RestoreRoutes(slice.to_vec())).await;
+            }
         }
     }
 
@@ -162,19 +167,59 @@ impl Membership {
 
 /// Gives each local connection its device's stored position and connection number, in case a hint
 /// was lost.
-pub(crate) async fn rescan(database: &Database, connected: &ConnectedDevices) {
-    for slice in connected.devices().chunks(SLICE) {
+///
+/// A failover may lose recent commits. This returns the connections whose routes it has lost, and
+/// closes those whose devices it has lost, so that they subscribe again.
+pub(crate) async fn rescan(
+    database: &Database,
+    connected: &ConnectedDevices,
+) -> Vec<(DeviceId, i64)> {
+    let mut misrouted = Vec::new();
+    for slice in connected.all().chunks(SLICE) {
+        // Before the query, so that each of these numbers has been committed by then.
+        let numbers = Vec::from_iter(slice.iter().map(|(_, inbox)| inbox.connection_number()));
         let rows = loop {
-            let slice = slice.to_vec();
-            let find = async move |db: &mut _| devices::find(db, &slice).await;
+            let ids = Vec::from_iter(slice.iter().map(|&((id, _), _)| id));
+            let find = async move |db: &mut _| devices::find(db, &ids).await;
             match database.with_connection(find).await {
-                Ok(rows) => break rows,
+                Ok(rows) => break HashMap::<_, _>::from_iter(rows),
                 Err(_) => sleep(RETRY).await,
             }
         };
-        for (id, device) in rows {
-            connected.apply_hint(Hint::of(id, &device));
+        for (((id, dialect), inbox), number) in slice.iter().zip(numbers) {
+            match rows.get(id).filter(|device| device.dialect == *dialect) {
+                Some(device) => {
+                    inbox.apply_hint(Hint::of(*id, device));
+                    let lost = number.filter(|&number| device.has_lost_route(number));
+                    misrouted.extend(lost.map(|number| (*id, number)));
+                }
+                None if number.is_some() => inbox.ask_to_close(),
+                None => {}
+            }
         }
+    }
+    misrouted
+}
+
+/// Routes devices to this node again, each with the number of its connection.
+struct RestoreRoutes(Vec<(DeviceId, i64)>);
+
+impl Write for RestoreRoutes {
+    type Output = ();
+
+    fn devices(&self) -> Vec<DeviceId> {
+        self.0.iter().map(|&(device, _)| device).collect()
+    }
+
+    async fn apply(
+        writes: &[&Self],
+        _: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<Vec<()>, Error> {
+        for &(device, connection) in writes.iter().flat_map(|write| &write.0) {
+            state.restore_route(device, connection);
+        }
+        Ok(vec![(); writes.len()])
     }
 }
 

@@ -117,8 +117,8 @@ impl Inbox {
         self.changed.notify_one();
     }
 
-    pub(crate) fn has_connection_number(&self, connection: i64) -> bool {
-        self.pending.lock().connection == Some(connection)
+    pub(crate) fn connection_number(&self) -> Option<i64> {
+        self.pending.lock().connection
     }
 
     pub(crate) fn ask_to_close(&self) {

@@ -93,6 +93,10 @@ impl ConnectedDevices {
         inbox.inspect(|inbox| inbox.apply_hint(hint)).is_some()
     }
 
+    pub(crate) fn all(&self) -> Vec<(DeviceKey, Arc<Inbox>)> {
+        self.connected.lock().inboxes.clone().into_iter().collect()
+    }
+
     pub(crate) fn inboxes(&self) -> Vec<Arc<Inbox>> {
         self.connected.lock().inboxes.values().cloned().collect()
     }

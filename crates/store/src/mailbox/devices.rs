@@ -60,6 +60,11 @@ impl Device {
             min_urgency: Urgency::VeryLow,
         }
     }
+
+    /// Whether the row knows nothing of a connection that is open with this number.
+    pub(crate) fn has_lost_route(&self, connection: i64) -> bool {
+        self.connection < connection || (self.connection == connection && self.node.is_none())
+    }
 }
 
 fn from_row(row: &Row) -> Result<(DeviceId, Device), Error> {

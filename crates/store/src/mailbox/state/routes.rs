@@ -90,6 +90,20 @@ impl BatchState {
             .push(((id, device.dialect), device.connection));
     }
 
+    /// Repeats a takeover whose commit a failover has lost.
+    pub(crate) fn restore_route(&mut self, id: DeviceId, connection: i64) {
+        let Some(mut device) = self.devices.get(&id) else {
+            return;
+        };
+        if device.has_lost_route(connection) && self.presence.is_connected((id, device.dialect)) {
+            device.connection = connection;
+            self.devices.put(id, device);
+            self.take_over(id);
+            // Other nodes have sent no hints since the failover.
+            self.announce(id);
+        }
+    }
+
     /// Routes a device to this node if its first channel has just created it.
     pub(super) fn route_after_register(&mut self, id: DeviceId, is_new: bool) {
         match self.devices.get(&id) {
