@@ -28,7 +28,7 @@ pub(crate) const SEND_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an ending session listens for acks that are already on their way.
 const LAST_ACKS_TIMEOUT: Duration = Duration::from_millis(50);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
-/// The most frames to read before a timeout: more than a window's 400 acks, yet a flood cannot put it off.
+/// The most frames to read before a timeout: more than a window's 1,000 acks, yet a flood cannot put it off.
 const MAX_CATCH_UP_FRAMES: usize = 1_024;
 
 type Socket = WebSocketStream<WriteBuffer<TokioIo<Upgraded>>>;

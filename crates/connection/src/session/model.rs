@@ -291,7 +291,7 @@ impl Model {
                 .count()
         };
         assert!(
-            held.len() <= MAX_UNACKED
+            held.len() <= MAX_UNACKED + CHANNELS
                 && (0..CHANNELS).all(|channel| of(channel) <= MAX_UNACKED_PER_CHANNEL)
         );
     }

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use pushbell_protocol::{Keyring, SecretKey};
 
-use super::window::{MAX_UNACKED, MAX_UNACKED_PER_CHANNEL, STORE_RETRY};
+use super::window::{
+    MAX_UNACKED, MAX_UNACKED_PER_CHANNEL, MAX_UNACKED_WHEN_STALLED, STALL_TIME, STORE_RETRY,
+};
 use super::*;
 
 const RETRY: Duration = Duration::from_secs(60);
@@ -250,6 +252,57 @@ fn the_whole_window_is_bounded_too() {
     });
     assert_eq!(sent.count(), MAX_UNACKED);
     assert_eq!(device.wait(TICK), []);
+}
+
+#[test]
+fn every_channel_gets_a_turn_however_many_are_never_acked() {
+    let mailbox = Vec::from_iter((1..=1_200).map(|n| {
+        let mut message = message(n);
+        message.channel = ChannelId::opaque(&n.to_string()).unwrap();
+        message
+    }));
+    let mut device = Harness::open(Dialect::SimplePush, 0);
+    device.feed(Input::Notice(Notice::Grown(Position(1_200))));
+    let mut seen = std::collections::HashSet::new();
+    let mut run_for = |duration| {
+        let mut effects = device.wait(duration);
+        while let Some(effect) = effects.pop() {
+            let found = |wanted: &dyn Fn(&Message) -> bool, limit| {
+                let matches = mailbox.iter().filter(|message| wanted(message));
+                Some(matches.take(limit).cloned().collect())
+            };
+            effects.extend(match effect {
+                Effect::Mailbox(Request::Read(asked)) => {
+                    let is_asked = |message: &Message| {
+                        let channel = asked.channel.as_ref().unwrap_or(&message.channel);
+                        message.position > asked.after && *channel == message.channel
+                    };
+                    let found = found(&is_asked, asked.limit);
+                    device.feed(Input::Read { asked, found })
+                }
+                Effect::Mailbox(Request::Reread(wanted)) => {
+                    assert!(wanted.len() <= MAX_UNACKED_WHEN_STALLED);
+                    let found = found(&|message| wanted.contains(&message.position), usize::MAX);
+                    device.feed(Input::Reread { wanted, found })
+                }
+                Effect::Send(frame) => {
+                    seen.insert(frame.into_text());
+                    Vec::new()
+                }
+                other => panic!("{other:?}"),
+            });
+            if effects.is_empty() {
+                effects = device.wait(Duration::ZERO);
+            }
+        }
+        seen.len()
+    };
+    assert_eq!(run_for(TICK), MAX_UNACKED);
+    // The first wake-up only plans the read.
+    run_for(STALL_TIME);
+    assert_eq!(run_for(Duration::ZERO), MAX_UNACKED_WHEN_STALLED);
+    run_for(RETRY);
+    assert_eq!(run_for(RETRY), 1_200);
 }
 
 #[test]

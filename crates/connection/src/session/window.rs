@@ -1,5 +1,6 @@
 //! Which messages to send, and when: in order, a bounded number at a time, again until acked.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,12 @@ use super::Request;
 pub(super) const MAX_UNACKED_PER_CHANNEL: usize = 100;
 /// Larger than one channel's limit, so that a channel that is never acked does not block the others.
 pub(super) const MAX_UNACKED: usize = 4 * MAX_UNACKED_PER_CHANNEL;
+/// In a stalled window, a channel with nothing unacked may send one message beyond [`MAX_UNACKED`], up
+/// to this many in all. Beyond that, channels take turns at each retry.
+pub(super) const MAX_UNACKED_WHEN_STALLED: usize = 1_000;
+/// A window stalls once it has been full for this long. A device that acks never gets there, and so is
+/// spared the queries that reading channel by channel takes.
+pub(super) const STALL_TIME: Duration = Duration::from_secs(1);
 /// The wait after the store has failed a read.
 pub(super) const STORE_RETRY: Duration = Duration::from_secs(2);
 
@@ -22,8 +29,9 @@ pub(super) struct Window {
     /// The mailbox's last position, according to the notices so far.
     newest: Position,
     unacked: Vec<Unacked>,
-    /// Channels that were at [`MAX_UNACKED_PER_CHANNEL`] when the cursor reached their next message, each
-    /// with a cursor of its own.
+    flow: Flow,
+    /// Channels that had no capacity when the cursor reached their next message, each with a cursor of its
+    /// own.
     held: Vec<(ChannelId, Position)>,
     /// The cursors skip messages that are less urgent than this.
     min_urgency: Urgency,
@@ -31,6 +39,14 @@ pub(super) struct Window {
     sent_before: Box<[Position]>,
     read_due: Option<Instant>,
     retry: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Flow {
+    Moving,
+    /// The window is full, and stalls at this time.
+    Full(Instant),
+    Stalled,
 }
 
 /// Up to `limit` messages after a position, from one channel or from all.
@@ -58,6 +74,7 @@ impl Window {
             cursor: backlog.start,
             newest: backlog.end,
             unacked: Vec::new(),
+            flow: Flow::Moving,
             held: Vec::new(),
             min_urgency: Urgency::VeryLow,
             sent_before: Box::default(),
@@ -71,7 +88,14 @@ impl Window {
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.ack_deadline().into_iter().chain(self.read_due).min()
+        let stalls_at = match self.flow {
+            Flow::Full(time) => Some(time),
+            Flow::Moving | Flow::Stalled => None,
+        };
+        [self.ack_deadline(), self.read_due, stalls_at]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub(super) fn ack_deadline(&self) -> Option<Instant> {
@@ -106,34 +130,46 @@ impl Window {
 
     /// The read that would fill the window, if the store may hold more.
     pub(super) fn next_read(&self) -> Option<Request> {
-        let held = self
-            .held
-            .iter()
-            .map(|(channel, after)| (Some(channel), *after, self.free_capacity_for(channel)));
-        let rest = (self.cursor < self.newest).then(|| {
-            (
-                None,
-                self.cursor,
-                self.free_capacity().min(MAX_UNACKED_PER_CHANNEL),
-            )
-        });
-        let (channel, after, limit) = rest
-            .into_iter()
-            .chain(held)
-            .find(|&(.., limit)| limit > 0)?;
-        Some(Request::Read(Read {
-            channel: channel.cloned(),
-            after,
-            limit,
-        }))
+        let read = |channel, after, limit| {
+            Some(Request::Read(Read {
+                channel,
+                after,
+                limit,
+            }))
+        };
+        let free = self.free_capacity();
+        if free > 0 && self.cursor < self.newest {
+            return read(None, self.cursor, free.min(MAX_UNACKED_PER_CHANNEL));
+        } else if free == 0 || self.held.is_empty() {
+            return None;
+        }
+        let mut taken = HashMap::<_, usize>::new();
+        for sent in &self.unacked {
+            *taken.entry(&sent.channel).or_default() += 1;
+        }
+        self.held.iter().find_map(|(channel, after)| {
+            let limit = self.capacity_after(taken.get(channel).copied().unwrap_or(0));
+            (limit > 0).then(|| read(Some(channel.clone()), *after, limit))?
+        })
     }
 
     /// Reads on the timer's next tick rather than now, so that a run of acks costs one query.
     pub(super) fn plan_read(&mut self, now: Instant) {
+        if self.unacked.len() < MAX_UNACKED {
+            self.flow = Flow::Moving;
+        } else if self.flow == Flow::Moving {
+            self.flow = Flow::Full(now + STALL_TIME);
+        }
         self.read_due = self.next_read().map(|_| self.read_due.unwrap_or(now));
     }
 
     pub(super) fn handle_timeout(&mut self, now: Instant) -> impl Iterator<Item = Request> + use<> {
+        if matches!(self.flow, Flow::Full(time) if time <= now) {
+            self.flow = Flow::Stalled;
+        }
+        if self.unacked.len() >= MAX_UNACKED_WHEN_STALLED {
+            self.end_oldest_turns(now);
+        }
         let overdue = self.unacked.iter().filter(|sent| sent.due <= now);
         let overdue: Vec<_> = overdue.map(|sent| sent.position).collect();
         let reread = (!overdue.is_empty()).then_some(Request::Reread(overdue));
@@ -142,6 +178,26 @@ impl Window {
             .take_if(|due| *due <= now)
             .and_then(|_| self.next_read());
         reread.into_iter().chain(read)
+    }
+
+    /// Takes the channels of the oldest overdue messages out of the window. They send those messages
+    /// again once the other channels have had a turn.
+    fn end_oldest_turns(&mut self, now: Instant) {
+        let overdue = self.unacked.iter().filter(|sent| sent.due <= now);
+        let oldest = overdue.take(MAX_UNACKED_PER_CHANNEL);
+        for channel in Vec::from_iter(oldest.map(|sent| sent.channel.clone())) {
+            let unacked = self.unacked.extract_if(.., |sent| sent.channel == channel);
+            let held = self.held.extract_if(.., |(held, _)| *held == channel);
+            let cursors = unacked.map(|sent| Position(sent.position.0 - 1));
+            let after = cursors.chain(held.map(|(_, after)| after)).min();
+            self.held.extend(after.map(|after| (channel, after)));
+        }
+        self.sent_before = Box::from_iter(
+            self.sent_before
+                .iter()
+                .copied()
+                .filter(|&position| self.unacked.iter().any(|sent| sent.position == position)),
+        );
     }
 
     pub(super) fn handle_read(
@@ -283,17 +339,24 @@ impl Window {
     }
 
     fn free_capacity_for(&self, channel: &ChannelId) -> usize {
-        let taken = self
-            .unacked
-            .iter()
-            .filter(|sent| sent.channel == *channel)
-            .count();
+        let taken = self.unacked.iter().filter(|sent| sent.channel == *channel);
+        self.capacity_after(taken.count())
+    }
+
+    /// How many more messages a channel may send, if `taken` of its own are unacked.
+    fn capacity_after(&self, taken: usize) -> usize {
+        let shared = MAX_UNACKED.saturating_sub(self.unacked.len());
+        let turn = usize::from(taken == 0 && self.free_capacity() > 0);
         MAX_UNACKED_PER_CHANNEL
             .saturating_sub(taken)
-            .min(self.free_capacity())
+            .min(shared.max(turn))
     }
 
     fn free_capacity(&self) -> usize {
-        MAX_UNACKED.saturating_sub(self.unacked.len())
+        let size = match self.flow {
+            Flow::Stalled => MAX_UNACKED_WHEN_STALLED,
+            Flow::Moving | Flow::Full(_) => MAX_UNACKED,
+        };
+        size.saturating_sub(self.unacked.len())
     }
 }
