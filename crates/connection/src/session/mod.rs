@@ -151,6 +151,7 @@ impl Session {
                     .window
                     .deadline()
                     .into_iter()
+                    .chain(open.keepalive.answer_deadline())
                     .chain(open.idle_timer.as_deref().map(IdleTimer::deadline));
                 others.fold(open.keepalive.deadline(), Instant::min)
             }

@@ -51,6 +51,7 @@ impl Open {
             Input::PingWritten => self.keepalive.record_ping_written(now),
             Input::Timeout => {
                 out.extend(self.keepalive.handle_timeout(now)?);
+                out.extend(self.keepalive.take_answer(now));
                 out.extend(self.window.handle_timeout(now).map(Effect::Mailbox));
                 let address = self
                     .idle_timer
@@ -144,11 +145,13 @@ impl Open {
                 out.extend(self.take_acks(&acks).map(Effect::Mailbox));
                 None
             }
-            ClientFrame::Ping => {
-                if self.dialect == Dialect::WebPush {
-                    self.keepalive.limit_pings(now)?;
-                }
+            ClientFrame::Ping if self.dialect == Dialect::WebPush => {
+                self.keepalive.limit_pings(now)?;
                 Some(Effect::Send(ServerFrame::pong()))
+            }
+            ClientFrame::Ping => {
+                self.keepalive.defer_answer();
+                self.keepalive.take_answer(now)
             }
             // Clients send an ack along with a nack, so the nack only updates the receipt.
             ClientFrame::Nack => ClientFrame::nacked_version(text)

@@ -412,6 +412,22 @@ fn web_push_pings_must_be_45_seconds_apart() {
 }
 
 #[test]
+fn simplepush_pings_are_answered_at_most_once_a_second() {
+    let (mut device, pong) = (
+        Harness::open(Dialect::SimplePush, 0),
+        [Effect::Send(ServerFrame::pong())],
+    );
+    assert_eq!(device.feed(Input::Text("{}")), pong);
+    for _ in 0..100 {
+        assert_eq!(device.feed(Input::Text("{}")), []);
+    }
+    assert_eq!(device.wait(Duration::from_secs(1) - TICK), []);
+    assert_eq!(device.wait(TICK), pong);
+    assert_eq!(device.wait(Duration::from_secs(1)), []);
+    assert_eq!(device.feed(Input::Text("{}")), pong);
+}
+
+#[test]
 fn an_ending_session_still_takes_acks() {
     let mut device = Harness::open(Dialect::SimplePush, 0);
     device.arrive(message(1));
