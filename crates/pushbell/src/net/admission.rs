@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU32;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use axum::http::HeaderMap;
 use governor::{DefaultKeyedRateLimiter, Quota};
@@ -14,6 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// File descriptors reserved for the database and the listeners.
 const SPARE_DESCRIPTORS: u64 = 64;
+const FORWARDING_HEADERS: [&str; 3] = ["x-forwarded-for", "forwarded", "x-real-ip"];
 
 /// For the limits per address, 0 means none.
 #[derive(Default)]
@@ -41,6 +42,7 @@ pub(super) struct Admission {
     connections: Mutex<HashMap<Client, u32>>,
     rates: Option<DefaultKeyedRateLimiter<Client>>,
     creations: Option<DefaultKeyedRateLimiter<Client>>,
+    proxy_warning: Once,
 }
 
 /// Counts as one of a client's connections until it is dropped.
@@ -76,6 +78,7 @@ impl Admission {
             connections: Mutex::default(),
             rates: rate.map(|rate| DefaultKeyedRateLimiter::keyed(Quota::per_second(rate))),
             creations: creations.map(|rate| DefaultKeyedRateLimiter::keyed(Quota::per_hour(rate))),
+            proxy_warning: Once::new(),
             limits,
         }
     }
@@ -181,6 +184,34 @@ impl ConnectionPermit {
             }
         };
         Ok(())
+    }
+
+    /// Warns once of a proxy that the operator seems to have forgotten to name.
+    pub(super) fn warn_of_untrusted_proxy(&self, headers: &HeaderMap, peer: Option<SocketAddr>) {
+        let Admission {
+            limits,
+            proxy_warning,
+            ..
+        } = &*self.admission;
+        let has_limits =
+            limits.connections_per_address | limits.rate_per_address | limits.creations_per_address
+                > 0;
+        if has_limits
+            && !proxy_warning.is_completed()
+            && let Some(header) = FORWARDING_HEADERS
+                .into_iter()
+                .find(|name| headers.contains_key(*name))
+            && let Some(peer) = peer.map(|peer| peer.ip().to_canonical())
+            && !self.admission.trusts(peer)
+        {
+            proxy_warning.call_once(|| {
+                tracing::warn!(
+                    header,
+                    "{peer} forwards requests, but is not a trusted proxy, so the limits per address do not \
+                     apply to its clients one by one. If it is your proxy, add --trusted-proxy {peer}"
+                );
+            });
+        }
     }
 
     /// The limit on what the client may create. Behind a proxy, `headers` name the client.

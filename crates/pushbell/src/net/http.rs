@@ -25,11 +25,12 @@ const IDLE_GRACE: Duration = Duration::from_secs(5);
 impl Listeners {
     pub(crate) async fn serve_http(self, stream: impl AcceptedStream, routes: Router) {
         let (requested, routes) = (AtomicBool::new(false), TowerToHyperService::new(routes));
-        let permit = stream.socket().permit.clone();
+        let (permit, peer) = (stream.socket().permit.clone(), stream.socket().peer());
         let routes = service_fn(|mut request: Request<Incoming>| {
             if let Some(uri) = slashes::normalize(request.method(), request.uri()) {
                 *request.uri_mut() = uri;
             }
+            permit.warn_of_untrusted_proxy(request.headers(), peer);
             if let Some(limit) = permit.creation_limit(request.headers()) {
                 request.extensions_mut().insert(limit);
             }
