@@ -30,12 +30,17 @@ pub(super) struct AdminArgs {
     /// The token for those [default: generated once, in the data folder's admin.token]
     #[arg(long, value_name = "TOKEN", allow_hyphen_values = true)]
     admin_token: Option<String>,
+
+    /// Demand the token for /metrics from loopback too, as when a local proxy forwards to that port
+    #[arg(long)]
+    private_metrics: bool,
 }
 
 /// The operator's port, open but not yet served.
 pub(super) struct AdminPort {
     socket: net::Socket,
     token: String,
+    private_metrics: bool,
     url_file: PathBuf,
     pub(super) url: String,
     /// `None` if `--admin-token` gave the token.
@@ -45,6 +50,9 @@ pub(super) struct AdminPort {
 impl AdminPort {
     pub(super) fn open(args: &AdminArgs, data_dir: &DataDir) -> Result<Option<Self>> {
         let Some(address) = args.admin_listen else {
+            if args.private_metrics {
+                tracing::warn!("--private-metrics has no effect without --admin-listen");
+            }
             return Ok(None);
         };
         let (socket, address) = net::bind(address, "--admin-listen")?;
@@ -65,6 +73,7 @@ impl AdminPort {
         Ok(Some(Self {
             socket,
             token,
+            private_metrics: args.private_metrics,
             url_file: data_dir.admin_url(),
             url,
             token_file,
@@ -91,7 +100,12 @@ impl AdminPort {
         let (routes, sampler) =
             pushbell_admin::router_and_sampler(store, links, self.token, refusals);
         supervisor.spawn("dashboard history", sampler);
-        let accept = listeners.serve_plain_with_peer(self.socket, routes.layer(Extension(gauges)));
+        let routes = routes.layer(Extension(gauges));
+        // Without the peer's address, no request counts as local.
+        let accept = match self.private_metrics {
+            true => listeners.serve_plain(self.socket, routes),
+            false => listeners.serve_plain_with_peer(self.socket, routes),
+        };
         supervisor.spawn("accept on --admin-listen", accept);
         async move {
             let _ = std::fs::remove_file(self.url_file);
