@@ -7,20 +7,16 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::{FutureExt, SinkExt, StreamExt};
+use futures_util::FutureExt;
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use pushbell_protocol::Dialect;
 use pushbell_store::{Error, Mailbox, Notice, Store};
-use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep_until, timeout, timeout_at};
-use tokio_tungstenite::WebSocketStream;
-use tokio_tungstenite::tungstenite::error::{CapacityError, Error as SocketError, ProtocolError};
-use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Message as Frame};
 
 use crate::close::Close;
 use crate::session::{Effect, Input, Request, ResumeRequest, Session, SleepDecision};
-use crate::write_buffer::WriteBuffer;
+use crate::socket::{self, Frame};
 use crate::{Context, READ_GRACE};
 
 /// A device that accepts no bytes for this long is disconnected. Its messages stay in the store.
@@ -31,7 +27,7 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// The most frames to read before a timeout: more than a window's 1,000 acks, yet a flood cannot put it off.
 const MAX_CATCH_UP_FRAMES: usize = 1_024;
 
-type Socket = WebSocketStream<WriteBuffer<TokioIo<Upgraded>>>;
+type Socket = socket::Socket<TokioIo<Upgraded>>;
 
 /// The end of a session, with a reason unless the device has left by itself.
 type SessionEnd = Option<Close>;
@@ -101,15 +97,11 @@ impl Driver {
         }
     }
 
-    fn receive(&mut self, frame: Option<Result<Frame, SocketError>>) -> Result<(), SessionEnd> {
-        match frame {
-            Some(Ok(Frame::Text(text))) => self.feed(Input::Text(&text)),
-            Some(Ok(Frame::Binary(_))) => return Err(Some(Close::Binary)),
-            Some(Ok(Frame::Close(_))) => return Err(None),
-            Some(Ok(_)) => self.feed(Input::ControlFrame),
-            Some(Err(error)) => {
-                return Err(close_reason_for(&error).or_else(|| self.record_disconnect()));
-            }
+    fn receive(&mut self, frame: Result<Option<Frame>, Close>) -> Result<(), SessionEnd> {
+        match frame? {
+            Some(Frame::Text(text)) => self.feed(Input::Text(&text)),
+            Some(Frame::Ping(_) | Frame::Pong) => self.feed(Input::ControlFrame),
+            Some(Frame::Close(_)) => return Err(None),
             None => return Err(self.record_disconnect()),
         }
         Ok(())
@@ -173,15 +165,13 @@ impl Driver {
     async fn perform(&mut self, effect: Effect) -> Result<(), SessionEnd> {
         match effect {
             Effect::Send(frame) => {
-                let write_buffer = self.socket.get_mut();
-                write_buffer.queue_text(&frame.into_text());
-                if write_buffer.is_full() || !matches!(self.effects.front(), Some(Effect::Send(_)))
-                {
+                self.socket.queue_text(&frame.into_text());
+                if self.socket.is_full() || !matches!(self.effects.front(), Some(Effect::Send(_))) {
                     self.flush().await?;
                 }
             }
             Effect::Ping => {
-                self.socket.get_mut().queue_ping();
+                self.socket.queue_ping();
                 self.flush().await?;
                 self.feed(Input::PingWritten);
             }
@@ -195,7 +185,7 @@ impl Driver {
 
     async fn flush(&mut self) -> Result<(), SessionEnd> {
         self.active_at = Instant::now();
-        match self.socket.get_mut().flush().now_or_never() {
+        match self.socket.flush().now_or_never() {
             Some(sent) => sent.or(Err(None)),
             None => Box::pin(self.flush_slowly()).await,
         }
@@ -204,7 +194,7 @@ impl Driver {
     async fn flush_slowly(&mut self) -> Result<(), SessionEnd> {
         tokio::select! {
             biased;
-            sent = timeout(SEND_TIMEOUT, self.socket.get_mut().flush()) => sent.ok().and_then(Result::ok).ok_or(None),
+            sent = timeout(SEND_TIMEOUT, self.socket.flush()) => sent.ok().and_then(Result::ok).ok_or(None),
             // A device that lost its signal may reconnect while this write is blocked. End now, so that its
             // unread acks are saved for the new session.
             notice = next_notice(self.mailbox.as_ref().map(Mailbox::closed)) => Err(Some(Close::for_notice(&notice))),
@@ -306,9 +296,13 @@ impl Driver {
         let mut acked = Vec::new();
         let last_acks = async {
             while self.session.awaits_acks()
-                && let Some(Ok(frame)) = self.socket.next().await
+                && let Ok(Some(frame)) = self.socket.next().await
             {
-                acked.extend(self.session.final_acks(frame.to_text().unwrap_or_default()));
+                match frame {
+                    Frame::Text(text) => acked.extend(self.session.final_acks(&text)),
+                    Frame::Close(_) => break,
+                    Frame::Ping(_) | Frame::Pong => {}
+                }
             }
         };
         let _ = timeout(LAST_ACKS_TIMEOUT, last_acks).await;
@@ -319,16 +313,12 @@ impl Driver {
     }
 
     async fn close(mut self, end: SessionEnd) {
-        let frame = end.map(|reason| CloseFrame {
-            code: reason.code().into(),
-            reason: reason.to_string().into(),
-        });
-        let _ = self.socket.close(frame).await;
+        self.socket.queue_close(end);
         let _ = self.socket.flush().await;
         // The device's next connection, or a stopping server, waits for the mailbox to be released.
         self.mailbox = None;
         // Firefox does not echo a Close frame, and reconnects only when the stream ends.
-        let _ = self.socket.get_mut().shutdown().await;
+        let _ = self.socket.shutdown().await;
     }
 }
 
@@ -337,18 +327,6 @@ async fn next_notice(notice: Option<impl Future<Output = Notice>>) -> Notice {
     match notice {
         Some(notice) => notice.await,
         None => pending().await,
-    }
-}
-
-fn close_reason_for(error: &SocketError) -> SessionEnd {
-    match error {
-        SocketError::Capacity(CapacityError::MessageTooLong { max_size, .. }) => {
-            Some(Close::TooLarge(*max_size))
-        }
-        SocketError::Utf8(_) => Some(Close::NotUtf8),
-        SocketError::Protocol(ProtocolError::ResetWithoutClosingHandshake) => None,
-        SocketError::Protocol(_) => Some(Close::Framing),
-        _ => None,
     }
 }
 

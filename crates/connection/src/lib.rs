@@ -10,8 +10,8 @@ mod ppns;
 mod proxy_timeout;
 mod rest;
 mod session;
+mod socket;
 mod upgrade;
-mod write_buffer;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ use pushbell_protocol::{Dialect, Links};
 use pushbell_store::Store;
 use pushbell_wakeup::Carriers;
 
-pub use crate::ppns::serve_ppns;
+pub use crate::ppns::{serve_ppns, serve_ppns_with_account};
 use crate::proxy_timeout::ProxyTimeoutDetector;
 
 /// How long a socket is still read once its peer's deadline has passed. One poll would not do: after a

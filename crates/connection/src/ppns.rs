@@ -5,8 +5,8 @@ use std::io;
 use std::time::Duration;
 
 use bytes::BytesMut;
-use pushbell_protocol::JsonPayload;
 use pushbell_protocol::ppns::{self, ClientLine, LineError};
+use pushbell_protocol::{InputAccount, JsonPayload};
 use pushbell_store::{Feed, Message, Store};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -45,8 +45,19 @@ pub async fn serve_ppns(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     timers: Timers,
 ) {
+    serve_ppns_with_account(store, stream, timers, InputAccount::default()).await;
+}
+
+/// Like [`serve_ppns`], and reports to `account` how much of a line it holds.
+pub async fn serve_ppns_with_account(
+    store: &Store,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    timers: Timers,
+    account: InputAccount,
+) {
     let mut lines = LineStream {
         stream,
+        account,
         buffer: BytesMut::new(),
         line_timeout: timers.patience,
         line_due: Some(Instant::now() + timers.patience),
@@ -135,6 +146,7 @@ fn line(push: &Message) -> Option<Vec<u8>> {
 
 struct LineStream<S> {
     stream: S,
+    account: InputAccount,
     buffer: BytesMut,
     line_timeout: Duration,
     /// The deadline for the handshake, or for the rest of a partly received line.
@@ -151,7 +163,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> LineStream<S> {
                 (self.line_due, self.is_in_grace) = (None, false);
                 return Ok(line);
             }
-            if !self.buffer.is_empty() {
+            self.account.set(self.buffer.len());
+            if self.buffer.is_empty() {
+                // A long line must not leave a large buffer.
+                self.buffer = BytesMut::new();
+            } else {
                 self.line_due
                     .get_or_insert(Instant::now() + self.line_timeout);
             }

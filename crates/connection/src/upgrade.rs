@@ -9,11 +9,9 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use hyper_util::rt::TokioIo;
 use pushbell_protocol::Dialect;
-use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
-use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
-use crate::write_buffer::WriteBuffer;
+use crate::socket::Socket;
 use crate::{Context, driver};
 
 const SUBPROTOCOL: &str = "push-notification";
@@ -41,14 +39,11 @@ pub(crate) fn accept(context: Arc<Context>, dialect: Dialect, mut request: Reque
         );
     }
     let store = context.store.limited_by(request.extensions().get());
+    let account = request.extensions_mut().remove().unwrap_or_default();
     let upgrade = hyper::upgrade::on(&mut request);
     tokio::spawn(async move {
         let Ok(stream) = upgrade.await else { return };
-        let (stream, config) = (
-            WriteBuffer::new(TokioIo::new(stream)),
-            Some(config(dialect)),
-        );
-        let socket = WebSocketStream::from_raw_socket(stream, Role::Server, config).await;
+        let socket = Socket::new(TokioIo::new(stream), max_message(dialect), account);
         driver::run(socket, context, store, dialect).await;
     });
     response
@@ -64,18 +59,10 @@ fn offers_subprotocol(headers: &HeaderMap) -> bool {
         .any(|offer| offer.trim() == SUBPROTOCOL)
 }
 
-/// The defaults allocate 128 KiB per socket and accept messages of 64 MiB.
-fn config(dialect: Dialect) -> WebSocketConfig {
-    // A SimplePush hello lists every channel of the device.
-    let max_message = if dialect == Dialect::SimplePush {
-        1024 * KIB
-    } else {
-        64 * KIB
-    };
-    WebSocketConfig::default()
-        .read_buffer_size(512)
-        .write_buffer_size(0)
-        .max_write_buffer_size(max_message + 256 * KIB)
-        .max_frame_size(Some(max_message))
-        .max_message_size(Some(max_message))
+fn max_message(dialect: Dialect) -> usize {
+    match dialect {
+        // Its hello lists every channel of the device.
+        Dialect::SimplePush => 1024 * KIB,
+        _ => 64 * KIB,
+    }
 }

@@ -76,6 +76,13 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
                 && self.read().now_or_never().is_some()
             {}
             let (notifications, fault) = self.decode();
+            // Whole frames that wait for a commit do not count, or a busy provider would be evicted.
+            let is_waiting_for_peer = notifications.is_empty();
+            self.provider.account.set(if is_waiting_for_peer {
+                self.buffer.len()
+            } else {
+                0
+            });
             self.store(&notifications).await?;
             fault?;
 
@@ -99,7 +106,10 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
             if drain_deadline.is_some() {
                 return Err(self.shutdown());
             }
-            if !self.buffer.is_empty() && frame_timer.is_terminated() {
+            if self.buffer.is_empty() {
+                // A burst must not leave a large buffer.
+                self.buffer = BytesMut::new();
+            } else if frame_timer.is_terminated() {
                 frame_timer.set(sleep_with_grace(frame_timeout).fuse());
             }
             tokio::select! {

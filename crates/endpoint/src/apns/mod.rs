@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use axum::http::HeaderMap;
 use axum::{Extension, Router};
+use pushbell_protocol::InputAccount;
 use pushbell_store::{App, Error, Store, fingerprint};
 use tokio::io::{AsyncRead, AsyncWrite};
 
@@ -24,6 +25,7 @@ pub struct ApnsProvider {
     store: Store,
     limits: EndpointLimits,
     certificate: Option<CertificateFingerprint>,
+    account: InputAccount,
 }
 
 /// The fingerprint of a client certificate. The TLS handshake has proved that the peer holds its
@@ -39,7 +41,13 @@ impl ApnsProvider {
             store,
             limits,
             certificate,
+            account: InputAccount::default(),
         }
+    }
+
+    /// Makes the binary interface report to `account` how much of a frame it holds.
+    pub fn with_account(self, account: InputAccount) -> Self {
+        Self { account, ..self }
     }
 
     /// The routes for a provider that speaks HTTP.

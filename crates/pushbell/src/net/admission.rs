@@ -20,6 +20,8 @@ const FORWARDING_HEADERS: [&str; 3] = ["x-forwarded-for", "forwarded", "x-real-i
 #[derive(Default)]
 pub(crate) struct ConnectionLimits {
     pub(crate) connections: u32,
+    /// The budget for input that connections have begun and not finished.
+    pub(crate) unfinished_bytes: Option<usize>,
     pub(crate) connections_per_address: u32,
     pub(crate) rate_per_address: u32,
     /// New devices and groups an hour.

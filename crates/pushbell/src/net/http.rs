@@ -7,12 +7,15 @@ use std::time::Duration;
 
 use axum::Router;
 use futures_util::future::Either;
+use http_body_util::BodyExt;
 use hyper::Request;
-use hyper::body::Incoming;
+use hyper::body::{Body, Bytes, Incoming};
+use hyper::header::UPGRADE;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use pushbell_endpoint::too_many_requests;
+use pushbell_protocol::InputAccount;
 use tokio::time::timeout;
 
 use super::listener::{Listeners, STOP_TIMEOUT};
@@ -26,6 +29,7 @@ impl Listeners {
     pub(crate) async fn serve_http(self, stream: impl AcceptedStream, routes: Router) {
         let (requested, routes) = (AtomicBool::new(false), TowerToHyperService::new(routes));
         let (permit, peer) = (stream.socket().permit.clone(), stream.socket().peer());
+        let account = stream.socket().account.clone();
         let routes = service_fn(|mut request: Request<Incoming>| {
             if let Some(uri) = slashes::normalize(request.method(), request.uri()) {
                 *request.uri_mut() = uri;
@@ -36,7 +40,7 @@ impl Listeners {
             }
             requested.store(true, Ordering::Relaxed);
             match permit.allows(request.headers()) {
-                true => Either::Left(routes.call(request)),
+                true => Either::Left(routes.call(count_input(request, &account))),
                 false => Either::Right(ready(Ok(too_many_requests(
                     request.uri(),
                     request.headers(),
@@ -62,4 +66,25 @@ impl Listeners {
         connection.as_mut().graceful_shutdown();
         let _ = timeout(grace, connection).await;
     }
+}
+
+/// A request counts against the input budget until its body has been read, or dropped.
+fn count_input(
+    mut request: Request<Incoming>,
+    account: &InputAccount,
+) -> Request<impl Body<Data = Bytes, Error = hyper::Error> + use<>> {
+    let (mut share, headers) = (account.share(), request.headers().iter());
+    let header_bytes: usize = headers
+        .map(|(name, value)| name.as_str().len() + value.len())
+        .sum();
+    share.add(request.uri().path().len() + header_bytes);
+    if request.headers().contains_key(UPGRADE) {
+        request.extensions_mut().insert(account.clone());
+    }
+    request.map(|body| {
+        body.map_frame(move |frame| {
+            share.add(frame.data_ref().map_or(0, Bytes::len));
+            frame
+        })
+    })
 }

@@ -10,6 +10,7 @@ use axum::{Extension, Router};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
+use pushbell_protocol::InputBudget;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -18,12 +19,14 @@ use tokio_util::task::TaskTracker;
 use super::admission::{Admission, ConnectionLimits, ConnectionPermit};
 use super::proxy_protocol;
 use super::socket::{Socket, Transport};
-use super::stream::{Stream, TlsStream, reset_on_close};
+use super::stream::{AcceptedStream, Stream, TlsStream, reset_on_close};
 use super::timeouts::{Http, Timeouts, read_within};
 use crate::supervisor::Supervisor;
 
 /// Long enough for a request to finish reading its body and committing.
 pub(super) const STOP_TIMEOUT: Duration = Duration::from_secs(15);
+/// For listeners whose limits give none.
+const UNFINISHED_BYTES: usize = 8_000_000;
 const ACCEPT_RETRY: Duration = Duration::from_millis(250);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
@@ -35,6 +38,7 @@ pub(crate) struct Listeners(Arc<Shared>);
 
 struct Shared {
     admission: Arc<Admission>,
+    input_budget: Arc<InputBudget>,
     timeouts: Timeouts,
     http: Http,
     warnings: RefusalWarnings,
@@ -49,6 +53,7 @@ impl Listeners {
         supervisor: &mut Supervisor,
     ) -> Self {
         let listeners = Self(Arc::new(Shared {
+            input_budget: InputBudget::new(limits.unfinished_bytes.unwrap_or(UNFINISHED_BYTES)),
             admission: Admission::new(limits).into(),
             timeouts,
             http: timeouts.http(),
@@ -102,6 +107,7 @@ impl Listeners {
                     Some(Err(error)) => return tracing::debug!(%error, "a TLS handshake failed"),
                     None => return tracing::debug!("a TLS handshake took too long"),
                 };
+                stream.socket().account.set(0);
                 handler(listeners, stream).await;
             }
         })
@@ -173,7 +179,7 @@ impl Listeners {
                     _ = self
                         .0
                         .tasks
-                        .spawn(handler(self.clone(), Stream::new(transport, permit)))
+                        .spawn(handler(self.clone(), self.stream(transport, permit)))
                 }
                 Err(limit) => self.refuse(&transport, limit),
             }
@@ -202,7 +208,11 @@ impl Listeners {
             self.refuse(&transport, limit);
             return None;
         }
-        Some(Stream::new(transport, permit))
+        Some(self.stream(transport, permit))
+    }
+
+    fn stream(&self, transport: Transport, permit: ConnectionPermit) -> Stream {
+        Stream::new(transport, permit, self.0.input_budget.open_account())
     }
 
     fn refuse(&self, transport: &Transport, limit: &str) {

@@ -1,4 +1,5 @@
 use std::io::{self, IoSlice};
+use std::mem;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -6,6 +7,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum::http::HeaderMap;
+use pushbell_protocol::InputAccount;
 use pushbell_store::CreationLimit;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -25,15 +27,53 @@ pub(crate) struct Stream {
     transport: Transport,
     lingering: Option<Pin<Box<Sleep>>>,
     pub(super) permit: Arc<ConnectionPermit>,
+    /// Counts every byte that is read. The protocol says which it has finished with.
+    pub(crate) account: InputAccount,
+    is_evicted: bool,
 }
 
 impl Stream {
-    pub(super) fn new(transport: Transport, permit: ConnectionPermit) -> Self {
+    pub(super) fn new(
+        transport: Transport,
+        permit: ConnectionPermit,
+        account: InputAccount,
+    ) -> Self {
         Self {
             transport,
             lingering: None,
             permit: permit.into(),
+            account,
+            is_evicted: false,
         }
+    }
+
+    /// Fails once the input budget has evicted this connection.
+    fn check_budget(&mut self, cx: &Context<'_>) -> io::Result<()> {
+        if !self.account.is_evicted(cx.waker()) {
+            return Ok(());
+        }
+        if !mem::replace(&mut self.is_evicted, true) {
+            self.reset_on_close();
+            tracing::debug!(
+                protocol = "tcp",
+                refusal = "input_budget",
+                detail = "--max-unfinished-bytes",
+                "reset a connection"
+            );
+        }
+        Err(io::ErrorKind::ConnectionAborted.into())
+    }
+
+    /// A peer that does not read must not be able to put off its eviction.
+    fn unless_evicted<T>(
+        &mut self,
+        cx: &Context<'_>,
+        write: Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        if write.is_pending() {
+            self.check_budget(cx)?;
+        }
+        write
     }
 
     pub(super) fn peer(&self) -> Option<SocketAddr> {
@@ -101,7 +141,11 @@ impl AsyncRead for Stream {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.transport).poll_read(cx, buf)
+        self.check_budget(cx)?;
+        let before = buf.filled().len();
+        ready!(Pin::new(&mut self.transport).poll_read(cx, buf))?;
+        self.account.add(buf.filled().len() - before);
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -111,7 +155,8 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.transport).poll_write(cx, buf)
+        let write = Pin::new(&mut self.transport).poll_write(cx, buf);
+        self.unless_evicted(cx, write)
     }
 
     fn poll_write_vectored(
@@ -119,7 +164,8 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.transport).poll_write_vectored(cx, bufs)
+        let write = Pin::new(&mut self.transport).poll_write_vectored(cx, bufs);
+        self.unless_evicted(cx, write)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -133,6 +179,7 @@ impl AsyncWrite for Stream {
     /// Closes the write half, then discards incoming bytes for up to 1 s (RFC 9112, section 9.6). Closing
     /// with bytes unread would reset the connection, and the peer would never learn why it was refused.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.check_budget(cx)?;
         let Self {
             transport,
             lingering,

@@ -131,7 +131,7 @@ pub(crate) struct Args {
     max_device_bytes: u64,
 
     /// Bytes in the whole store, like 500MB or 20GB [default: on SQLite, what the disk has, less a reserve]
-    #[arg(long, help_heading = "Limits", value_name = "BYTES", value_parser = store_size)]
+    #[arg(long, help_heading = "Limits", value_name = "BYTES", value_parser = large_size)]
     pub(super) max_store_bytes: Option<u64>,
 
     /// Members per group
@@ -168,6 +168,10 @@ pub(crate) struct Args {
     #[arg(long, help_heading = "Limits", value_name = "N", value_parser = value_parser!(u32).range(1..=100_000_000),
           default_value_t = 100_000)]
     max_connections: u32,
+
+    /// Bytes of frames and requests that peers have begun and not finished; beyond it, those who hold the most are reset
+    #[arg(long, help_heading = "Limits", value_name = "BYTES", value_parser = large_size, default_value = "64MB")]
+    max_unfinished_bytes: u64,
 
     /// Open connections per address, or per IPv6 /64; 0 for no limit
     #[arg(
@@ -269,6 +273,7 @@ impl Args {
         );
         Ok(net::ConnectionLimits {
             connections: self.max_connections,
+            unfinished_bytes: Some(self.max_unfinished_bytes.try_into().unwrap_or(usize::MAX)),
             connections_per_address: self.max_address_connections,
             rate_per_address: self.max_address_rate,
             creations_per_address: self.max_address_creations,
@@ -337,8 +342,8 @@ fn exempt(text: &str) -> Result<Exempt> {
     }))
 }
 
-/// A smaller store could hardly hold its empty tables, so the unit has probably been left out.
-fn store_size(text: &str) -> Result<u64> {
+/// With less, the unit has probably been left out.
+fn large_size(text: &str) -> Result<u64> {
     let bytes = size(text)?;
     ensure!(bytes >= 1_000_000, "give at least 1MB");
     Ok(bytes)

@@ -74,7 +74,9 @@ impl Services {
         socket.enable_tcp_keepalive(self.timers.ping);
         socket.limit_send_buffer(PPNS_SEND_BUFFER);
         let store = self.store.limited_by(socket.creation_limit().as_ref());
-        pushbell_connection::serve_ppns(&store, &mut stream, self.timers).await;
+        let account = socket.account.clone();
+        pushbell_connection::serve_ppns_with_account(&store, &mut stream, self.timers, account)
+            .await;
     }
 
     /// Tells binary APNs from HTTP by the first byte, since aioapns offers no ALPN: binary commands are
@@ -118,5 +120,6 @@ impl Services {
             self.limits,
             chain.first().map(AsRef::as_ref),
         )
+        .with_account(stream.socket().account.clone())
     }
 }
