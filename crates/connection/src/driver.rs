@@ -175,7 +175,7 @@ impl Driver {
                 self.flush().await?;
                 self.feed(Input::PingWritten);
             }
-            Effect::Open(resume) => Box::pin(self.open(resume)).await,
+            Effect::Open(resume) => Box::pin(self.open(resume)).await?,
             Effect::Mailbox(request) => Box::pin(self.ask_mailbox(request)).await,
             Effect::ReadBroadcasts => Box::pin(self.read_broadcasts()).await,
             Effect::Close(reason) => return Err(Some(reason)),
@@ -201,13 +201,14 @@ impl Driver {
         }
     }
 
-    async fn open(&mut self, resume: Option<ResumeRequest>) {
+    async fn open(&mut self, resume: Option<ResumeRequest>) -> Result<(), SessionEnd> {
         let store = &self.store;
         let resumed = match resume {
             Some(resume) => {
-                store
-                    .resume(resume.device, self.dialect, resume.channels)
-                    .await
+                let gone = self.socket.closed();
+                let resumed =
+                    store.resume_unless_gone(resume.device, self.dialect, resume.channels, gone);
+                resumed.await.ok_or(None)?
             }
             None => Ok(None),
         };
@@ -218,6 +219,7 @@ impl Driver {
             .as_ref()
             .map(|mailbox| (mailbox.device(), mailbox.backlog(), mailbox.min_urgency()));
         self.feed(Input::Opened(opened));
+        Ok(())
     }
 
     async fn read_broadcasts(&mut self) {

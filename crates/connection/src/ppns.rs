@@ -93,6 +93,7 @@ async fn accept_handshake(
         return Err(CloseReason::UnexpectedLine);
     };
     let app = store.app_where(|app| app.id() == handshake.app_id).await?;
+    lines.check_still_open().await?;
     let feed = store
         .open_feed(app.ok_or(CloseReason::UnknownApp)?, &handshake)
         .await?;
@@ -189,6 +190,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> LineStream<S> {
                     io::ErrorKind::UnexpectedEof.into(),
                 ));
             }
+        }
+    }
+
+    /// Fails if the stream ends within a moment. A handshake that its device has given up on must not
+    /// evict the device's newer connection.
+    async fn check_still_open(&mut self) -> Result<(), CloseReason> {
+        match timeout(READ_GRACE, self.stream.read_buf(&mut self.buffer)).await {
+            Ok(Ok(0)) => Err(io::Error::from(io::ErrorKind::UnexpectedEof).into()),
+            Ok(Err(error)) => Err(error.into()),
+            Ok(Ok(_)) | Err(_) => Ok(()),
         }
     }
 

@@ -1,20 +1,24 @@
 //! Opens a device's mailbox, and takes it over from an older connection.
 
 use std::collections::{HashMap, HashSet};
+use std::future::pending;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use pushbell_protocol::webpush::Urgency;
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, Position};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::{Mailbox, Store};
 use crate::db::Connection;
 use crate::error::Error;
 use crate::live::Inbox;
-use crate::mailbox::{BatchState, ChannelKey, channels};
+use crate::mailbox::{BatchState, ChannelKey, Presence, channels};
 use crate::writer::Write;
 
+/// The milliseconds that a hello's client gets to show that it has gone.
+const EVICTION_DELAY: u64 = 50;
 /// How long a new connection waits for the old one's last acks.
 const HANDOVER_TIMEOUT: Duration = Duration::from_millis(500);
 /// If the old connection is on another node, the pauses between attempts, in milliseconds.
@@ -47,26 +51,52 @@ impl Store {
         dialect: Dialect,
         channels: Option<Vec<ChannelId>>,
     ) -> Result<Option<Mailbox>, Error> {
+        let resumed = self.resume_unless_gone(device, dialect, channels, pending());
+        resumed.await.unwrap_or(Err(Error::Closed))
+    }
+
+    /// Like [`Store::resume`]. But before this evicts another connection, it waits a moment for `gone`,
+    /// which says that the hello's client has left. Then it returns `None`: the device may well have
+    /// given up on this connection, and be using the other.
+    pub async fn resume_unless_gone(
+        &self,
+        device: DeviceId,
+        dialect: Dialect,
+        channels: Option<Vec<ChannelId>>,
+        gone: impl Future<Output = ()>,
+    ) -> Option<Result<Option<Mailbox>, Error>> {
+        let mut gone = pin!(gone);
+        let mut stays_for = async |millis| {
+            timeout(Duration::from_millis(millis), &mut gone)
+                .await
+                .err()
+        };
+        if self.connected().is_connected((device, dialect)) {
+            stays_for(EVICTION_DELAY).await?;
+        }
         let mut mailbox = self.take_over(device, dialect).await;
-        let mut pauses = HANDOVER_PAUSES.into_iter();
+        let mut pauses = [EVICTION_DELAY].into_iter().chain(HANDOVER_PAUSES);
+        let mut if_held = IfHeldElsewhere::Leave;
         loop {
-            let pause = pauses.next();
             let hello = Hello {
                 device,
                 dialect,
                 channels: channels.clone(),
-                may_wait: pause.is_some(),
+                if_held,
             };
-            match self.writer().write(hello).await? {
-                HelloOutcome::HeldElsewhere => {
-                    sleep(Duration::from_millis(pause.unwrap_or(0))).await
-                }
-                HelloOutcome::Unknown => return Ok(None),
-                HelloOutcome::Open(backlog, min_urgency) => {
+            match self.writer().write(hello).await {
+                Ok(HelloOutcome::HeldElsewhere) => stays_for(pauses.next().unwrap_or(0)).await?,
+                Ok(HelloOutcome::Unknown) => return Some(Ok(None)),
+                Ok(HelloOutcome::Open(backlog, min_urgency)) => {
                     (mailbox.backlog, mailbox.min_urgency) = (backlog, min_urgency);
-                    return Ok(Some(mailbox));
+                    return Some(Ok(Some(mailbox)));
                 }
-            }
+                Err(error) => return Some(Err(error)),
+            };
+            if_held = match pauses.size_hint() {
+                (0, _) => IfHeldElsewhere::Take,
+                _ => IfHeldElsewhere::Ask,
+            };
         }
     }
 
@@ -101,14 +131,21 @@ struct Hello {
     device: DeviceId,
     dialect: Dialect,
     channels: Option<Vec<ChannelId>>,
-    /// Whether to ask another node to release the device, rather than take it at once.
-    may_wait: bool,
+    if_held: IfHeldElsewhere,
+}
+
+/// What a hello does about a device that is connected to another node.
+#[derive(Clone, Copy, PartialEq)]
+enum IfHeldElsewhere {
+    Leave,
+    /// Asks that node to release the device.
+    Ask,
+    Take,
 }
 
 enum HelloOutcome {
     Open(Backlog, Urgency),
     Unknown,
-    /// The other node has been asked to release the device.
     HeldElsewhere,
 }
 
@@ -130,6 +167,9 @@ impl Write for Hello {
     ) -> Result<(), Error> {
         let lists = writes.iter().filter_map(|hello| {
             let device = state.known(hello.device, hello.dialect)?;
+            if hello.if_held == IfHeldElsewhere::Leave && state.is_connected_elsewhere(&device) {
+                return None;
+            }
             Some((hello.device, (device, hello.channels.as_deref()?)))
         });
         let lists = HashMap::<_, _>::from_iter(lists);
@@ -168,8 +208,10 @@ impl Hello {
         let Some(device) = state.known(self.device, self.dialect) else {
             return HelloOutcome::Unknown;
         };
-        if self.may_wait && state.is_connected_elsewhere(&device) {
-            state.ask_node_to_release(self.device, device);
+        if self.if_held != IfHeldElsewhere::Take && state.is_connected_elsewhere(&device) {
+            if self.if_held == IfHeldElsewhere::Ask {
+                state.ask_node_to_release(self.device, device);
+            }
             return HelloOutcome::HeldElsewhere;
         }
         state.take_over(self.device);
