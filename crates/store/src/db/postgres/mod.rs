@@ -76,13 +76,17 @@ impl Pool {
             connector,
             direct.map(read).transpose().map_err(Error::of_connector)?,
         );
-        start::prepare(pool.unpooled(), version).await?;
+        // Boxed, or callers' futures would nest more deeply than the compiler allows by default.
+        Box::pin(start::prepare(pool.unpooled(), version)).await?;
         Ok(pool)
     }
 
     pub(super) async fn read_only(url: &str) -> Result<Self, OpenError> {
         let connector = Connector::new(url).map_err(Error::of_connector)?;
-        start::connect_unpooled(&connector).await?.close().await?;
+        Box::pin(start::connect_unpooled(&connector))
+            .await?
+            .close()
+            .await?;
         Ok(Self::new(connector, None))
     }
 
