@@ -10,25 +10,34 @@ use tokio::time::sleep;
 
 use super::phones::Bridge;
 use super::workload::Workload;
-use super::{FLAGS, System, interrupt};
+use super::{FLAGS, System, flood, interrupt};
 use crate::support::*;
 
 /// Two nodes of each role.
 pub(super) struct Cluster {
     nodes: Vec<Node>,
+    /// One per node, if the machine can fake a clock.
+    clocks: Vec<Clock>,
     postgres: PostgresServer,
     bridge: Bridge,
 }
 
 impl Cluster {
-    pub(super) async fn start() -> Option<Self> {
+    pub(super) async fn start(store_bytes: &str) -> Option<Self> {
         let postgres = block_in_place(PostgresServer::start)?;
         let roles = ["connection", "connection", "endpoint", "endpoint"];
         let bridge = Bridge::start().await;
-        let flags = [FLAGS, &bridge.flags(), &["--retry-interval", "5m"]].concat();
-        let nodes = join_all(roles.map(|role| Node::start(postgres.url(), role, &flags))).await;
+        let own = ["--retry-interval", "5m", "--max-store-bytes", store_bytes];
+        let flags = [FLAGS, &bridge.flags(), &own].concat();
+        let clocks = Vec::from_iter(roles.iter().filter_map(|_| Clock::find()));
+        let start = async |(index, role): (usize, &str)| {
+            let launcher = clocks.get(index).map(Clock::launcher).unwrap_or_default();
+            Node::under(&launcher, postgres.url(), role, &flags).await
+        };
+        let nodes = join_all(roles.into_iter().enumerate().map(start)).await;
         Some(Self {
             nodes,
+            clocks,
             postgres,
             bridge,
         })
@@ -49,14 +58,17 @@ impl System for Cluster {
     }
 
     fn faults(&self) -> Vec<&'static str> {
-        vec![
+        let mut faults = vec![
             "kill a connection node",
             "kill an endpoint node",
             "stop a node",
             "crash Postgres",
             "cut a link",
             "blackhole a link",
-        ]
+            "flood",
+        ];
+        faults.extend(self.clocks.first().map(|_| "set a node's clock"));
+        faults
     }
 
     async fn workload(&self, devices: usize, phones: usize, rng: &mut Rng) -> Workload {
@@ -75,8 +87,15 @@ impl System for Cluster {
             "kill an endpoint node" => 2..4,
             _ => 0..4,
         };
-        let node = &mut self.nodes[rng.usize(victim)];
+        let victim = rng.usize(victim);
+        let node = &mut self.nodes[victim];
         match fault {
+            "flood" => flood(&self.nodes[0], &self.nodes[2], duration).await,
+            // It stays wrong for the rest of the run.
+            "set a node's clock" => {
+                self.clocks[victim].set_days_ahead(if rng.bool() { 90 } else { -90 });
+                node.process.says("differs from Postgres's").await;
+            }
             "crash Postgres" => {
                 block_in_place(|| self.postgres.crash());
                 sleep(duration).await;

@@ -40,14 +40,16 @@ struct Plan {
     messages: usize,
     faults: usize,
     longest_fault: Duration,
+    store_bytes: &'static str,
 }
 
 const SHORT: Plan = Plan {
     devices: 10,
     phones: 2,
     messages: 2_000,
-    faults: 6,
+    faults: 8,
     longest_fault: Duration::from_secs(1),
+    store_bytes: "20MB",
 };
 /// Some of its faults outlast every timeout on the way to the database.
 const LONG: Plan = Plan {
@@ -56,6 +58,7 @@ const LONG: Plan = Plan {
     messages: 500_000,
     faults: 100,
     longest_fault: Duration::from_secs(5),
+    store_bytes: "150MB",
 };
 const LONG_ON_SQLITE: Plan = Plan {
     longest_fault: SHORT.longest_fault,
@@ -64,7 +67,7 @@ const LONG_ON_SQLITE: Plan = Plan {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_short_run_on_postgres() {
-    let Some(cluster) = Cluster::start().await else {
+    let Some(cluster) = Cluster::start(SHORT.store_bytes).await else {
         return;
     };
     assert_eq!(run(cluster, SHORT).await, Breaches::default());
@@ -72,7 +75,10 @@ async fn a_short_run_on_postgres() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_short_run_on_sqlite() {
-    assert_eq!(run(Single::start().await, SHORT).await, Breaches::default());
+    assert_eq!(
+        run(Single::start(SHORT.store_bytes).await, SHORT).await,
+        Breaches::default()
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -87,7 +93,7 @@ async fn a_short_run_of_power_cuts() {
 #[ignore = "takes minutes"]
 async fn a_long_run_on_postgres() {
     assert_eq!(
-        run(Cluster::start().await.unwrap(), LONG).await,
+        run(Cluster::start(LONG.store_bytes).await.unwrap(), LONG).await,
         Breaches::default()
     );
 }
@@ -95,7 +101,7 @@ async fn a_long_run_on_postgres() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "takes minutes"]
 async fn a_long_run_on_sqlite() {
-    let system = Single::start().await;
+    let system = Single::start(LONG.store_bytes).await;
     assert_eq!(run(system, LONG_ON_SQLITE).await, Breaches::default());
 }
 
@@ -108,7 +114,7 @@ async fn a_long_run_of_power_cuts() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_run_fails_if_a_server_answers_for_what_it_has_not_committed() {
-    let Some(cluster) = Cluster::start().await else {
+    let Some(cluster) = Cluster::start(SHORT.store_bytes).await else {
         return;
     };
     let workload = cluster.workload(3, 0, &mut Rng::with_seed(1)).await;
@@ -208,4 +214,12 @@ async fn interrupt(server: &mut Server, is_orderly: bool, duration: Duration) {
     }
     sleep(duration).await;
     server.kill_and_restart().await;
+}
+
+/// A stranger takes all of the store that they can get, and keeps it for `duration`.
+async fn flood(for_devices: &Server, for_senders: &Server, duration: Duration) {
+    let flood = Flood::prepare(for_devices, for_senders, 100).await;
+    flood.run().await.is(429);
+    sleep(duration).await;
+    flood.end().await;
 }

@@ -48,14 +48,14 @@ impl Disk {
 
     /// A server whose data folder is on this disk.
     pub(crate) async fn server(&self, flags: &[&str]) -> Server {
-        let (enter, data) = (self.enter(), self.data_dir());
-        let enter = enter.each_ref().map(String::as_str);
-        Server::under(
-            &enter,
-            Backend::Sqlite,
-            &[&["--data-dir", &data], flags].concat(),
-        )
-        .await
+        self.server_under(&[], flags).await
+    }
+
+    /// `launcher` is as for [`Server::under`].
+    pub(crate) async fn server_under(&self, launcher: &[String], flags: &[&str]) -> Server {
+        let (launcher, data) = ([&self.enter(), launcher].concat(), self.data_dir());
+        let flags = [&["--data-dir", &data], flags].concat();
+        Server::under(&launcher, Backend::Sqlite, &flags).await
     }
 
     /// A command on that data folder.
@@ -98,13 +98,24 @@ impl Disk {
         fs::remove_file(self.filler()).unwrap();
     }
 
+    /// The size of a file in the data folder.
+    pub(crate) fn size_of(&self, name: &str) -> u64 {
+        self.root()
+            .join("data")
+            .join(name)
+            .metadata()
+            .unwrap()
+            .len()
+    }
+
     fn filler(&self) -> PathBuf {
-        format!(
-            "/proc/{}/root{}/filler",
-            self.holder.id(),
-            self.mount_point.path().display()
-        )
-        .into()
+        self.root().join("filler")
+    }
+
+    /// The mount point, as seen from outside its namespace.
+    fn root(&self) -> PathBuf {
+        let mount_point = self.mount_point.path().display();
+        format!("/proc/{}/root{mount_point}", self.holder.id()).into()
     }
 }
 

@@ -3,8 +3,10 @@
 
 mod admin;
 mod apps;
+mod clock;
 mod device;
 mod disk;
+mod flood;
 mod link;
 mod node;
 mod phone;
@@ -22,8 +24,10 @@ use std::time::Duration;
 
 pub(crate) use admin::{ADMIN, Admin};
 pub(crate) use apps::{App, AppServer, Tls, connect};
+pub(crate) use clock::Clock;
 pub(crate) use device::{Device, Notification, Socket};
 pub(crate) use disk::Disk;
+pub(crate) use flood::Flood;
 pub(crate) use link::{Fault, Link, State};
 pub(crate) use node::{Node, PUBLIC_URL};
 pub(crate) use phone::Phone;
@@ -34,7 +38,7 @@ pub(crate) use provider::{Frame, Provider, counted};
 pub(crate) use pushbell_testkit::{Backend, Port, eventually, on_both_databases};
 pub(crate) use sender::{Endpoint, Push, Reply, Signer, get, http_client, unix_time};
 pub(crate) use serde_json::{Value, json};
-pub(crate) use server::{Server, ready};
+pub(crate) use server::{Server, ready, run_sql};
 pub(crate) use stub::Stub;
 pub(crate) use thing::Thing;
 pub(crate) use vendors::{Behaviour, Vendor};

@@ -15,6 +15,16 @@ pub(crate) struct Node {
 
 impl Node {
     pub(crate) async fn start(database: Url, role: &str, flags: &[&str]) -> Self {
+        Self::under(&[], database, role, flags).await
+    }
+
+    /// `launcher` is as for [`Server::under`].
+    pub(crate) async fn under(
+        launcher: &[String],
+        database: Url,
+        role: &str,
+        flags: &[&str],
+    ) -> Self {
         let link = Link::to(database).await;
         let own = [
             "--database",
@@ -25,7 +35,7 @@ impl Node {
             PUBLIC_URL,
         ];
         Self {
-            server: Server::with(Backend::Sqlite, &[&own, flags].concat()).await,
+            server: Server::under(launcher, Backend::Sqlite, &[&own, flags].concat()).await,
             link,
         }
     }

@@ -50,9 +50,7 @@ impl Power {
     }
 
     pub(crate) async fn server(&self, flags: &[&str]) -> Server {
-        let launcher = self.launcher();
-        let launcher = launcher.each_ref().map(String::as_str);
-        Server::under(&launcher, Backend::Sqlite, flags).await
+        Server::under(&self.launcher(), Backend::Sqlite, flags).await
     }
 
     /// Until the next cut, syncs report success and save nothing.

@@ -2,6 +2,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use sqlx::{AssertSqlSafe, Connection, PgConnection, SqliteConnection};
 use tempfile::TempDir;
 
 use super::{Backend, Device, Endpoint, Port, Process, pushbell};
@@ -26,12 +27,19 @@ impl Server {
     }
 
     pub(crate) async fn with(backend: Backend, flags: &[&str]) -> Self {
-        Self::under(&[], backend, flags).await
+        Self::under(&[""; 0], backend, flags).await
     }
 
     /// `launcher` is a command that ends by executing its last arguments.
-    pub(crate) async fn under(launcher: &[&str], backend: Backend, flags: &[&str]) -> Self {
-        let launcher: Vec<_> = launcher.iter().map(|&word| word.to_owned()).collect();
+    pub(crate) async fn under(
+        launcher: &[impl AsRef<str>],
+        backend: Backend,
+        flags: &[&str],
+    ) -> Self {
+        let launcher: Vec<_> = launcher
+            .iter()
+            .map(|word| word.as_ref().to_owned())
+            .collect();
         let (folder, port) = (tempfile::tempdir().unwrap(), Port::reserve());
         let process = serve(&launcher, &backend, folder.path(), &port, flags).await;
         let flags = flags.iter().map(|&flag| flag.to_owned()).collect();
@@ -79,6 +87,11 @@ impl Server {
         on_state(&self.backend, self.folder(), arguments)
     }
 
+    /// Changes the database behind the server's back.
+    pub(crate) async fn sql(&self, sql: &str) {
+        run_sql(&self.backend, &self.data_file("pushbell.db"), sql).await;
+    }
+
     /// Runs `pushbell check`.
     pub(crate) async fn assert_consistent(&self) {
         let output = Process::output(&mut self.command(&["check"])).await;
@@ -123,6 +136,26 @@ impl Server {
         let mut browser = self.browser().await;
         let endpoint = browser.subscribe().await;
         (browser, endpoint)
+    }
+}
+
+/// `file` is the database if `backend` is SQLite.
+pub(crate) async fn run_sql(backend: &Backend, file: &Path, sql: &str) {
+    let sql = sqlx::raw_sql(AssertSqlSafe(sql));
+    match backend {
+        Backend::Sqlite => {
+            let mut db = SqliteConnection::connect(file.to_str().unwrap())
+                .await
+                .unwrap();
+            sql.execute(&mut db).await.unwrap();
+            db.close().await.unwrap();
+        }
+        Backend::Postgres(database) => {
+            let mut db = PgConnection::connect(database.url().as_str())
+                .await
+                .unwrap();
+            sql.execute(&mut db).await.unwrap();
+        }
     }
 }
 

@@ -12,6 +12,7 @@ mod keys;
 mod leases;
 mod messages;
 mod routes;
+mod space;
 mod stalls;
 mod upgrades;
 mod versions;

@@ -76,7 +76,7 @@ fn no_released_migration_has_changed() {
     }
 }
 
-async fn migrate_to(location: &Location, version: i64) {
+pub(crate) async fn migrate_to(location: &Location, version: i64) {
     let up_to = async |database: &str| {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../migrations");
         let all = Migrator::new(folder.join(database)).await.unwrap();

@@ -1,0 +1,282 @@
+//! No peer pins memory or starves another.
+
+use std::fs;
+
+use futures_util::future::{join_all, select_all};
+use futures_util::{FutureExt, SinkExt};
+use pushbell_testkit::Postgres;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_tungstenite::tungstenite::Message as Frame;
+
+use crate::support::*;
+
+const SMALL_BUDGET: &[&str] = &["--max-unfinished-bytes", "1MB", "--peer-timeout", "1d"];
+
+fn resident_kilobytes(server: &Server) -> usize {
+    let status = fs::read_to_string(format!("/proc/{}/status", server.process.id())).unwrap();
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("RssAnon:"));
+    line.unwrap()
+        .trim()
+        .trim_end_matches(" kB")
+        .parse()
+        .unwrap()
+}
+
+/// Whether the server resets the connection, rather than ending it when a timer runs out.
+async fn is_reset(stream: &mut (impl AsyncRead + Unpin)) -> bool {
+    stream.read_to_end(&mut Vec::new()).await.is_err()
+}
+
+async fn assert_one_is_reset(streams: impl IntoIterator<Item = impl AsyncRead + Unpin>) {
+    let ends = streams
+        .into_iter()
+        .map(|mut stream| async move { is_reset(&mut stream).await }.boxed_local());
+    assert!(soon("a reset", select_all(ends)).await.0);
+}
+
+#[tokio::test]
+async fn a_socket_gives_its_buffer_back_after_a_large_frame() {
+    let server = Server::start().await;
+    let (before, mut phones) = (resident_kilobytes(&server), Vec::new());
+    for _ in 0..40 {
+        let mut phone = server.phone().await;
+        phone.send(format!("{{{}}}", " ".repeat(1_000_000))).await;
+        assert_eq!(phone.receive().await, json!({}));
+        phones.push(phone);
+    }
+    let growth = resident_kilobytes(&server).saturating_sub(before);
+    assert!(growth < 20_000, "40 idle sockets hold {growth} kB");
+}
+
+#[tokio::test]
+async fn beyond_the_budget_the_socket_with_the_most_unfinished_input_is_dropped() {
+    let server = Server::with(Backend::Sqlite, SMALL_BUDGET).await;
+    let (mut small, mut large) = (server.phone().await, server.phone().await);
+    let first_fragment = |length: usize| {
+        let header = [&[0x01, 0xfe][..], &(length as u16).to_be_bytes(), &[0; 4]].concat();
+        [header, vec![b' '; length]].concat()
+    };
+    small
+        .socket
+        .get_mut()
+        .write_all(&first_fragment(1_000))
+        .await
+        .unwrap();
+
+    // Fragments with Pings between them, so that neither a frame's end nor a reply counts as finished.
+    let mut fragment = first_fragment(60_000);
+    for _ in 0..17 {
+        let _ = large.socket.get_mut().write_all(&fragment).await;
+        let _ = large.socket.send(Frame::Ping("".into())).await;
+        fragment[0] = 0x00;
+    }
+
+    assert!(soon("a reset", is_reset(large.socket.get_mut())).await);
+    let last_fragment = [0x80, 0x82, 0, 0, 0, 0, b'{', b'}'];
+    small
+        .socket
+        .get_mut()
+        .write_all(&last_fragment)
+        .await
+        .unwrap();
+    assert_eq!(small.receive().await, json!({}));
+}
+
+#[tokio::test]
+async fn the_budget_covers_unfinished_input_on_every_protocol() {
+    let server = AppServer::with(Backend::Sqlite, SMALL_BUDGET).await;
+    let tcp = async |address, bytes: &[u8]| {
+        let mut stream = TcpStream::connect(address).await.unwrap();
+        let _ = stream.write_all(bytes).await;
+        stream
+    };
+    let head = format!("GET / HTTP/1.1\r\nx: {}", "x".repeat(15_000));
+    let body = format!(
+        "POST /1/push HTTP/1.1\r\nhost: x\r\ncontent-length: 65000\r\n\r\n{}",
+        "x".repeat(60_000)
+    );
+    let handshake = [&[22, 3, 1, 0x40, 0][..], &[0; 15_000]].concat();
+    for (address, bytes) in [
+        (server.address(), head.as_bytes()),
+        (server.address(), body.as_bytes()),
+        (server.ppns.address(), &handshake),
+    ] {
+        let count = 1_200_000 / bytes.len();
+        assert_one_is_reset(join_all((0..count).map(|_| tcp(address, bytes))).await).await;
+    }
+
+    let unfinished_line = async |_| {
+        let mut stream = server.stranger().await.0;
+        let _ = stream.write_all(&[b' '; 8_000]).await;
+        let _ = stream.flush().await;
+        stream
+    };
+    assert_one_is_reset(join_all((0..140).map(unfinished_line)).await).await;
+
+    let unfinished_frame = async |_| {
+        let mut stream = server.provider_of(None).await.0;
+        let _ = stream
+            .write_all(&[&[2, 0, 0, 0xff, 0][..], &[0; 60_000]].concat())
+            .await;
+        let _ = stream.flush().await;
+        stream
+    };
+    assert_one_is_reset(join_all((0..20).map(unfinished_frame)).await).await;
+}
+
+#[tokio::test]
+async fn finished_input_does_not_count_against_the_budget() {
+    let flags = [SMALL_BUDGET, ADMIN, &["--max-channel-rate", "0"]].concat();
+    let server = AppServer::with(Backend::Sqlite, &flags).await;
+    let (mut browser, mut endpoint, token) = server.app_subscriber().await;
+    let keeps_connections = || http_client().pool_max_idle_per_host(1);
+    for client in [
+        keeps_connections(),
+        keeps_connections().http2_prior_knowledge(),
+    ] {
+        endpoint.http = client.build().unwrap();
+        for _ in 0..250 {
+            endpoint.push([0; 5_000]).accepted().await;
+            let padded =
+                json!({ "messageType": "ack", "updates": [], "padding": "x".repeat(5_000) });
+            browser.send(padded).await;
+            browser.take().await;
+        }
+    }
+    let text = "x".repeat(1_900);
+    server
+        .provide((0..700).map(|id| crate::support::Frame::alert(id, &token, &text)))
+        .await;
+
+    let resets = r#"pushbell_refusals_total{protocol="tcp",reason="input_budget"}"#;
+    assert_eq!(Admin::of(&server).metric(resets).await, None);
+}
+
+#[tokio::test]
+async fn a_quiet_channel_gets_a_turn_while_others_are_never_acked() {
+    let server = Server::start().await;
+    let (mut browser, quiet) = server.subscriber().await;
+    let mut noisy = Vec::new();
+    for _ in 0..5 {
+        noisy.push(browser.subscribe().await);
+    }
+    for endpoint in &noisy {
+        join_all((0..110).map(|_| endpoint.push("noise").accepted())).await;
+    }
+
+    for (text, reconnects) in [("live", false), ("stored", true)] {
+        if reconnects {
+            browser.go_offline().await;
+        }
+        quiet.push(text).accepted().await;
+        if reconnects {
+            browser.reconnect().await;
+        }
+        // With fewer than the unacked ones' first repeats before it.
+        let mut frames = Vec::new();
+        while frames
+            .last()
+            .is_none_or(|last: &Notification| last.text() != text)
+        {
+            frames.push(browser.peek().await);
+            assert!(frames.len() < 410);
+        }
+        browser.ack(frames.last().unwrap()).await;
+    }
+}
+
+/// The server finds the hello and the end of its stream together, as after a stall.
+async fn say_hello_and_leave(server: &Server, uaid: &str) {
+    let mut late = Device::connect(&server.socket_url("/v1/")).await;
+    server.process.stall().await;
+    late.send(json!({ "messageType": "hello", "uaid": uaid, "channelIDs": [] }))
+        .await;
+    late.socket.get_mut().shutdown().await.unwrap();
+    server.process.signal("CONT");
+    soon("the end", is_reset(late.socket.get_mut())).await;
+}
+
+#[tokio::test]
+async fn a_hello_whose_client_has_gone_does_not_evict_the_live_socket() {
+    let server = Server::start().await;
+    let mut phone = server.phone().await;
+    let endpoint = phone.subscribe().await;
+
+    say_hello_and_leave(&server, &phone.uaid).await;
+
+    endpoint.put("version=1").send().await.is(200);
+    phone.take().await;
+}
+
+#[tokio::test]
+async fn a_hello_whose_client_has_gone_does_not_evict_the_live_socket_on_another_node() {
+    let Some(database) = Postgres::create().await else {
+        return;
+    };
+    let first = Node::start(database.url(), "all", &[]).await;
+    let second = Node::start(database.url(), "all", &[]).await;
+    let mut phone = first.phone().await;
+    let endpoint = phone.subscribe().await;
+
+    say_hello_and_leave(&second, &phone.uaid).await;
+
+    second
+        .serving(&endpoint)
+        .put("version=1")
+        .send()
+        .await
+        .is(200);
+    phone.take().await;
+}
+
+#[tokio::test]
+async fn a_flood_of_pings_gets_few_answers_and_keeps_its_socket() {
+    let server = Server::start().await;
+    let mut phone = server.phone().await;
+    for _ in 0..1_000 {
+        phone.send("{}").await;
+    }
+    let (mut frame, mut answers) = (phone.register("mail", None).await, 0);
+    while frame == json!({}) {
+        (frame, answers) = (phone.receive().await, answers + 1);
+    }
+    assert_eq!(frame["status"], 200);
+    assert!((1..60).contains(&answers), "{answers}");
+}
+
+#[tokio::test]
+async fn forwarding_headers_from_an_untrusted_peer_bring_one_warning() {
+    for (flags, warnings) in [(&[][..], 1), (&["--trusted-proxy", "127.0.0.1"], 0)] {
+        let server = Server::with(Backend::Sqlite, flags).await;
+        for header in ["x-forwarded-for", "x-real-ip", "forwarded"] {
+            get(&server.url("/status"))
+                .header(header, "192.0.2.1")
+                .send()
+                .await
+                .is(200);
+        }
+        let log = server.process.stderr();
+        assert_eq!(
+            log.matches("add --trusted-proxy 127.0.0.1").count(),
+            warnings,
+            "{log}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn private_metrics_need_the_token_on_loopback_too() {
+    let server = Server::with(Backend::Sqlite, &[ADMIN, &["--private-metrics"]].concat()).await;
+    let admin = Admin::of(&server);
+    let scrape = || get(&format!("{}metrics", admin.url));
+    scrape().send().await.is(401);
+    let bearer = format!("Bearer {}", admin.token);
+    scrape()
+        .header("authorization", bearer)
+        .send()
+        .await
+        .is(200);
+}

@@ -1,0 +1,194 @@
+//! Only absence ends a subscription: downtime and wrong clocks delete nothing.
+
+use pushbell_testkit::Postgres;
+
+use crate::support::*;
+
+const DAY: i64 = 24 * 60 * 60 * 1000;
+
+on_both_databases!(
+    only_time_during_which_the_service_was_up_counts_as_absence,
+    a_database_from_before_the_timeline_loses_nothing_to_downtime,
+);
+
+/// A subscriber that is away, with a message that waits for an hour.
+async fn absent_subscriber(server: &Server) -> (Device, Endpoint) {
+    let (mut browser, endpoint) = server.subscriber().await;
+    browser.go_offline().await;
+    endpoint.push("kept").header("ttl", "3600").accepted().await;
+    (browser, endpoint)
+}
+
+/// Returns once a pass has deleted the messages that it may.
+async fn expire_a_message(server: &Server) {
+    let expired = async || {
+        Admin::of(server)
+            .metric("pushbell_messages_expired_total")
+            .await
+    };
+    let before = expired().await;
+    let (mut browser, endpoint) = server.subscriber().await;
+    browser.go_offline().await;
+    endpoint.push("").header("ttl", "1").accepted().await;
+    eventually("a message has expired", async || expired().await > before).await;
+}
+
+/// Makes a stopped server's database look as if it had last been used `days` ago.
+async fn age(server: &Server, days: i64) {
+    let (by, now) = (days * DAY, unix_time() * 1000);
+    server
+        .sql(&format!(
+            "UPDATE devices SET seen_at = seen_at - {by}, position = position - {by};
+             UPDATE messages SET position = position - {by}, expires_at = expires_at - {by};
+             UPDATE settings SET value = '{} 0' WHERE name = 'timeline'",
+            now - by
+        ))
+        .await;
+}
+
+async fn only_time_during_which_the_service_was_up_counts_as_absence(backend: Backend) {
+    let mut server = Server::on(backend).await;
+    let (_, abandoned) = absent_subscriber(&server).await;
+    server
+        .sql(&format!(
+            "UPDATE devices SET seen_at = seen_at - {}",
+            62 * DAY
+        ))
+        .await;
+    let (mut browser, endpoint) = absent_subscriber(&server).await;
+    assert!(server.process.terminate().await.success());
+
+    age(&server, 90).await;
+    server.kill_and_restart().await;
+
+    server.process.says("or the service was down").await;
+    server.process.says("--device-expiry devices=1\n").await;
+    abandoned.push("").send().await.is(410);
+    endpoint.push("new").accepted().await;
+    browser.reconnect().await;
+    // The old message's TTL did run out, so it is not delivered.
+    assert_eq!(browser.take().await.text(), "new");
+}
+
+async fn a_database_from_before_the_timeline_loses_nothing_to_downtime(backend: Backend) {
+    let mut server = Server::with(backend, ADMIN).await;
+    let (mut browser, _) = absent_subscriber(&server).await;
+    assert!(server.process.terminate().await.success());
+
+    age(&server, 90).await;
+    server
+        .sql("DELETE FROM settings WHERE name = 'timeline'")
+        .await;
+    for _ in 0..2 {
+        server.kill_and_restart().await;
+        expire_a_message(&server).await;
+    }
+
+    browser.reconnect().await;
+}
+
+#[tokio::test]
+async fn a_start_with_the_clock_ahead_deletes_nothing() {
+    let Some(clock) = Clock::find() else { return };
+    let mut server = clock.server(Backend::Sqlite, ADMIN).await;
+    let (mut browser, endpoint) = absent_subscriber(&server).await;
+    let group = endpoint
+        .at(&server.url("/groups"))
+        .push("")
+        .send()
+        .await
+        .json();
+    Process::output(&mut server.command(&["recovery", "start"])).await;
+
+    clock.set_days_ahead(90);
+    server.kill_and_restart().await;
+    server.process.says("the clock has jumped ahead").await;
+    expire_a_message(&server).await;
+    assert_contains(&server.process.stderr(), "Recovery mode is on");
+    endpoint.push("meanwhile").accepted().await;
+    clock.set_days_ahead(0);
+    server.kill_and_restart().await;
+
+    browser.reconnect().await;
+    assert_eq!(browser.take().await.text(), "kept");
+    assert_eq!(browser.take().await.text(), "meanwhile");
+    get(group["pushEndpoint"].as_str().unwrap())
+        .send()
+        .await
+        .is(200);
+    expire_a_message(&server).await;
+}
+
+#[tokio::test]
+async fn messages_that_a_jump_has_hidden_arrive_once_the_clock_is_corrected() {
+    let Some(clock) = Clock::find() else { return };
+    let mut server = clock.server(Backend::Sqlite, ADMIN).await;
+    let (mut browser, _) = absent_subscriber(&server).await;
+
+    clock.set_days_ahead(90);
+    server.process.says("the clock has jumped ahead").await;
+    expire_a_message(&server).await;
+    browser.reconnect().await;
+    browser.assert_nothing_waits().await;
+    clock.set_days_ahead(0);
+
+    assert_eq!(browser.closed().await.0, 1001);
+    browser.reconnect().await;
+    assert_eq!(browser.take().await.text(), "kept");
+}
+
+#[tokio::test]
+async fn what_was_accepted_while_the_clock_was_behind_outlasts_the_correction() {
+    let Some(clock) = Clock::find() else { return };
+    let mut server = clock.server(Backend::Sqlite, ADMIN).await;
+    server.subscriber().await;
+
+    clock.set_days_ahead(-90);
+    server.kill_and_restart().await;
+    server.process.says("the clock is behind").await;
+    let (mut browser, _) = absent_subscriber(&server).await;
+    clock.set_days_ahead(0);
+    server.kill_and_restart().await;
+    expire_a_message(&server).await;
+
+    browser.reconnect().await;
+    assert_eq!(browser.take().await.text(), "kept");
+}
+
+#[tokio::test]
+async fn one_node_s_wrong_clock_deletes_hides_and_refuses_nothing() {
+    let (Some(clock), Some(database)) = (Clock::find(), Postgres::create().await) else {
+        return;
+    };
+    let url = database.url();
+    let flags = [
+        ADMIN,
+        &["--database", url.as_str(), "--public-url", PUBLIC_URL],
+    ]
+    .concat();
+    let right = Node::start(database.url(), "all", &[]).await;
+    for days in [90, -90] {
+        let (mut browser, endpoint) = right.subscriber().await;
+        browser.go_offline().await;
+        right.serving(&endpoint).push("right").accepted().await;
+
+        clock.set_days_ahead(days);
+        let mut wrong = clock.server(Backend::Sqlite, &flags).await;
+        wrong.process.says("differs from Postgres's").await;
+        let at_wrong = endpoint.at(&endpoint.url.replace(PUBLIC_URL, &wrong.url("")));
+        let signed = Signer::new().header_for(PUBLIC_URL);
+        at_wrong
+            .push("wrong")
+            .header("authorization", signed)
+            .accepted()
+            .await;
+
+        let mut moved = Device::connect(&wrong.socket_url("/")).await;
+        moved.hello(json!({ "uaid": browser.uaid })).await;
+        assert_eq!(moved.peek().await.text(), "right");
+        browser.reconnect().await;
+        for text in ["right", "wrong"] {
+            assert_eq!(browser.take().await.text(), text);
+        }
+    }
+}
