@@ -28,6 +28,7 @@ x-settings: &settings
   PUSHBELL_DATABASE: postgres://pushbell@postgres:5432/pushbell
   PGPASSWORD: ${POSTGRES_PASSWORD:-pushbell}
   PUSHBELL_DATA_DIR: /data
+  PUSHBELL_MAX_STORE_BYTES: ${PUSHBELL_MAX_STORE_BYTES:-2GB}
 
 x-node: &node
   <<: *pushbell
