@@ -31,8 +31,9 @@ pub(super) struct PendingJobs {
     retry_counts: HashMap<DeviceId, usize>,
     /// Jobs for blocked devices.
     held: Vec<Job>,
-    /// The most that the next batch may cost. It drops after a failure, and grows back.
-    max_cost: usize,
+    /// The most that the next batch from each [`Source`] may cost. Both drop after a failure. Each grows
+    /// back by itself, or quick fresh batches would keep undoing the split of slow retries.
+    max_costs: [usize; 2],
 }
 
 impl PendingJobs {
@@ -42,7 +43,7 @@ impl PendingJobs {
             retries: VecDeque::new(),
             retry_counts: HashMap::new(),
             held: Vec::new(),
-            max_cost: MAX_COST,
+            max_costs: [MAX_COST; 2],
         }
     }
 
@@ -72,7 +73,7 @@ impl PendingJobs {
                 self.add_retry(job);
             } else if blocked.contains_any(&job.devices) {
                 self.hold(job);
-            } else if batch.is_empty() || cost + job.cost <= self.max_cost {
+            } else if batch.is_empty() || cost + job.cost <= self.max_costs[source as usize] {
                 cost += job.cost;
                 batch.push(job);
             } else {
@@ -104,11 +105,13 @@ impl PendingJobs {
 
     /// Makes the next batch at most `1 / divisor` of this one.
     pub(super) fn shrink(&mut self, failed: &[Job], divisor: usize) {
-        self.max_cost = (failed.iter().map(|job| job.cost).sum::<usize>() / divisor).max(1);
+        let cost: usize = failed.iter().map(|job| job.cost).sum();
+        self.max_costs = [(cost / divisor).max(1); 2];
     }
 
-    pub(super) fn grow(&mut self) {
-        self.max_cost = (self.max_cost * 2).min(MAX_COST);
+    pub(super) fn grow(&mut self, source: Source) {
+        let max_cost = &mut self.max_costs[source as usize];
+        *max_cost = (*max_cost * 2).min(MAX_COST);
     }
 
     /// Moves the held jobs whose devices are no longer blocked to the retries.
@@ -235,6 +238,18 @@ mod tests {
             (0..9).map(|_| Job::unawaited(push.clone(), OnFailure::Retry)),
         ));
         assert_eq!(pending.take_batch(Source::Fresh, &none).len(), 4);
+    }
+
+    #[test]
+    fn quick_fresh_batches_do_not_undo_the_split_of_retries() {
+        let (mut pending, none) = (PendingJobs::new(), BlockedDevices::default());
+        let failed = Vec::from_iter((0..8).map(|_| ack(DeviceId::random(), 64)));
+        pending.shrink(&failed, 4);
+        pending.put_back(Source::Retries, failed);
+        (0..10).for_each(|_| pending.grow(Source::Fresh));
+        assert_eq!(costs(&mut pending, Source::Retries, &none), [64; 2]);
+        pending.grow(Source::Retries);
+        assert_eq!(costs(&mut pending, Source::Retries, &none), [64; 4]);
     }
 
     #[test]

@@ -118,6 +118,9 @@ impl Task {
         let start = Instant::now();
         match self.committer.commit(&mut batch).await {
             Ok(changes) => {
+                if start.elapsed() < QUICK_COMMIT {
+                    self.pending.grow(source);
+                }
                 self.finish(batch, changes, start.elapsed());
                 true
             }
@@ -126,9 +129,6 @@ impl Task {
     }
 
     fn finish(&mut self, batch: Vec<Job>, changes: Changes, time: Duration) {
-        if time < QUICK_COMMIT {
-            self.pending.grow();
-        }
         self.context.activity.lock().count_commit(&changes, time);
         if !changes.arrivals.is_empty() {
             *self.context.last_failure.lock() = None;
