@@ -55,6 +55,7 @@ impl CheckedOut {
             return Err(Error::from_text("another program is reading the database"));
         }
         let mut file = File::create(id_file(&database))?;
+        file.set_permissions(database.metadata()?.permissions())?;
         file.write_all(format!("{id}\n").as_bytes())?;
         file.sync_all()?;
         Ok(sync_folder_of(&database)?)
