@@ -27,7 +27,7 @@ use self::admin::AdminPort;
 pub(crate) use self::args::Args;
 use self::feed::BroadcastFeed;
 use self::services::Services;
-use crate::net::Listeners;
+use crate::net::{self, Listeners};
 use crate::supervisor::Supervisor;
 use crate::{bridge, lifecycle, recovery};
 
@@ -71,12 +71,10 @@ async fn start(
     let database_lock = is_embedded.then(|| data_dir.lock_database()).transpose()?;
     let store = Store::open(&location, args.store_limits()).await;
     let store = store.with_context(|| args.storage.cannot_open())?;
-    if !is_embedded && args.max_store_bytes.is_none() {
-        tracing::info!(
-            "Pushbell cannot see Postgres's disk; set --max-store-bytes, or strangers can fill it"
-        );
-    }
     let (ports, sockets) = ports::open(&args, &data_dir, supervisor)?;
+    if store.space().bound().is_none() && !net::is_local(&ports.public_url) {
+        tracing::warn!("the database's free space is unknown; set --max-store-bytes, or strangers can fill it");
+    }
     let admin = AdminPort::open(&args.admin, &data_dir)?;
     store.set_node_name(args.role.name_at(&ports.plain));
 
