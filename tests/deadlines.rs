@@ -181,7 +181,7 @@ async fn what_arrives_while_the_process_is_stalled_counts() {
 
 #[tokio::test]
 async fn a_ping_that_is_slow_to_write_leaves_the_full_time_for_its_pong() {
-    // Unlike TCP, a Unix socket is full after a few hundred small writes.
+    // Unlike TCP, a Unix socket is full after about 200 kB.
     let folder = tempfile::tempdir().unwrap();
     let serve = [
         "serve",
@@ -197,8 +197,8 @@ async fn a_ping_that_is_slow_to_write_leaves_the_full_time_for_its_pong() {
     let hello = Frame::text(r#"{"messageType":"hello"}"#);
     socket.send(hello).await.unwrap();
     // The server's Pongs fill the socket, so its own Ping has to wait.
-    for _ in 0..1_000 {
-        socket.feed(Frame::Ping(Default::default())).await.unwrap();
+    for _ in 0..5_000 {
+        socket.feed(Frame::Ping(vec![0; 125].into())).await.unwrap();
     }
     socket.flush().await.unwrap();
     // The device's pause: past the interval and the timeout together, but far from the 30 s for a write.

@@ -2,10 +2,10 @@
 
 use std::fs;
 
-use futures_util::future::{join_all, select_all};
-use futures_util::{FutureExt, SinkExt};
+use futures_util::SinkExt;
+use futures_util::future::join_all;
 use pushbell_testkit::Postgres;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_tungstenite::tungstenite::Message as Frame;
 
@@ -30,11 +30,29 @@ async fn is_reset(stream: &mut (impl AsyncRead + Unpin)) -> bool {
     stream.read_to_end(&mut Vec::new()).await.is_err()
 }
 
-async fn assert_one_is_reset(streams: impl IntoIterator<Item = impl AsyncRead + Unpin>) {
-    let ends = streams
-        .into_iter()
-        .map(|mut stream| async move { is_reset(&mut stream).await }.boxed_local());
-    assert!(soon("a reset", select_all(ends)).await.0);
+async fn evictions(server: &Server) -> Option<f64> {
+    let series = r#"pushbell_refusals_total{protocol="tcp",reason="input_budget"}"#;
+    Admin::of(server).metric(series).await
+}
+
+/// Sends `bytes` on so many connections that together they exceed the budget.
+async fn assert_exceeds_budget<S: AsyncWrite + Unpin>(
+    bytes: &[u8],
+    connect: impl AsyncFn(&AppServer) -> S,
+) {
+    let server = AppServer::with(Backend::Sqlite, &[SMALL_BUDGET, ADMIN].concat()).await;
+    let mut streams = Vec::new();
+    for _ in 0..1_100_000 / bytes.len() {
+        let mut stream = connect(&server).await;
+        let _ = stream.write_all(bytes).await;
+        let _ = stream.flush().await;
+        streams.push(stream);
+    }
+    eventually("one is evicted", async || {
+        evictions(&server).await.is_some()
+    })
+    .await;
+    get(&server.url("/health")).send().await.is(200);
 }
 
 #[tokio::test]
@@ -87,44 +105,20 @@ async fn beyond_the_budget_the_socket_with_the_most_unfinished_input_is_dropped(
 
 #[tokio::test]
 async fn the_budget_covers_unfinished_input_on_every_protocol() {
-    let server = AppServer::with(Backend::Sqlite, SMALL_BUDGET).await;
-    let tcp = async |address, bytes: &[u8]| {
-        let mut stream = TcpStream::connect(address).await.unwrap();
-        let _ = stream.write_all(bytes).await;
-        stream
-    };
-    let head = format!("GET / HTTP/1.1\r\nx: {}", "x".repeat(15_000));
-    let body = format!(
-        "POST /1/push HTTP/1.1\r\nhost: x\r\ncontent-length: 65000\r\n\r\n{}",
-        "x".repeat(60_000)
-    );
-    let handshake = [&[22, 3, 1, 0x40, 0][..], &[0; 15_000]].concat();
-    for (address, bytes) in [
-        (server.address(), head.as_bytes()),
-        (server.address(), body.as_bytes()),
-        (server.ppns.address(), &handshake),
-    ] {
-        let count = 1_200_000 / bytes.len();
-        assert_one_is_reset(join_all((0..count).map(|_| tcp(address, bytes))).await).await;
-    }
+    let http = async |server: &AppServer| TcpStream::connect(server.address()).await.unwrap();
+    let tls = async |server: &AppServer| TcpStream::connect(server.ppns.address()).await.unwrap();
+    let padded = |start: &[u8], padding| [start, &vec![b'x'; padding]].concat();
+    let post = b"POST /1/push HTTP/1.1\r\nhost: x\r\ncontent-length: 65000\r\n\r\n";
 
-    let unfinished_line = async |_| {
-        let mut stream = server.stranger().await.0;
-        let _ = stream.write_all(&[b' '; 8_000]).await;
-        let _ = stream.flush().await;
-        stream
-    };
-    assert_one_is_reset(join_all((0..140).map(unfinished_line)).await).await;
-
-    let unfinished_frame = async |_| {
-        let mut stream = server.provider_of(None).await.0;
-        let _ = stream
-            .write_all(&[&[2, 0, 0, 0xff, 0][..], &[0; 60_000]].concat())
-            .await;
-        let _ = stream.flush().await;
-        stream
-    };
-    assert_one_is_reset(join_all((0..20).map(unfinished_frame)).await).await;
+    assert_exceeds_budget(&padded(b"GET / HTTP/1.1\r\nx: ", 15_000), http).await;
+    assert_exceeds_budget(&padded(post, 60_000), http).await;
+    assert_exceeds_budget(&padded(&[22, 3, 1, 0x40, 0], 15_000), tls).await;
+    assert_exceeds_budget(&padded(b"{", 8_000), async |server| {
+        server.stranger().await.0
+    })
+    .await;
+    let frame = padded(&[2, 0, 0, 0xff, 3, 2, 0xff, 0], 60_000);
+    assert_exceeds_budget(&frame, async |server| server.provider_of(None).await.0).await;
 }
 
 #[tokio::test]
@@ -151,8 +145,7 @@ async fn finished_input_does_not_count_against_the_budget() {
         .provide((0..700).map(|id| crate::support::Frame::alert(id, &token, &text)))
         .await;
 
-    let resets = r#"pushbell_refusals_total{protocol="tcp",reason="input_budget"}"#;
-    assert_eq!(Admin::of(&server).metric(resets).await, None);
+    assert_eq!(evictions(&server).await, None);
 }
 
 #[tokio::test]

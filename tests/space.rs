@@ -90,7 +90,6 @@ async fn near_the_bound_those_who_hold_the_most_are_refused_first(backend: Backe
     server.assert_consistent().await;
 }
 
-/// Fills a store to where each owner may hold only a little, whatever it holds.
 async fn channels_members_and_receipts_count_towards_the_bound(backend: Backend) {
     let mut server = Server::with(backend, SMALL_STORE).await;
     let (mut stranger, mut endpoints) = (server.phone().await, Vec::new());
@@ -191,7 +190,7 @@ async fn an_address_creates_devices_and_groups_only_so_fast() {
         send(request).await.refused(429, 130, "too fast");
     }
     let installation = json!({ "installationId": "kettle", "deviceType": "embedded" });
-    let install = server.parse("client_key", Method::POST, "installations", installation);
+    let install = server.parse("client_key", Method::POST, "/1/installations", installation);
     send(install).await.failed(429, 155, "too fast");
 
     first.subscribe().await;

@@ -29,7 +29,9 @@ pub(super) struct History {
     pub(super) accepted: usize,
     /// The channel on which each arrived, and the message that its body named, in order.
     deliveries: Vec<(usize, Option<Id>)>,
-    arrived: HashSet<Id>,
+    pub(super) arrived: HashSet<Id>,
+    /// Those that a clock which was ahead may have hidden while later ones arrived.
+    pub(super) may_be_late: HashSet<Id>,
     /// The accepted messages that asked for a receipt, each with its URL.
     pub(super) receipts: Vec<(Id, String)>,
     /// What each read of a receipt said, and whether its message had arrived by then, in order.
@@ -89,6 +91,7 @@ impl History {
                 None | Some((_, Outcome::Refused)) => breaches.invented += 1,
                 Some(((meant_for, _), _)) if meant_for != channel => breaches.crossed += 1,
                 Some((id, _)) if !seen.insert(id) => duplicates += 1,
+                Some((id, _)) if self.may_be_late.contains(&id) => {}
                 // A channel's one sender waits for each answer, so these were stored in order.
                 Some(((_, number), Outcome::Accepted)) => {
                     breaches.out_of_order +=

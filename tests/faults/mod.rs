@@ -160,13 +160,12 @@ async fn run(mut system: impl System, plan: Plan) -> Breaches {
             workload.accepted() >= goal
         })
         .await;
-        system
-            .suffer(
-                fault,
-                plan.longest_fault.mul_f64(rng.f64().powi(2)),
-                &mut rng,
-            )
-            .await;
+        let duration = plan.longest_fault.mul_f64(rng.f64().powi(2));
+        let suffering = system.suffer(fault, duration, &mut rng);
+        match fault {
+            "set the clock ahead" => workload.excuse_order_during(suffering).await,
+            _ => suffering.await,
+        }
         workload.assert_every_pair_of_nodes_delivers().await;
         system.assert_invariants().await;
         *tally.entry(fault).or_default() += 1;

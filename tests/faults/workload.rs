@@ -92,6 +92,15 @@ impl Workload {
         self.world.history().accepted
     }
 
+    /// Exempts the messages that are under way during `fault` from the check of their order.
+    pub(super) async fn excuse_order_during(&self, fault: impl Future<Output = ()>) {
+        let arrived = self.world.history().arrived.clone();
+        fault.await;
+        let history = &mut *self.world.history();
+        let under_way = history.sent.keys().filter(|id| !arrived.contains(id));
+        history.may_be_late.extend(under_way);
+    }
+
     /// The workload's devices would get around a node that never recovers, by moving. These stay put.
     pub(super) async fn assert_every_pair_of_nodes_delivers(&self) {
         for socket in &self.world.sockets {

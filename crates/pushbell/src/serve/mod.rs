@@ -73,7 +73,9 @@ async fn start(
     let store = store.with_context(|| args.storage.cannot_open())?;
     let (ports, sockets) = ports::open(&args, &data_dir, supervisor)?;
     if store.space().bound().is_none() && !net::is_local(&ports.public_url) {
-        tracing::warn!("the database's free space is unknown; set --max-store-bytes, or strangers can fill it");
+        tracing::warn!(
+            "the database's free space is unknown; set --max-store-bytes, or strangers can fill it"
+        );
     }
     let admin = AdminPort::open(&args.admin, &data_dir)?;
     store.set_node_name(args.role.name_at(&ports.plain));

@@ -68,15 +68,11 @@ async fn a_database_that_may_not_be_written_to_is_not_ready() {
     database.go_down().await;
     database.come_back().await;
 
-    assert!(
-        fixture
-            .store
-            .check()
-            .await
-            .unwrap_err()
-            .to_string()
-            .contains("read-only")
-    );
+    eventually("the check names the cause", async || {
+        let checked = fixture.store.check().await;
+        checked.is_err_and(|error| error.to_string().contains("read-only"))
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -101,7 +101,10 @@ async fn a_lock_delays_only_its_device(lock: &str) {
 
     drop(holder);
     fixture.push(message(&locked, "after")).await.unwrap();
-    assert_eq!(fixture.waiting(&locked).await, ["after"]);
+    // A push that has failed may still have been in a batch.
+    let mut waiting = fixture.waiting(&locked).await;
+    waiting.retain(|text| text != "too late");
+    assert_eq!(waiting, ["after"]);
     assert_eq!(fixture.store.activity().blocked_devices, 0);
 }
 
