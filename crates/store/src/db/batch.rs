@@ -87,7 +87,12 @@ impl<'a, T> Batch<'a, T> {
             "SELECT * FROM (VALUES {}) WHERE column1 IS NOT NULL",
             tuples.trim_end_matches(',')
         );
-        self.statement(&source, sql)
+        // Any error rolls the whole transaction back, so SQLite need not copy each page that it changes in
+        // order to undo just this statement.
+        match sql.strip_prefix("INSERT INTO") {
+            Some(rest) => self.statement(&source, &format!("INSERT OR FAIL INTO{rest}")),
+            None => self.statement(&source, sql),
+        }
     }
 
     pub(super) fn bind(&self, to: &mut Statement<'_>, chunk: Range<usize>) -> rusqlite::Result<()> {
