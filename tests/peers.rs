@@ -42,7 +42,7 @@ async fn assert_exceeds_budget<S: AsyncWrite + Unpin>(
 ) {
     let server = AppServer::with(Backend::Sqlite, &[SMALL_BUDGET, ADMIN].concat()).await;
     let mut streams = Vec::new();
-    for _ in 0..1_100_000 / bytes.len() {
+    for _ in 0..1_300_000 / bytes.len() {
         let mut stream = connect(&server).await;
         let _ = stream.write_all(bytes).await;
         let _ = stream.flush().await;

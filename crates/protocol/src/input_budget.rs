@@ -6,6 +6,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::task::Waker;
 
+/// A connection counts in whole units, so that the usual small request or frame never touches the total,
+/// which all threads share.
+const UNIT: usize = 1_024;
+
 /// Beyond its limit, it evicts the connections that hold the most.
 pub struct InputBudget {
     limit: usize,
@@ -143,6 +147,7 @@ impl Account {
             after if after > before => {
                 total.fetch_add(after - before, Ordering::Relaxed) + after - before
             }
+            after if after == before => 0,
             after => {
                 total.fetch_sub(before - after, Ordering::Relaxed);
                 0
@@ -163,7 +168,7 @@ impl State {
     fn held(&self) -> usize {
         match self.is_evicted {
             true => 0,
-            false => self.loose + self.in_shares,
+            false => (self.loose + self.in_shares) / UNIT * UNIT,
         }
     }
 }
@@ -178,22 +183,22 @@ mod tests {
 
     #[test]
     fn those_who_hold_the_most_are_evicted_first() {
-        let budget = InputBudget::new(800);
+        let budget = InputBudget::new(800 * UNIT);
         let accounts = [(); 4].map(|()| budget.open_account());
         let evicted = || {
             accounts
                 .each_ref()
                 .map(|account| account.is_evicted(Waker::noop()))
         };
-        accounts[0].add(500);
-        accounts[0].set(10);
+        accounts[0].add(500 * UNIT);
+        accounts[0].set(10 * UNIT);
         let mut request = accounts[1].share();
-        request.add(450);
+        request.add(450 * UNIT);
         accounts[1].set(0);
-        accounts[2].add(340);
+        accounts[2].add(340 * UNIT);
         assert_eq!(evicted(), [false; 4]);
 
-        accounts[3].add(1);
+        accounts[3].add(UNIT);
         assert_eq!(evicted(), [false, true, false, false]);
 
         drop((request, accounts));
