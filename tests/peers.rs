@@ -122,6 +122,33 @@ async fn the_budget_covers_unfinished_input_on_every_protocol() {
 }
 
 #[tokio::test]
+async fn the_budget_covers_the_streams_of_one_http_2_connection() {
+    let server = Server::with(Backend::Sqlite, &[SMALL_BUDGET, ADMIN].concat()).await;
+    let mut stream = TcpStream::connect(server.address()).await.unwrap();
+    let frame = |kind: u8, flags: u8, id: u32, payload: &[u8]| {
+        let length = (payload.len() as u32).to_be_bytes();
+        [&length[1..], &[kind, flags], &id.to_be_bytes(), payload].concat()
+    };
+    // In HPACK: POST, http, an authority, and a path of 127 + 115 * 128 bytes.
+    let path = format!("{:x<14847}", "/1/push?");
+    let head = [
+        &[0x83, 0x86, 0x01, 1, b'x', 0x04, 127, 0x80, 115],
+        path.as_bytes(),
+    ]
+    .concat();
+    let mut bytes = [
+        b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n",
+        &frame(4, 0, 0, &[])[..],
+    ]
+    .concat();
+    bytes.extend((0..100).flat_map(|number| frame(1, 4, 2 * number + 1, &head)));
+
+    let _ = stream.write_all(&bytes).await;
+
+    eventually("it is evicted", async || evictions(&server).await.is_some()).await;
+}
+
+#[tokio::test]
 async fn finished_input_does_not_count_against_the_budget() {
     let flags = [SMALL_BUDGET, ADMIN, &["--max-channel-rate", "0"]].concat();
     let server = AppServer::with(Backend::Sqlite, &flags).await;

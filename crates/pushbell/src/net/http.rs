@@ -1,6 +1,7 @@
 //! HTTP/1 or HTTP/2 on one connection, told apart by its first bytes.
 
 use std::future::ready;
+use std::mem;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -8,10 +9,10 @@ use std::time::Duration;
 use axum::Router;
 use futures_util::future::Either;
 use http_body_util::BodyExt;
-use hyper::Request;
 use hyper::body::{Body, Bytes, Incoming};
 use hyper::header::UPGRADE;
 use hyper::service::{Service, service_fn};
+use hyper::{Request, Version};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
 use pushbell_endpoint::too_many_requests;
@@ -24,6 +25,9 @@ use super::{AcceptedStream, slashes};
 
 /// For a request that begins just as the idle timeout ends.
 const IDLE_GRACE: Duration = Duration::from_secs(5);
+/// The memory that a header or a chunk takes beside its bytes, and that an HTTP/2 stream takes.
+const ENTRY_OVERHEAD: usize = 100;
+const STREAM_OVERHEAD: usize = 4_096;
 
 impl Listeners {
     pub(crate) async fn serve_http(self, stream: impl AcceptedStream, routes: Router) {
@@ -73,18 +77,37 @@ fn count_input(
     mut request: Request<Incoming>,
     account: &InputAccount,
 ) -> Request<impl Body<Data = Bytes, Error = hyper::Error> + use<>> {
-    let (mut share, headers) = (account.share(), request.headers().iter());
-    let header_bytes: usize = headers
-        .map(|(name, value)| name.as_str().len() + value.len())
-        .sum();
-    share.add(request.uri().path().len() + header_bytes);
+    let mut share = account.share();
+    share.add(head_size(&request));
     if request.headers().contains_key(UPGRADE) {
         request.extensions_mut().insert(account.clone());
     }
+    let mut is_first = true;
     request.map(|body| {
         body.map_frame(move |frame| {
-            share.add(frame.data_ref().map_or(0, Bytes::len));
-            frame
+            share.add(frame.data_ref().map_or(0, Bytes::len) + ENTRY_OVERHEAD);
+            // Each chunk pins a whole read buffer, however short it is. Most bodies have only one.
+            match mem::take(&mut is_first) {
+                true => frame,
+                false => frame.map_data(|chunk| Bytes::copy_from_slice(&chunk)),
+            }
         })
     })
+}
+
+fn head_size(request: &Request<Incoming>) -> usize {
+    let uri = request.uri();
+    let target = [uri.host(), Some(uri.path()), uri.query()]
+        .into_iter()
+        .flatten();
+    let headers = request.headers().iter();
+    let text = target
+        .map(str::len)
+        .chain(headers.map(|(name, value)| name.as_str().len() + value.len()));
+    // Only on HTTP/2 can a connection have many heads at once, so only there do the extras add up.
+    let extras = match request.version() {
+        Version::HTTP_2 => STREAM_OVERHEAD + request.headers().len() * ENTRY_OVERHEAD,
+        _ => 0,
+    };
+    text.sum::<usize>() + extras
 }
