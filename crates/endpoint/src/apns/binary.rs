@@ -74,9 +74,11 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
             while self.buffer.len() < READ_AHEAD
                 && !self.is_eof
                 && self.read().now_or_never().is_some()
-            {}
+            {
+                // Whole frames that wait for a commit do not count, or a busy provider would be evicted.
+                self.provider.account.set(0);
+            }
             let (notifications, fault) = self.decode();
-            // Whole frames that wait for a commit do not count, or a busy provider would be evicted.
             let is_waiting_for_peer = notifications.is_empty();
             self.provider.account.set(if is_waiting_for_peer {
                 self.buffer.len()
