@@ -12,6 +12,7 @@ use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use pushbell_protocol::Dialect;
 use pushbell_store::{Error, Mailbox, Notice, Store};
+use tokio::task::coop::consume_budget;
 use tokio::time::{sleep_until, timeout, timeout_at};
 
 use crate::close::Close;
@@ -89,6 +90,8 @@ impl Driver {
             }
             self.perform_effects().await?;
             self.effects.shrink_to(4);
+            // One read may hold a thousand frames, and other sockets must not wait for them all.
+            consume_budget().await;
             // Waking too early is harmless, and cheaper than moving the timer at every ack.
             let deadline = self.session.deadline().into();
             if timer.is_elapsed() || deadline < timer.deadline() {

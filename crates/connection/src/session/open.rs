@@ -47,7 +47,10 @@ impl Open {
                     .for_each(|idle_timer| idle_timer.reset(now));
                 self.handle_frame(text, now, out)?;
             }
-            Input::ControlFrame => self.keepalive.record_frame(),
+            Input::ControlFrame => {
+                self.keepalive.record_frame();
+                return Ok(());
+            }
             Input::PingWritten => self.keepalive.record_ping_written(now),
             Input::Timeout => {
                 out.extend(self.keepalive.handle_timeout(now)?);
