@@ -198,10 +198,12 @@ impl Session {
     ) -> Result<(), Close> {
         match (input, &mut self.state) {
             (Input::Text(text), &mut State::AwaitingHello { until }) => {
-                let ClientFrame::Hello(hello) = ClientFrame::parse(text)? else {
+                let ClientFrame::Hello(mut hello) = ClientFrame::parse(text)? else {
                     return Err(Close::HelloExpected);
                 };
                 out.push_back(Effect::Open(self.resume_request(&hello)?));
+                // The list may be long, and the store may be slow.
+                hello.channels = Ok(None);
                 self.state = State::Opening {
                     until,
                     hello: hello.into(),

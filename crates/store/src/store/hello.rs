@@ -15,6 +15,7 @@ use crate::db::Connection;
 use crate::error::Error;
 use crate::live::Inbox;
 use crate::mailbox::{BatchState, ChannelKey, Presence, channels};
+use crate::options::Limits;
 use crate::writer::Write;
 
 /// The milliseconds that a hello's client gets to show that it has gone.
@@ -44,7 +45,8 @@ impl Store {
     ///
     /// `channels` is the device's own list, if it sent one. Stored channels that are not listed are
     /// deleted. If a listed channel is unknown, the whole device is deleted. Returns `None` in that
-    /// case, and if the device is unknown in this dialect.
+    /// case, and if the device is unknown in this dialect. A list of over twice the limit on channels, and
+    /// over 20,000, is ignored.
     pub async fn resume(
         &self,
         device: DeviceId,
@@ -65,6 +67,14 @@ impl Store {
         channels: Option<Vec<ChannelId>>,
         gone: impl Future<Output = ()>,
     ) -> Option<Result<Option<Mailbox>, Error>> {
+        // No device holds that many, and the list would stay in memory while the hello waits.
+        let longest_list = 2 * self
+            .limits()
+            .channels_per_device
+            .max(Limits::default().channels_per_device) as usize;
+        let channels = channels
+            .filter(|list| list.len() <= longest_list)
+            .map(Arc::from);
         let mut gone = pin!(gone);
         let mut stays_for = async |millis| {
             timeout(Duration::from_millis(millis), &mut gone)
@@ -130,7 +140,7 @@ impl Store {
 struct Hello {
     device: DeviceId,
     dialect: Dialect,
-    channels: Option<Vec<ChannelId>>,
+    channels: Option<Arc<[ChannelId]>>,
     if_held: IfHeldElsewhere,
 }
 
@@ -157,7 +167,7 @@ impl Write for Hello {
     }
 
     fn rows(&self) -> usize {
-        self.channels.as_ref().map_or(1, Vec::len)
+        self.channels.as_ref().map_or(1, |list| list.len())
     }
 
     async fn prepare(
