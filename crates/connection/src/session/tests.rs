@@ -303,6 +303,13 @@ fn every_channel_gets_a_turn_however_many_are_never_acked() {
     assert_eq!(run_for(Duration::ZERO), MAX_UNACKED_WHEN_STALLED);
     run_for(RETRY);
     assert_eq!(run_for(RETRY), 1_200);
+
+    for n in 1..=1_200 {
+        let ack =
+            format!(r#"{{"messageType":"ack","updates":[{{"channelID":"{n}","version":{n}}}]}}"#);
+        let deletion = Effect::Mailbox(Request::Ack(vec![Position(n)]));
+        assert_eq!(device.feed(Input::Text(&ack)), [deletion]);
+    }
 }
 
 #[test]

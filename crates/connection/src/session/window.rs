@@ -29,6 +29,8 @@ pub(super) struct Window {
     /// The mailbox's last position, according to the notices so far.
     newest: Position,
     unacked: Vec<Unacked>,
+    /// The last messages whose turns have ended. Their acks still count.
+    set_aside: Vec<Unacked>,
     flow: Flow,
     /// Channels that had no capacity when the cursor reached their next message, each with a cursor of its
     /// own.
@@ -74,6 +76,7 @@ impl Window {
             cursor: backlog.start,
             newest: backlog.end,
             unacked: Vec::new(),
+            set_aside: Vec::new(),
             flow: Flow::Moving,
             held: Vec::new(),
             min_urgency: Urgency::VeryLow,
@@ -167,7 +170,8 @@ impl Window {
         if matches!(self.flow, Flow::Full(time) if time <= now) {
             self.flow = Flow::Stalled;
         }
-        if self.unacked.len() >= MAX_UNACKED_WHEN_STALLED {
+        let is_any_waiting = self.cursor < self.newest || !self.held.is_empty();
+        if self.unacked.len() >= MAX_UNACKED_WHEN_STALLED && is_any_waiting {
             self.end_oldest_turns(now);
         }
         let overdue = self.unacked.iter().filter(|sent| sent.due <= now);
@@ -186,12 +190,21 @@ impl Window {
         let overdue = self.unacked.iter().filter(|sent| sent.due <= now);
         let oldest = overdue.take(MAX_UNACKED_PER_CHANNEL);
         for channel in Vec::from_iter(oldest.map(|sent| sent.channel.clone())) {
-            let unacked = self.unacked.extract_if(.., |sent| sent.channel == channel);
+            let unacked =
+                Vec::from_iter(self.unacked.extract_if(.., |sent| sent.channel == channel));
             let held = self.held.extract_if(.., |(held, _)| *held == channel);
-            let cursors = unacked.map(|sent| Position(sent.position.0 - 1));
+            let cursors = unacked.iter().map(|sent| Position(sent.position.0 - 1));
             let after = cursors.chain(held.map(|(_, after)| after)).min();
-            self.held.extend(after.map(|after| (channel, after)));
+            // The main cursor may have been rewound.
+            self.held
+                .extend(after.map(|after| (channel, after.min(self.cursor))));
+            self.set_aside.extend(unacked);
         }
+        let excess = self
+            .set_aside
+            .len()
+            .saturating_sub(MAX_UNACKED_WHEN_STALLED);
+        self.set_aside.drain(..excess);
         self.sent_before = Box::from_iter(
             self.sent_before
                 .iter()
@@ -264,23 +277,28 @@ impl Window {
     pub(super) fn position_of(&self, channel: &str, version: u64) -> Option<Position> {
         let is_named =
             |sent: &&Unacked| sent.version == Some(version) && sent.channel.as_str() == channel;
-        self.unacked.iter().find(is_named).map(|sent| sent.position)
+        self.awaiting_acks()
+            .find(is_named)
+            .map(|sent| sent.position)
     }
 
     pub(super) fn position_of_imported(&self, id: &str) -> Option<Position> {
         let is_named = |sent: &&Unacked| sent.imported_id.as_deref() == Some(id);
-        self.unacked.iter().find(is_named).map(|sent| sent.position)
+        self.awaiting_acks()
+            .find(is_named)
+            .map(|sent| sent.position)
     }
 
     /// If the message was waiting for its ack, returns whether it has a receipt.
     pub(super) fn remove(&mut self, position: Position) -> Option<bool> {
-        let index = self
-            .unacked
-            .iter()
-            .position(|sent| sent.position == position);
-        let removed = index.map(|index| self.unacked.remove(index).has_receipt);
+        let mut removed = None;
+        for list in [&mut self.unacked, &mut self.set_aside] {
+            let found = list.extract_if(.., |sent| sent.position == position);
+            removed = found.last().map(|sent| sent.has_receipt).or(removed);
+        }
         if self.is_empty() {
             self.unacked.shrink_to(4);
+            self.set_aside.shrink_to_fit();
         }
         removed
     }
@@ -319,6 +337,10 @@ impl Window {
             self.track_unacked(message, now);
         }
         fits
+    }
+
+    fn awaiting_acks(&self) -> impl Iterator<Item = &Unacked> {
+        self.unacked.iter().chain(&self.set_aside)
     }
 
     fn is_wanted(&self, message: &Message) -> bool {
