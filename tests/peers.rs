@@ -253,6 +253,23 @@ async fn a_hello_whose_client_has_gone_does_not_evict_the_live_socket_on_another
 }
 
 #[tokio::test]
+async fn a_ppns_handshake_whose_client_has_gone_does_not_evict_the_live_connection() {
+    let server = AppServer::start().await;
+    let (mut live, mut late) = (server.thing("lamp").await, server.stranger().await);
+    let handshake = json!({ "oauth_key": server.app.get("app_id"), "installation_id": "lamp" });
+
+    server.process.stall().await;
+    late.write(format!("{handshake}\n")).await;
+    late.write("{}\n").await;
+    late.0.shutdown().await.unwrap();
+    server.process.signal("CONT");
+    soon("the end", is_reset(&mut late.0)).await;
+
+    server.alert("lamp", "on").await;
+    assert_eq!(live.alert().await, "on");
+}
+
+#[tokio::test]
 async fn a_flood_of_pings_gets_few_answers_and_keeps_its_socket() {
     let server = Server::start().await;
     let mut phone = server.phone().await;

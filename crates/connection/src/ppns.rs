@@ -16,6 +16,8 @@ use crate::{READ_GRACE, Timers};
 
 /// Android reconnects without delay, so an immediate refusal would put it in a tight loop.
 const REFUSAL_DELAY: Duration = Duration::from_secs(1);
+/// How far past a handshake to look for the end of the stream.
+const MAX_LOOKAHEAD: usize = 1_024;
 
 /// Why a session ends. It is only logged: a device would take any line for a push.
 #[derive(Debug, thiserror::Error)]
@@ -196,11 +198,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> LineStream<S> {
     /// Fails if the stream ends within a moment. A handshake that its device has given up on must not
     /// evict the device's newer connection.
     async fn check_still_open(&mut self) -> Result<(), CloseReason> {
-        match timeout(READ_GRACE, self.stream.read_buf(&mut self.buffer)).await {
-            Ok(Ok(0)) => Err(io::Error::from(io::ErrorKind::UnexpectedEof).into()),
-            Ok(Err(error)) => Err(error.into()),
-            Ok(Ok(_)) | Err(_) => Ok(()),
-        }
+        let read_on = async {
+            while self.buffer.len() < MAX_LOOKAHEAD {
+                if self.stream.read_buf(&mut self.buffer).await? == 0 {
+                    return Err(io::Error::from(io::ErrorKind::UnexpectedEof));
+                }
+            }
+            Ok(())
+        };
+        Ok(timeout(READ_GRACE, read_on).await.unwrap_or(Ok(()))?)
     }
 
     /// Flushing makes each line a TLS record of its own. The Unix SDK handles one line per read.
