@@ -25,7 +25,8 @@ impl Store {
             tracing::warn!(%error, "until the next start, copying a backup over a crashed database goes unnoticed");
         }
         store.spawn("timekeeping", timekeeping::keep_time);
-        store.measure_space().await?;
+        // If this fails, the watcher tries again and says why.
+        let _ = store.measure_space().await;
         space::start(&store);
         health::start(&store);
         expiry::start(&store);

@@ -15,6 +15,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const INTERVAL_WITHOUT_BOUND: Duration = Duration::from_secs(30);
 /// The pause is at least this many times as long as the measurement took.
 const PAUSE_FACTOR: u32 = 20;
+const FAILURES_BEFORE_WARNING: u64 = 3;
 const LEAST_WORTH_RELEASING: u64 = 1_000_000;
 /// Rebuilding a file blocks the writer, for well under a second at this size.
 const LARGEST_REBUILD: u64 = 32_000_000;
@@ -60,18 +61,25 @@ pub(crate) fn start(store: &Store) {
 }
 
 async fn watch(store: Store) {
-    let mut last = Space::default();
+    let (mut last, mut failures) = (Space::default(), 0_u64);
     loop {
         let start = Instant::now();
-        if let Ok(space) = store.measure_space().await {
-            warn_of_change(&last, &space);
-            last = space;
+        match store.measure_space().await {
+            Ok(space) => {
+                warn_of_change(&last, &space);
+                (last, failures) = (space, 0);
+            }
+            Err(error) if failures == FAILURES_BEFORE_WARNING => {
+                tracing::warn!(%error, "cannot measure the store, so its bound goes by an old figure");
+                failures += 1;
+            }
+            Err(_) => failures += 1,
         }
         let interval = match store.space().bound() {
             Some(_) => INTERVAL,
             None => INTERVAL_WITHOUT_BOUND,
         };
-        sleep(interval.max(start.elapsed() * PAUSE_FACTOR)).await;
+        sleep((start.elapsed() * PAUSE_FACTOR).clamp(interval, INTERVAL_WITHOUT_BOUND)).await;
     }
 }
 

@@ -31,7 +31,7 @@ pub(crate) use self::interface::{Feature, Features, PlainWrite, Write};
 use self::job::{Job, OnFailure};
 use self::task::Task;
 use crate::clock::Clock;
-use crate::db::{CONNECTIONS, Database};
+use crate::db::{CONNECTIONS, Database, Usage};
 use crate::error::Error;
 use crate::live::ConnectedDevices;
 use crate::mailbox::devices::Device;
@@ -101,7 +101,7 @@ impl Writer {
             connected,
             features,
             limits,
-            space: Mutex::default(),
+            space: Space::measure(Usage::default(), limits.store_bytes).into(),
             activity: Mutex::default(),
             last_failure: Mutex::default(),
             observers: Mutex::default(),

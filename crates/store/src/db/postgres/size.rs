@@ -25,6 +25,7 @@ impl CheckedOut {
     }
 }
 
+/// It samples the same pages each time, or a flood would add more at every low reading.
 fn estimate(table: &str) -> String {
     let share = format!("least(1, {SAMPLED_BYTES}.0 / (pg_relation_size('{table}') + 1))");
     // Measuring a message's row would read its payload.
@@ -34,6 +35,6 @@ fn estimate(table: &str) -> String {
     };
     format!(
         "(SELECT coalesce(sum({size} + {ROW_OVERHEAD}), 0) / {share}
-          FROM {table} sampled TABLESAMPLE SYSTEM (100 * {share}))"
+          FROM {table} sampled TABLESAMPLE SYSTEM (100 * {share}) REPEATABLE (0))"
     )
 }
