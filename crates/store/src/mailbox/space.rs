@@ -11,6 +11,8 @@ const LARGEST_RESERVE: u64 = 1_000_000_000;
 /// With less than this free, the next write may fail.
 const FULL_DISK: u64 = 256 * 1024;
 const LARGEST_MARGIN: i64 = 256_000_000;
+/// A day, in milliseconds.
+const ESTABLISHED_AGE: i64 = 24 * 60 * 60 * 1_000;
 /// What a small row counts for, such as a channel, a member or a receipt.
 pub(crate) const ROW: i64 = 128;
 /// Within the margin, no owner that holds more than this may add to it.
@@ -78,11 +80,19 @@ impl Space {
         held <= self.allowance() && self.free() > self.margin() / 4
     }
 
-    /// Whether a device that holds `held` bytes may get another message. The last of the space is for
-    /// connected devices, which give it back at once.
-    pub(crate) fn has_room_for_message(&self, held: i64, is_away: impl FnOnce() -> bool) -> bool {
-        let free = self.free();
-        held <= self.allowance() && (free > self.margin() / 8 || (free > 0 && !is_away()))
+    /// Whether a device that holds `held` bytes may get another message. The very last of the space is
+    /// for connected devices, which give it back at once, and for those from before a flood.
+    pub(crate) fn has_room_for_message(
+        &self,
+        held: i64,
+        age: i64,
+        is_away: impl FnOnce() -> bool,
+    ) -> bool {
+        let (free, margin) = (self.free(), self.margin());
+        held <= self.allowance()
+            && (free > margin / 8
+                || (free > 0 && age > ESTABLISHED_AGE)
+                || (free > margin / 16 && !is_away()))
     }
 
     /// The most that an owner may hold and still add to.
@@ -140,7 +150,7 @@ mod tests {
     /// Sends a device 5 kB messages until one is refused, and returns what the device then holds.
     fn flood(space: &mut Space) -> i64 {
         let mut held = 0;
-        while space.has_room_for_message(held, || true) {
+        while space.has_room_for_message(held, 0, || true) {
             (held, space.used) = (held + 5_000, space.used + 5_000);
         }
         held
@@ -162,10 +172,15 @@ mod tests {
         assert!(shares.is_sorted_by(|earlier, later| earlier >= later));
         assert!(shares[0] > 100_000_000 && shares[499] < 64_000);
         assert!(space.is_nearly_full() && space.has_room_for_row(0));
-        assert!(space.has_room_for_message(20_000, || true));
+        assert!(space.has_room_for_message(20_000, 0, || true));
 
         while flood(&mut space) > 0 {}
         assert!(!space.is_full() && !space.has_room_for_row(0));
-        assert!(space.has_room_for_message(0, || false));
+        assert!(space.has_room_for_message(0, 0, || false));
+
+        while space.has_room_for_message(0, 0, || false) {
+            space.used += 5_000;
+        }
+        assert!(space.has_room_for_message(0, 2 * ESTABLISHED_AGE, || true));
     }
 }

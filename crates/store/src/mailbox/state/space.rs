@@ -39,9 +39,10 @@ impl BatchState {
         } else if replaces {
             return Ok(());
         }
+        let age = self.now - target.device.created_at;
         let has_room = self
             .space
-            .has_room_for_message(held, || self.is_away(target));
+            .has_room_for_message(held, age, || self.is_away(target));
         has_room.then_some(()).ok_or(PushRefusal::StoreFull)
     }
 }
