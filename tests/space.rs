@@ -96,6 +96,17 @@ async fn channels_members_and_receipts_count_towards_the_bound(backend: Backend)
     for _ in 0..100 {
         endpoints.push(stranger.subscribe().await);
     }
+    let (mut deleted, mut lost) = (server.phone().await, Vec::new());
+    for _ in 0..100 {
+        let Endpoint { channel, url, .. } = deleted.subscribe().await;
+        lost.push(json!({ "channelID": channel, "pushEndpoint": url }));
+    }
+    deleted.go_offline().await;
+    let reset = json!({ "uaid": deleted.uaid, "channelIDs": ["unknown"] });
+    Device::connect(&server.socket_url("/v1/"))
+        .await
+        .hello(reset)
+        .await;
     let ballast = match server.backend {
         Backend::Sqlite => "zeroblob(1370000)",
         Backend::Postgres(_) => "''",
@@ -111,6 +122,16 @@ async fn channels_members_and_receipts_count_towards_the_bound(backend: Backend)
     let refused = stranger.register("one more", None).await;
     assert_eq!(refused["status"], 429);
     assert_contains(refused["error"].as_str().unwrap(), "short of space");
+
+    // Nor can a device that has deleted itself come back through recovery mode.
+    Process::output(&mut server.command(&["recovery", "start"])).await;
+    let mut poller = Poller::new(&server);
+    poller.uaid = deleted.uaid;
+    let restore = poller
+        .request(Method::POST, "/update/")
+        .body(json!({ "channels": lost }).to_string());
+    restore.send().await.refused(429, 132, "retry later");
+    Process::output(&mut server.command(&["recovery", "stop"])).await;
 
     let group = endpoints[0]
         .at(&server.url("/groups"))

@@ -56,7 +56,8 @@ impl RestError {
                 (StatusCode::BAD_REQUEST, Some(121))
             }
             Self::Register(RegisterRefusal::Taken) => (StatusCode::CONFLICT, Some(128)),
-            Self::Register(RegisterRefusal::Refused(refusal)) => {
+            Self::Register(RegisterRefusal::Refused(refusal))
+            | Self::Store(StoreError::Refused(refusal)) => {
                 (StatusCode::TOO_MANY_REQUESTS, Some(refusal.errno()))
             }
             Self::Register(_) => (StatusCode::TOO_MANY_REQUESTS, Some(123)),

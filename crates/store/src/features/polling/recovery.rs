@@ -5,9 +5,10 @@ use std::time::{Duration, SystemTime};
 use pushbell_protocol::{DeviceId, Dialect, Subscription};
 
 use crate::db::Connection;
-use crate::error::Error;
+use crate::error::{CreationRefusal, Error};
 use crate::mailbox::channels::Channel;
 use crate::mailbox::devices::Device;
+use crate::mailbox::space::ROW;
 use crate::mailbox::{BatchState, ChannelKey, Push, WhenFull, data_loss};
 use crate::store::Store;
 use crate::writer::Write;
@@ -95,7 +96,7 @@ impl Store {
         } else if ids.windows(2).any(|pair| pair[0] == pair[1]) {
             Ok(Err(RestoreRefusal::Duplicate))
         } else {
-            self.writer().write(Restore { device, channels }).await
+            Ok(self.writer().write(Restore { device, channels }).await??)
         }
     }
 }
@@ -106,7 +107,7 @@ struct Restore {
 }
 
 impl Write for Restore {
-    type Output = Result<(), RestoreRefusal>;
+    type Output = Result<Result<(), RestoreRefusal>, CreationRefusal>;
 
     fn devices(&self) -> Vec<DeviceId> {
         vec![self.device]
@@ -122,10 +123,14 @@ impl Write for Restore {
         state: &mut BatchState,
     ) -> Result<Vec<Self::Output>, Error> {
         let is_recovering = data_loss::since(db, &state.timeline).await?.is_some();
-        Ok(writes
-            .iter()
-            .map(|request| request.restore(state, is_recovering))
-            .collect())
+        let restore = |request: &&Self| {
+            let size = request.channels.len() as i64 * ROW;
+            if is_recovering {
+                state.admit_rows(size, size)?;
+            }
+            Ok(request.restore(state, is_recovering))
+        };
+        Ok(writes.iter().map(restore).collect())
     }
 }
 
