@@ -73,6 +73,10 @@ async fn health_fails_at_the_store_s_bound() {
     server.restart_with(&["--max-store-bytes", "1MB"]).await;
 
     health_becomes(&server, 503).await;
+    get(&server.url("/health?ignore=bound"))
+        .send()
+        .await
+        .is(200);
     flood.end().await;
     health_becomes(&server, 200).await;
 }

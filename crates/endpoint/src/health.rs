@@ -1,7 +1,7 @@
 //! Health routes, at the paths that autopush uses.
 
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{StatusCode, Uri};
 use axum::routing::get;
 use axum::{Json, Router};
 use pushbell_store::Store;
@@ -26,8 +26,12 @@ pub fn health_router(store: Store) -> Router {
         .with_state(store)
 }
 
-async fn readiness(State(store): State<Store>) -> (StatusCode, Json<Value>) {
-    match store.check().await {
+async fn readiness(State(store): State<Store>, uri: Uri) -> (StatusCode, Json<Value>) {
+    let health = match uri.query() {
+        Some("ignore=bound") => store.check_apart_from_bound().await,
+        _ => store.check().await,
+    };
+    match health {
         Ok(()) => (StatusCode::OK, status("OK")),
         Err(error) => {
             // The store has logged the cause, once.

@@ -34,6 +34,16 @@ impl Store {
     /// Fails if messages cannot be stored or read. In a cluster, the `LISTEN` connection must also be
     /// up. A store from [`Store::open`] answers from what it has seen, with no query.
     pub async fn check(&self) -> Result<(), Error> {
+        self.check_apart_from_bound().await?;
+        match self.space().is_full() {
+            true => Err(Error::from_text("the store has reached its bound")),
+            false => Ok(()),
+        }
+    }
+
+    /// Like [`Store::check`], but passes at the store's bound, where devices must still get in to take
+    /// their messages.
+    pub async fn check_apart_from_bound(&self) -> Result<(), Error> {
         let last = self.handle.shared.health.0.lock().clone();
         match last {
             Some((at, _)) if at.elapsed() > OLDEST_RESULT => return Err(Error::TimedOut),
@@ -41,10 +51,9 @@ impl Store {
             None => self.probe(Some(Probe::Permission)).await?,
         }
         self.writer().check(FAILURE_COUNTS_FOR)?;
-        match self.space() {
-            space if space.is_disk_full() => Err(Error::from_text("the disk is full")),
-            space if space.is_full() => Err(Error::from_text("the store has reached its bound")),
-            _ => self.database().check_listener(),
+        match self.space().is_disk_full() {
+            true => Err(Error::from_text("the disk is full")),
+            false => self.database().check_listener(),
         }
     }
 
