@@ -209,6 +209,8 @@ async fn after_a_move_the_stale_file_is_used_only_on_purpose() {
     for command in [
         &["serve"][..],
         &["backup", "stale"],
+        &["move", "postgres://127.0.0.1:1/other"],
+        &["restore", "pushbell-data", "--data-dir", "other"],
         &["app", "create", "late"],
     ] {
         let error = refusal(&server, command).await;

@@ -113,6 +113,13 @@ pub(crate) async fn move_to_postgres(MoveArgs { target, data_dir }: MoveArgs) ->
             data_dir.display()
         );
     }
+    let name = Connector::new(&target)
+        .context("cannot open the target")?
+        .describe();
+    // Repeating a move is safe, since its target has to be empty.
+    if folder.moved_to().as_ref() != Some(&name) {
+        folder.check_not_moved()?;
+    }
     // The server must be stopped, or messages that it accepts during the copy would be left behind.
     let lock = folder
         .is_live()
@@ -120,7 +127,7 @@ pub(crate) async fn move_to_postgres(MoveArgs { target, data_dir }: MoveArgs) ->
         .transpose()?;
     let copied = copy(
         &Location::Sqlite(folder.database()),
-        &Location::Postgres(target.clone()),
+        &Location::Postgres(target),
     )
     .await;
     let rows = copied.context("nothing was moved")?;
@@ -132,7 +139,7 @@ pub(crate) async fn move_to_postgres(MoveArgs { target, data_dir }: MoveArgs) ->
         ));
     }
     folder
-        .mark_moved(&Connector::new(&target)?.describe())
+        .mark_moved(&name)
         .context("the data was moved, but a server without --database would not notice")?;
     print(format_args!(
         "Moved {rows} rows. From now on, start the server with that URL in --database, and the same --data-dir.\n\

@@ -69,17 +69,26 @@ impl DataDir {
 
     /// A server on the stale file, or on a new one, would make devices drop their subscriptions.
     pub(crate) fn check_not_moved(&self) -> Result<()> {
-        let file = self.moved_file();
-        if file.exists() {
+        if let Some(target) = self.moved_to() {
             bail!(
-                "the data in {} was moved to {}; give its URL in --database. \
+                "the data in {} was moved to {target}; give its URL in --database. \
                  To use SQLite anyway, without what has happened since, delete {}",
                 self.path.display(),
-                files::read_text(&file).unwrap_or_default().trim(),
-                file.display()
+                self.moved_file().display()
             );
         }
         Ok(())
+    }
+
+    pub(crate) fn moved_to(&self) -> Option<String> {
+        let file = self.moved_file();
+        let read = || {
+            files::read_text(&file)
+                .unwrap_or_default()
+                .trim()
+                .to_owned()
+        };
+        file.exists().then(read)
     }
 
     fn moved_file(&self) -> PathBuf {

@@ -38,6 +38,7 @@ pub(crate) async fn run(Args { backup, storage }: Args) -> Result<()> {
         backup.canonicalize().ok() != folder.path().canonicalize().ok(),
         "the backup is the data folder itself; give the server's --data-dir"
     );
+    source.check_not_moved()?;
     let stage = stage(&source, &folder).await;
     let stage = stage.context("this backup cannot be used, so nothing was changed")?;
     let staged = DataDir::at(stage.path());
@@ -48,6 +49,10 @@ pub(crate) async fn run(Args { backup, storage }: Args) -> Result<()> {
     let before = Credentials::read(&target, &folder).await.ok();
     let kept = keep(&target, &storage).await;
     let kept = kept.context("cannot keep a copy of the present data, so nothing was changed")?;
+    if !matches!(target, Location::Sqlite(_)) {
+        // Nothing locks nodes out of Postgres, and keeping a copy takes a while.
+        ensure_stopped(&target, &storage).await?;
+    }
     restore_credentials(&source, &folder)?;
     match target {
         Location::Sqlite(_) => install_file(&staged, &folder)?,
