@@ -63,7 +63,8 @@ pub(super) async fn make_due(
         .int("expiry", |row| row.1)
         .int("since", |row| Some(row.2));
     let sql = "UPDATE bridges SET due_at = CASE WHEN floor_at > since THEN floor_at ELSE since END
-               FROM batch WHERE device = bridged AND (due_at IS NULL OR (lease IS NULL AND due_at >= expiry))";
+               FROM batch WHERE device = bridged AND (due_at IS NULL
+                   OR (lease IS NULL AND (due_at >= expiry OR (failures = 0 AND due_at > since))))";
     db.query_batch(sql, batch).await.map(drop)
 }
 

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use pushbell_protocol::{DeviceId, Dialect};
+use pushbell_protocol::{DeviceId, Dialect, Position};
 
 use super::sql::{self, LeaseRow, NextAttempt};
 use super::{ForwardOutcome, Route};
@@ -19,6 +19,8 @@ use crate::writer::Write;
 pub(super) const LEASE_MILLIS: i64 = 10_000;
 /// The wait after finding no message: expired ones count as waiting until the next expiry pass.
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
+/// The same wait if no message is new. After a downtime, expired ones may stay for long.
+const HELD_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(super) enum BridgeEdit {
     Reroute(Route),
@@ -153,6 +155,9 @@ async fn release(
     state: &mut BatchState,
 ) -> Result<bool, Error> {
     let after = |pause| Some(state.now.saturating_add(clock::millis(pause)));
+    let quiet_since = Position(state.now - clock::millis(HELD_INTERVAL));
+    let device = state.devices.get(&lease.device);
+    let is_quiet = device.is_some_and(|device| device.position < quiet_since);
     let mut next = match outcome {
         ForwardOutcome::Retry {
             failures,
@@ -164,7 +169,11 @@ async fn release(
             floor_at: after(least),
         },
         ForwardOutcome::Empty => NextAttempt {
-            due_at: after(EXPIRY_INTERVAL),
+            due_at: after(if is_quiet {
+                HELD_INTERVAL
+            } else {
+                EXPIRY_INTERVAL
+            }),
             ..NextAttempt::default()
         },
         _ => NextAttempt {
