@@ -76,7 +76,7 @@ impl Timeline {
                 end: now,
                 length: missed,
             });
-            merge_closest(&mut gaps);
+            limit_gaps(&mut gaps);
             jump = jump.or(Some(Jump::Ahead(missed)));
         }
         let timeline = Self {
@@ -153,14 +153,14 @@ fn take_back(gaps: &mut Vec<Gap>, mut amount: i64, now: i64) {
     gaps.retain(|gap| gap.length > 0);
 }
 
-/// Moving a gap to a later time can only put a deletion off.
-fn merge_closest(gaps: &mut Vec<Gap>) {
-    let uptime_after = |&index: &usize| {
+/// Moves one gap into the next. That puts off what was stored between the two, by the gap's length.
+fn limit_gaps(gaps: &mut Vec<Gap>) {
+    let cost = |&index: &usize| {
         let (gap, next) = (gaps[index], gaps[index + 1]);
-        next.end - next.length - gap.end
+        i128::from(next.end - next.length - gap.end) * i128::from(gap.length)
     };
     if gaps.len() > MAX_GAPS
-        && let Some(index) = (0..gaps.len() - 1).min_by_key(uptime_after)
+        && let Some(index) = (0..gaps.len() - 1).min_by_key(cost)
     {
         let earlier = gaps.remove(index);
         gaps[index].length += earlier.length;
@@ -194,6 +194,16 @@ mod tests {
         let old_message = later.deadline(START - HOUR, START + HOUR);
         assert_eq!(old_message, restarted.now + HOUR);
         assert_eq!(later.deadline(later.now, later.now + 1), later.now + 1);
+    }
+
+    #[test]
+    fn many_restarts_do_not_move_a_long_gap() {
+        let (restored, _) = Timeline::starting_at(START).advance(0, 0, START + 90 * DAY);
+        let mut timeline = restored.clone();
+        for _ in 0..100 {
+            timeline = timeline.advance(DAY, DAY, timeline.now + DAY + 60_000).0;
+        }
+        assert!(timeline.deadline(restored.now, restored.now) < restored.now + DAY);
     }
 
     #[test]
