@@ -3,10 +3,10 @@
 
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use pushbell_protocol::webpush::Payload;
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, MessageRef, Position};
-use tokio::time::sleep;
+use tokio::sync::{Notify, watch};
+use tokio::time::{sleep, timeout};
 
 use super::Store;
 use crate::db::Connection;
@@ -20,15 +20,22 @@ use crate::writer::{Activity, PlainWrite};
 const INTERVAL: Duration = Duration::from_secs(1);
 /// On SQLite a trial write syncs the disk. Between two, a write that changes nothing has to do.
 const TRIAL_INTERVAL_ON_SQLITE: Duration = Duration::from_secs(30);
-/// Longer than a probe's timeouts, so an older result means that the task has stopped.
-const OLDEST_RESULT: Duration = Duration::from_secs(15);
-/// How long a failed batch counts, unless a later batch stores a message.
-const FAILURE_COUNTS_FOR: Duration = Duration::from_secs(1);
+/// Longer than two probes' timeouts, so an older result means that the task has stopped.
+const OLDEST_RESULT: Duration = Duration::from_secs(20);
+/// While the verdict is bad, a check asks for a new probe and waits this long for it. So health is back
+/// as soon as the database is.
+const RECHECK_WAIT: Duration = Duration::from_millis(250);
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(50);
+/// On a full disk, a small trial may succeed while batches fail.
+const FULL_DISK_COUNTS_FOR: Duration = Duration::from_secs(5);
 const TRIAL_PAYLOAD: usize = 4_096;
 
-/// The last probe's result. `None` in a store that does not serve.
 #[derive(Default)]
-pub(super) struct Health(Mutex<Option<(Instant, Result<(), Error>)>>);
+pub(super) struct Health {
+    /// When the last probe began, and its result. `None` in a store that does not serve.
+    last: watch::Sender<Option<(Instant, Result<(), Error>)>>,
+    recheck: Notify,
+}
 
 impl Store {
     /// Fails if messages cannot be stored or read. In a cluster, the `LISTEN` connection must also be
@@ -44,16 +51,32 @@ impl Store {
     /// Like [`Store::check`], but passes at the store's bound, where devices must still get in to take
     /// their messages.
     pub async fn check_apart_from_bound(&self) -> Result<(), Error> {
-        let last = self.handle.shared.health.0.lock().clone();
-        match last {
-            Some((at, _)) if at.elapsed() > OLDEST_RESULT => return Err(Error::TimedOut),
-            Some((_, result)) => result?,
-            None => self.probe(Some(Probe::Permission)).await?,
+        let health = &self.handle.shared.health;
+        let mut probes = health.last.subscribe();
+        if probes.borrow().is_none() {
+            return self.probe(Some(Probe::Permission)).await;
         }
-        self.writer().check(FAILURE_COUNTS_FOR)?;
+        if self.verdict().is_err() {
+            health.recheck.notify_one();
+            let _ = timeout(RECHECK_WAIT, probes.changed()).await;
+        }
+        self.verdict()?;
         match self.space().is_disk_full() {
             true => Err(Error::from_text("the disk is full")),
             false => self.database().check_listener(),
+        }
+    }
+
+    fn verdict(&self) -> Result<(), Error> {
+        let last = self.handle.shared.health.last.borrow().clone();
+        let (probed_at, result) = last.ok_or(Error::Closed)?;
+        match self.writer().last_failure() {
+            Some((at, error)) if at >= probed_at => Err(error),
+            Some((at, error)) if error.is_disk_full() && at.elapsed() < FULL_DISK_COUNTS_FOR => {
+                Err(error)
+            }
+            _ if probed_at.elapsed() > OLDEST_RESULT => Err(Error::TimedOut),
+            _ => result,
         }
     }
 
@@ -74,21 +97,26 @@ impl Store {
 
 pub(crate) fn start(store: &Store) {
     // Opening has just used the database.
-    *store.handle.shared.health.0.lock() = Some((Instant::now(), Ok(())));
+    store
+        .handle
+        .shared
+        .health
+        .last
+        .send_replace(Some((Instant::now(), Ok(()))));
     store.spawn("health probe", keep_probing);
 }
 
 async fn keep_probing(store: Store) {
     let (mut before, mut was_well, mut tried_at) = (Activity::default(), true, None::<Instant>);
     loop {
-        let activity = store.activity();
+        let (start, activity) = (Instant::now(), store.activity());
         let is_in_doubt = !was_well || activity.failed_commits > before.failed_commits;
         let is_trial_due = store.database().is_shared()
             || tried_at.is_none_or(|at| at.elapsed() > TRIAL_INTERVAL_ON_SQLITE);
         let write = if activity.stored > before.stored && !is_in_doubt {
             None
         } else if is_in_doubt || is_trial_due {
-            tried_at = Some(Instant::now());
+            tried_at = Some(start);
             Some(Probe::Trial)
         } else {
             Some(Probe::Permission)
@@ -100,8 +128,10 @@ async fn keep_probing(store: Store) {
             _ => {}
         }
         (before, was_well) = (activity, result.is_ok());
-        *store.handle.shared.health.0.lock() = Some((Instant::now(), result));
-        sleep(INTERVAL).await;
+        let health = &store.handle.shared.health;
+        health.last.send_replace(Some((start, result)));
+        sleep(SHORTEST_INTERVAL).await;
+        let _ = timeout(INTERVAL - SHORTEST_INTERVAL, health.recheck.notified()).await;
     }
 }
 

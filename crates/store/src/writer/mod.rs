@@ -162,12 +162,11 @@ impl Writer {
         }
     }
 
-    /// Fails if the writer has stopped, or if the database has failed it within `period`.
-    pub(crate) fn check(&self, period: Duration) -> Result<(), Error> {
-        match &*self.context.last_failure.lock() {
-            _ if self.queue.is_closed() => Err(Error::Closed),
-            Some((at, error)) if at.elapsed() < period => Err(error.clone()),
-            _ => Ok(()),
+    /// When and why the writer last failed, unless it has stored a message since.
+    pub(crate) fn last_failure(&self) -> Option<(Instant, Error)> {
+        match self.queue.is_closed() {
+            true => Some((Instant::now(), Error::Closed)),
+            false => self.context.last_failure.lock().clone(),
         }
     }
 
