@@ -443,7 +443,9 @@ paths:
   /health: &readiness
     get:
       tags: [health]
-      summary: Whether it can write to its database
+      summary: Whether it can store and read messages
+      parameters:
+        - { name: ignore, in: query, description: Passes at the store's bound, schema: { enum: [bound] } }
       responses:
         "200": &health
           description: The verdict

@@ -131,10 +131,13 @@ fn register_activity(registry: &mut Registry, activity: &Activity) {
 
 fn register_space(registry: &mut Registry, space: Space) {
     let mut gauge = |name, help, value| registry.register(name, help, ConstGauge::new(value));
-    gauge("store_bytes", "Bytes in the whole store", space.used());
-    if let Some(bound) = space.bound() {
-        gauge("store_max_bytes", "The most that the store may hold", bound);
-    }
+    gauge(
+        "store_bytes",
+        "Bytes in the whole store",
+        space.used() as f64,
+    );
+    let bound = space.bound().map_or(f64::INFINITY, |bound| bound as f64);
+    gauge("store_max_bytes", "The most that the store may hold", bound);
 }
 
 fn register_refusals(registry: &mut Registry, state: &AdminState) {
