@@ -111,9 +111,10 @@ impl Single {
 
     async fn fill_disk(&self, duration: Duration) {
         let disk = self.disk.as_ref().unwrap();
-        block_in_place(|| disk.fill());
         let weigh = async |_| self.ballast.push([0; 5_000]).send().await.status;
         eventually("writes fail", async || {
+            // Each time, since the server may give space back.
+            block_in_place(|| disk.fill());
             join_all((0..10).map(weigh)).await.contains(&503)
         })
         .await;

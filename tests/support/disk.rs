@@ -88,7 +88,11 @@ impl Disk {
     }
 
     pub(crate) fn fill(&self) {
-        let mut filler = File::create(self.filler()).unwrap();
+        let mut filler = File::options()
+            .create(true)
+            .append(true)
+            .open(self.filler())
+            .unwrap();
         let block = vec![0; 1 << 20];
         let full = std::iter::repeat_with(|| filler.write_all(&block)).find_map(Result::err);
         assert_eq!(full.unwrap().kind(), ErrorKind::StorageFull);
