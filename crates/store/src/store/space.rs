@@ -15,6 +15,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const INTERVAL_WITHOUT_BOUND: Duration = Duration::from_secs(30);
 /// The pause is at least this many times as long as the measurement took.
 const PAUSE_FACTOR: u32 = 20;
+const WARNING_INTERVAL: Duration = Duration::from_secs(600);
 const FAILURES_BEFORE_WARNING: u64 = 3;
 const LEAST_WORTH_RELEASING: u64 = 1_000_000;
 /// Rebuilding a file blocks the writer, for well under a second at this size.
@@ -61,13 +62,13 @@ pub(crate) fn start(store: &Store) {
 }
 
 async fn watch(store: Store) {
-    let (mut last, mut failures) = (Space::default(), 0_u64);
+    let (mut warnings, mut failures) = (Warnings::default(), 0_u64);
     loop {
         let start = Instant::now();
         match store.measure_space().await {
             Ok(space) => {
-                warn_of_change(&last, &space);
-                (last, failures) = (space, 0);
+                warnings.check(space);
+                failures = 0;
             }
             Err(error) if failures == FAILURES_BEFORE_WARNING => {
                 tracing::warn!(%error, "cannot measure the store, so its bound goes by an old figure");
@@ -83,19 +84,29 @@ async fn watch(store: Store) {
     }
 }
 
-fn warn_of_change(last: &Space, space: &Space) {
-    let (used, bound) = (space.used(), space.bound());
-    if space.is_disk_full() && !last.is_disk_full() {
-        tracing::error!("the disk is full; pushes are refused until there is room");
-    } else if space.is_nearly_full() && !last.is_nearly_full() {
-        tracing::warn!(
-            used,
-            bound,
-            "the store is nearly full, so devices that hold much are refused more; \
-             free some disk, or raise --max-store-bytes"
-        );
-    } else if last.is_nearly_full() && !space.is_nearly_full() {
-        tracing::info!(used, bound, "the store has room again");
+/// Repeats each warning now and then, since a flood keeps the store just at the threshold.
+#[derive(Default)]
+struct Warnings {
+    disk_full: Option<Instant>,
+    nearly_full: Option<Instant>,
+}
+
+impl Warnings {
+    fn check(&mut self, space: Space) {
+        let is_due = |last: &mut Option<Instant>| {
+            last.take_if(|last| last.elapsed() > WARNING_INTERVAL);
+            last.is_none() && last.replace(Instant::now()).is_none()
+        };
+        if space.is_disk_full() && is_due(&mut self.disk_full) {
+            tracing::error!("the disk is full; pushes are refused until there is room");
+        } else if space.is_nearly_full() && is_due(&mut self.nearly_full) {
+            tracing::warn!(
+                used = space.used(),
+                bound = space.bound(),
+                "the store is nearly full, so devices that hold much are refused more; \
+                 free some disk, or raise --max-store-bytes"
+            );
+        }
     }
 }
 
