@@ -2,9 +2,9 @@
 
 mod inbox;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use pushbell_protocol::{DeviceId, Dialect};
 

@@ -1,5 +1,6 @@
-use std::collections::HashMap;
 use std::hash::Hash;
+
+use foldhash::HashMap;
 
 /// Rows of one table with their original values, so that only changed rows are written.
 pub(crate) struct TrackedRows<K, V>(HashMap<K, Versions<V>>);

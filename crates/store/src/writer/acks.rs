@@ -4,10 +4,10 @@
 //! Any other job on a device takes that device's acks with it, so on this node only a crash can
 //! show that they waited. Other nodes see the freed quota a little later.
 
-use std::collections::HashMap;
 use std::mem;
 use std::time::Duration;
 
+use foldhash::{HashMap, HashMapExt};
 use pushbell_protocol::{DeviceId, MessageRef, Position};
 use tokio::time::Instant;
 

@@ -1,7 +1,6 @@
 //! Takes one batch through its phases.
 
-use std::collections::HashMap;
-
+use foldhash::{HashMap, HashMapExt};
 use pushbell_protocol::DeviceId;
 
 use super::Context;

@@ -1,9 +1,9 @@
 //! Reads a batch's rows and writes them back, with one statement per table. A statement with no
 //! rows is not sent.
 
-use std::collections::{HashMap, HashSet};
 use std::mem;
 
+use foldhash::{HashMap, HashSet};
 use pushbell_protocol::ChannelId;
 use pushbell_protocol::receipt::ReceiptState;
 
