@@ -154,6 +154,10 @@ impl ChannelId {
 
     /// Accepts what any dialect allows.
     pub fn opaque(text: &str) -> Result<Self, InvalidChannelId> {
+        // Nearly every ID is short ASCII, which needs no decoding.
+        if (1..=100).contains(&text.len()) && text.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+            return Ok(Self(text.into()));
+        }
         if !(1..=100).contains(&text.chars().count()) {
             return Err(InvalidChannelId::Length);
         }

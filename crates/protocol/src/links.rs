@@ -140,7 +140,9 @@ impl Links {
     /// The ID by which both the sender and the device refer to a message. It seals the device ID,
     /// with the position as salt.
     pub fn message_id(&self, message: MessageRef) -> String {
-        let contents = Uuid::from(message.device).as_bytes().to_vec();
+        // With room for the tag.
+        let mut contents = Vec::with_capacity(32);
+        contents.extend(Uuid::from(message.device).as_bytes());
         self.keyring.seal(
             TokenFormat::Message,
             message.position.0.to_be_bytes(),

@@ -252,24 +252,29 @@ impl Open {
     }
 
     fn position_of_id(&self, message_id: &str) -> Option<Position> {
+        if let known @ Some(_) = self.window.position_of_recorded(message_id) {
+            return known;
+        }
         match self.links.open_message(message_id) {
             Some(message) => (message.device == self.device).then_some(message.position),
             None => self.window.position_of_imported(message_id),
         }
     }
 
-    fn notification(&self, message: &Message) -> ServerFrame {
+    fn notification(&mut self, message: &Message) -> ServerFrame {
         let Message {
             channel,
             position,
             payload,
             ..
         } = message;
-        let id = || {
-            self.links.message_id(MessageRef {
+        let mut id = || {
+            let id = self.links.message_id(MessageRef {
                 device: self.device,
                 position: *position,
-            })
+            });
+            self.window.record_id(*position, &id);
+            id
         };
         match (self.dialect, message.version) {
             (Dialect::SimplePush, Some(number)) => {

@@ -66,6 +66,8 @@ struct Unacked {
     slot: Option<String>,
     version: Option<u64>,
     imported_id: Option<Arc<str>>,
+    /// The end of the ID with which it was sent. Comparing that is much cheaper than opening the ID.
+    id_suffix: Option<[u8; 8]>,
     has_receipt: bool,
     due: Instant,
 }
@@ -282,6 +284,24 @@ impl Window {
             .map(|sent| sent.position)
     }
 
+    pub(super) fn record_id(&mut self, position: Position, id: &str) {
+        if let Some(sent) = self
+            .unacked
+            .iter_mut()
+            .rfind(|sent| sent.position == position)
+        {
+            sent.id_suffix = id.as_bytes().last_chunk().copied();
+        }
+    }
+
+    pub(super) fn position_of_recorded(&self, id: &str) -> Option<Position> {
+        let suffix = Some(*id.as_bytes().last_chunk()?);
+        let is_named = |sent: &&Unacked| sent.id_suffix == suffix;
+        self.awaiting_acks()
+            .find(is_named)
+            .map(|sent| sent.position)
+    }
+
     pub(super) fn position_of_imported(&self, id: &str) -> Option<Position> {
         let is_named = |sent: &&Unacked| sent.imported_id.as_deref() == Some(id);
         self.awaiting_acks()
@@ -355,6 +375,7 @@ impl Window {
             slot: message.slot.clone(),
             version: message.version,
             imported_id: message.imported_id.clone(),
+            id_suffix: None,
             has_receipt: message.has_receipt,
             due: now + self.retry,
         });
