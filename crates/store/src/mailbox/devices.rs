@@ -36,7 +36,8 @@ macro_rules! select_devices {
     ($rest:literal) => {
         concat!(
             "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at, node,
-                    connection, min_urgency, (SELECT count(*) FROM nodes WHERE nodes.id = node) AS node_is_alive ",
+                    connection, min_urgency,
+                    CASE WHEN node IS NULL THEN 0 ELSE (SELECT count(*) FROM nodes WHERE nodes.id = node) END AS node_is_alive ",
             $rest
         )
     };

@@ -120,7 +120,7 @@ impl CheckedOut {
         while let Some(row) = rows.next()? {
             let mut values = Vec::with_capacity(names.len());
             for index in 0..names.len() {
-                values.push(row.get(index)?);
+                values.push(Cell::read(row, index)?);
             }
             found.push(Row::Sqlite(Values {
                 values,
@@ -163,7 +163,33 @@ fn sibling(path: &Path, suffix: &str) -> PathBuf {
 /// A row that outlives its statement.
 pub(crate) struct Values {
     names: Arc<[Box<str>]>,
-    values: Vec<Value>,
+    values: Vec<Cell>,
+}
+
+/// Nearly every row has a UUID, which this holds without an allocation.
+enum Cell {
+    Uuid([u8; 16]),
+    Other(Value),
+}
+
+impl Cell {
+    fn read(row: &rusqlite::Row<'_>, index: usize) -> rusqlite::Result<Self> {
+        Ok(match row.get_ref(index)? {
+            ValueRef::Null => Self::Other(Value::Null),
+            ValueRef::Integer(number) => Self::Other(Value::Integer(number)),
+            ValueRef::Blob(bytes) => bytes
+                .try_into()
+                .map_or_else(|_| Self::Other(Value::Blob(bytes.into())), Self::Uuid),
+            _ => Self::Other(row.get(index)?),
+        })
+    }
+
+    fn as_value(&self) -> ValueRef<'_> {
+        match self {
+            Self::Uuid(bytes) => ValueRef::Blob(bytes),
+            Self::Other(value) => value.into(),
+        }
+    }
 }
 
 impl Values {
@@ -171,7 +197,7 @@ impl Values {
         let mut cells = self.names.iter().zip(&self.values);
         cells
             .find(|&(name, _)| **name == *column)
-            .and_then(|(_, value)| T::from_value(value.into()))
+            .and_then(|(_, cell)| T::from_value(cell.as_value()))
             .ok_or_else(|| corrupt(column))
     }
 }
