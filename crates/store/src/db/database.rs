@@ -2,8 +2,10 @@ use std::future::pending;
 use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{io, thread};
 
-use tokio::runtime::Handle;
+use tokio::runtime::{Builder, Handle};
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use super::schema::{self, Schema};
@@ -72,20 +74,26 @@ impl Database {
         timeout(ACQUIRE_TIMEOUT, check_out).await?
     }
 
-    /// All work that uses a [`Connection`] must run through this. On SQLite, the work runs on one
-    /// of `threads`, where it may block, and always completes: no timeout interrupts a statement.
-    pub(crate) async fn run<T: Send + 'static>(
-        &self,
-        threads: Handle,
-        work: impl AsyncFnOnce() -> T + Send + 'static,
-    ) -> T {
+    /// Spawns a task that keeps a [`Connection`] of its own. On SQLite it gets a thread, where it may block.
+    /// There it also never waits behind other tasks between two transactions.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> io::Result<()> {
+        if let Self::Postgres(_) = self {
+            tokio::spawn(task);
+            return Ok(());
+        }
+        let runtime = Builder::new_current_thread().enable_time().build()?;
+        let thread = thread::Builder::new().name("sqlite-writer".into());
+        thread.spawn(move || runtime.block_on(task)).map(drop)
+    }
+
+    /// On SQLite, the work runs on a thread where it may block, and always completes: no timeout
+    /// interrupts a statement.
+    async fn run<T: Send + 'static>(&self, work: impl AsyncFnOnce() -> T + Send + 'static) -> T {
         if let Self::Postgres(_) = self {
             return work().await;
         }
         let runtime = Handle::current();
-        let done = threads
-            .spawn_blocking(move || runtime.block_on(work()))
-            .await;
+        let done = spawn_blocking(move || runtime.block_on(work())).await;
         match done.map_err(|error| error.try_into_panic()) {
             Ok(value) => value,
             Err(Ok(panic)) => resume_unwind(panic),
@@ -127,7 +135,7 @@ impl Database {
             _ => READ_TIMEOUT,
         };
         // Boxed, so that a caller that seldom reads keeps a small future.
-        Box::pin(timeout(limit, self.run(Handle::current(), whole))).await?
+        Box::pin(timeout(limit, self.run(whole))).await?
     }
 
     /// Checkpoints SQLite's write-ahead log in the background, so the writer seldom has to.

@@ -9,7 +9,6 @@ mod postgres;
 pub(crate) mod schema;
 pub(crate) mod settings;
 mod sqlite;
-mod thread;
 mod usage;
 
 pub(crate) use batch::Batch;
@@ -18,5 +17,4 @@ pub(crate) use database::Database;
 pub(crate) use permits::{CONNECTIONS, Purpose};
 pub(crate) use postgres::{Listener, STALE_TIMEOUT};
 pub(crate) use sqlite::{Access, connect as connect_to_sqlite};
-pub(crate) use thread::BlockingThread;
 pub(crate) use usage::Usage;

@@ -91,7 +91,7 @@ impl Store {
             features.clone(),
             limits,
             tasks.restarts.clone(),
-        );
+        )?;
         let membership = node.map(|id| {
             Arc::new(Membership {
                 id,

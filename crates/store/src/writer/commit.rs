@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::job::Job;
 use super::{Context, transaction};
-use crate::db::{BlockingThread, Connection, Database, Purpose, STALE_TIMEOUT};
+use crate::db::{Connection, Database, Purpose, STALE_TIMEOUT};
 use crate::error::Error;
 use crate::mailbox::{Changes, devices};
 
@@ -26,7 +26,6 @@ pub(super) struct Committer {
     context: Arc<Context>,
     connection: Option<Connection>,
     lock_timeout: Duration,
-    thread: BlockingThread,
 }
 
 pub(super) struct CommitFailure {
@@ -50,7 +49,6 @@ impl Committer {
             context,
             connection: None,
             lock_timeout: SHORTEST_LOCK_TIMEOUT,
-            thread: BlockingThread::new("sqlite-writer"),
         }
     }
 
@@ -61,16 +59,13 @@ impl Committer {
             has_begun: false,
             changes: None,
         };
-        let (context, lock_timeout, start) =
-            (self.context.clone(), self.lock_timeout, Instant::now());
-        let work = async move || {
-            // A panic fails this batch only, and its jobs are still there to be answered.
-            let caught = AssertUnwindSafe(attempt.run(&context, lock_timeout)).catch_unwind();
-            let caught = caught.map(|result| result.unwrap_or_else(|_| Err(Error::panicked())));
-            let result = timeout(TRANSACTION_TIMEOUT, caught).await;
-            (attempt, result.unwrap_or(Err(Error::TimedOut)))
-        };
-        let (attempt, result) = self.context.database.run(self.thread.handle(), work).await;
+        let start = Instant::now();
+        // A panic fails this batch only, and its jobs are still there to be answered.
+        let caught = AssertUnwindSafe(attempt.run(&self.context, self.lock_timeout)).catch_unwind();
+        let caught = caught.map(|result| result.unwrap_or_else(|_| Err(Error::panicked())));
+        let result = timeout(TRANSACTION_TIMEOUT, caught)
+            .await
+            .unwrap_or(Err(Error::TimedOut));
         (*jobs, self.connection) = (attempt.jobs, attempt.connection);
 
         let Err(error) = result else {

@@ -93,7 +93,7 @@ impl Writer {
         features: Arc<Features>,
         limits: Limits,
         restarts: Restarts,
-    ) -> Self {
+    ) -> Result<Self, Error> {
         let (queue, jobs) = mpsc::channel(QUEUE_CAPACITY);
         let context = Arc::new(Context {
             database,
@@ -111,8 +111,9 @@ impl Writer {
             blocked: BlockedDevices::default(),
             pending_jobs: AtomicUsize::new(0),
         });
-        tokio::spawn(Task::new(context.clone(), jobs).run_supervised());
-        Self { queue, context }
+        let task = Task::new(context.clone(), jobs);
+        context.database.spawn(task.run_supervised())?;
+        Ok(Self { queue, context })
     }
 
     /// Queues a write and waits for its commit.
@@ -252,6 +253,7 @@ mod tests {
             Limits::default(),
             Restarts::default(),
         )
+        .unwrap()
     }
 
     #[tokio::test]

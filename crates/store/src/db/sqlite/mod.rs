@@ -1,5 +1,5 @@
 //! Connections to SQLite. Their calls block, so they are used only inside
-//! [`Database::run`](super::Database::run).
+//! [`Database::with_connection`](super::Database::with_connection) and [`Database::spawn`](super::Database::spawn).
 //!
 //! sqlx is used only for migrations. It passes each statement and each row between threads, which
 //! costs more than the statement itself.
