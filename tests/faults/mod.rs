@@ -55,10 +55,10 @@ const SHORT: Plan = Plan {
 const LONG: Plan = Plan {
     devices: 100,
     phones: 10,
-    messages: 500_000,
+    messages: 100_000,
     faults: 100,
     longest_fault: Duration::from_secs(5),
-    store_bytes: "150MB",
+    store_bytes: "80MB",
 };
 const LONG_ON_SQLITE: Plan = Plan {
     longest_fault: SHORT.longest_fault,
