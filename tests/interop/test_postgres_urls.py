@@ -59,7 +59,8 @@ def attempt(world, url, **variables):
     """Returns what Pushbell and psql make of it."""
     url = "postgres://" + url.format(**world.ports)
     environment = {"PATH": os.environ["PATH"], "HOME": str(world.folder), **variables}
-    ours = run_pushbell(world.folder, "app", "list", "--database", url, env=environment)
+    # A command that writes, as the server does.
+    ours = run_pushbell(world.folder, "recovery", "stop", "--database", url, env=environment)
     psql = ["psql", "--no-password", url, "-c", "SELECT"]
     options = {"cwd": world.folder, "env": environment, "capture_output": True, "timeout": 60}
     return ours, subprocess.run(psql, check=False, **options)

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use pushbell_postgres::Connector;
-use pushbell_store::{Keys, LocalKeys, Location, OpenError, transfer};
+use pushbell_store::{Keys, LocalKeys, Location, OpenError, Store, transfer};
 
 use crate::data_dir::DataDir;
 use crate::files;
@@ -41,7 +41,8 @@ pub(crate) async fn run(Args { target, storage }: Args) -> Result<()> {
         "{} is not an empty folder, and a backup overwrites nothing",
         target.display()
     );
-    let store = storage.inspect().await?;
+    let store = Store::inspect(&storage.existing_location()?).await;
+    let store = store.with_context(|| storage.cannot_open())?;
     let (keys, leaves_a_key_out) = match store.read_keys(&storage.local_keys()?).await {
         // Before the first start, no key has sealed anything.
         Err(OpenError::MissingKey(sealing)) => (None, !sealing.is_empty()),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use pushbell_store::{LocalKeys, Location, Store};
+use pushbell_store::{LocalKeys, Location, OpenError, Store};
 
 use crate::data_dir::DataDir;
 use crate::terminal::note;
@@ -112,11 +112,13 @@ impl StorageArgs {
             .with_context(|| self.cannot_open())
     }
 
-    /// Like [`StorageArgs::administer`], for a command that only reads. It migrates nothing.
+    /// Like [`StorageArgs::administer`], for a command that only reads. It migrates no existing schema.
     pub(crate) async fn inspect(&self) -> Result<Store> {
-        Store::inspect(&self.existing_location()?)
-            .await
-            .with_context(|| self.cannot_open())
+        match Store::inspect(&self.existing_location()?).await {
+            // Scripts may list things before the first start.
+            Err(OpenError::NoSchema) => self.administer().await,
+            store => store.with_context(|| self.cannot_open()),
+        }
     }
 
     /// The error for a database that cannot be opened. It names the flags to check.
