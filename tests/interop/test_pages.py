@@ -124,6 +124,8 @@ def test_the_dashboard_shows_looks_up_and_blocks(pushbell, firefox):
     pushbell.administer("app", "create", "trains")
     page.shows("#stored-note", "1 since the start")
     page.shows("#backlog", "1")
+    assert page.text("#store").endswith(("bytes", "kB", "MB"))
+    assert page.text("#store-note").startswith(("of ", "no bound"))
     page.shows("#refusals", "TTL")
     page.shows("#apps", "trains")
     page.shows("#nodes", "this one")
