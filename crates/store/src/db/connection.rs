@@ -90,9 +90,9 @@ impl Connection {
         self.on_sqlite(sqlite::CheckedOut::rebuild)
     }
 
-    /// Empties SQLite's log, if it can. Not for use in a transaction.
-    pub(crate) fn truncate_log(&mut self) -> Result<(), Error> {
-        self.on_sqlite(|checked_out| checked_out.truncate_log().map(drop))
+    /// Empties SQLite's log, and returns whether it could. Not for use in a transaction.
+    pub(crate) fn truncate_log(&mut self) -> Result<bool, Error> {
+        self.on_sqlite(sqlite::CheckedOut::truncate_log)
     }
 
     fn on_sqlite<T: Default>(

@@ -111,26 +111,36 @@ impl Warnings {
 }
 
 async fn shrink_file(store: &Store) -> Result<(), Error> {
-    let Usage { used, unused, .. } = store.usage().await?;
-    if unused < (used / 4).max(LEAST_WORTH_RELEASING) {
+    let usage = store.usage().await?;
+    if usage.unused < (usage.used / 4).max(LEAST_WORTH_RELEASING) {
         return Ok(());
     }
-    let mut can_release = false;
-    while store.writer().write(ReleasePages).await? {
-        can_release = true;
+    release_free_pages(store, usage).await?;
+    // Any read or write at that moment keeps the log from being emptied.
+    while !truncate_log(store).await? {
+        sleep(INTERVAL).await;
     }
-    let finish = async move |db: &mut Connection| {
-        if !can_release {
-            if used > LARGEST_REBUILD.min(unused) {
-                // Failing makes the pauses between attempts longer.
-                return Err(Error::from_text("the file is too large to rebuild"));
-            }
-            db.rebuild_file()?;
-        }
-        db.truncate_log()
-    };
+    Ok(())
+}
+
+async fn release_free_pages(store: &Store, usage: Usage) -> Result<(), Error> {
+    if store.writer().write(ReleasePages).await? {
+        while store.writer().write(ReleasePages).await? {}
+        return Ok(());
+    }
+    if usage.used > LARGEST_REBUILD.min(usage.unused) {
+        // Failing makes the pauses between attempts longer.
+        return Err(Error::from_text("the file is too large to rebuild"));
+    }
+    let rebuild = async |db: &mut Connection| db.rebuild_file();
     let database = store.database();
-    database.with_connection_for(Purpose::Slow, finish).await
+    database.with_connection_for(Purpose::Slow, rebuild).await
+}
+
+async fn truncate_log(store: &Store) -> Result<bool, Error> {
+    let truncate = async |db: &mut Connection| db.truncate_log();
+    let database = store.database();
+    database.with_connection_for(Purpose::Slow, truncate).await
 }
 
 struct ReleasePages;

@@ -1,5 +1,6 @@
 //! What a stranger has left behind goes away again.
 
+use std::iter::Sum;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -57,4 +58,32 @@ async fn a_file_from_an_earlier_release_shrinks_too() {
     eventually("it has shrunk", async || pages().await < 100).await;
     assert_eq!(fixture.waiting(&other).await, ["kept"]);
     assert_eq!(fixture.problems().await, [""; 0]);
+}
+
+#[tokio::test]
+async fn a_reader_only_puts_off_the_shrinking() {
+    let fixture = Fixture::open(Backend::Sqlite).await;
+    let Location::Sqlite(path) = &fixture.location else {
+        unreachable!()
+    };
+    let (mailbox, flooded) = fixture.device(WebPush, "flooded").await;
+    let text = "x".repeat(5_000);
+    join_all((0..1_000).map(|_| fixture.push(message(&flooded, &text)))).await;
+    let files = [path.clone(), path.with_extension("db-wal")];
+    let size = || u64::sum(files.iter().map(|file| file.metadata().unwrap().len()));
+    let reader = rusqlite::Connection::open(path).unwrap();
+    reader.execute_batch("BEGIN").unwrap();
+    let count = |row: &rusqlite::Row| row.get::<_, i64>(0);
+    let seen = reader.query_row("SELECT count(*) FROM messages", [], count);
+    assert_eq!(seen, Ok(1_000));
+
+    mailbox.unregister(&flooded.channel).await.unwrap();
+    eventually("the pages are released", async || {
+        fixture.sql("PRAGMA page_count").await < Some(100)
+    })
+    .await;
+    assert!(size() > 4_000_000);
+    drop(reader);
+
+    eventually("the files have shrunk", async || size() < 1_000_000).await;
 }
