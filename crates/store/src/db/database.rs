@@ -8,13 +8,12 @@ use tokio::runtime::{Builder, Handle};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
+use super::permits::ACQUIRE_TIMEOUT;
 use super::schema::{self, Schema};
 use super::{Connection, Listener, Purpose, migrations, postgres, sqlite};
 use crate::error::{Error, OpenError};
 use crate::options::Location;
 
-/// The longest wait for a connection or a lock.
-pub(super) const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
 /// SQLite checks its whole file in one statement.
 const SLOW_TIMEOUT: Duration = Duration::from_secs(3_600);

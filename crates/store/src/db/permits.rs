@@ -2,12 +2,15 @@
 //! hints.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::error::Error;
 
 pub(crate) const CONNECTIONS: u32 = 5;
+/// The longest wait for a connection or a lock.
+pub(super) const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy)]
 pub(crate) enum Purpose {

@@ -19,8 +19,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 use uuid::Uuid;
 
-use super::database::ACQUIRE_TIMEOUT;
-use super::permits::{Permits, Purpose};
+use super::permits::{ACQUIRE_TIMEOUT, Permits, Purpose};
 use super::{Row, corrupt};
 use crate::error::{Error, OpenError};
 
