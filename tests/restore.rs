@@ -229,6 +229,23 @@ async fn after_a_move_the_stale_file_is_used_only_on_purpose() {
 }
 
 #[tokio::test]
+async fn a_start_that_forgets_its_postgres_is_refused() {
+    let Some(database) = Postgres::create().await else {
+        return;
+    };
+    let mut server = Server::on(Backend::Postgres(database)).await;
+    let (mut browser, _) = server.subscriber().await;
+    server.process.kill();
+
+    let error = Process::error(&mut pushbell(server.folder(), &["serve"])).await;
+
+    assert_contains(&error, "is in Postgres; give its URL in --database");
+    assert!(!server.data_file("pushbell.db").exists());
+    server.kill_and_restart().await;
+    browser.reconnect().await;
+}
+
+#[tokio::test]
 async fn a_backup_that_is_the_source_of_a_move_stays_untouched() {
     let Some(database) = Postgres::create().await else {
         return;

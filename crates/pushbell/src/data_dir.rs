@@ -67,12 +67,20 @@ impl DataDir {
         files::write_private(&self.moved_file(), &format!("{target}\n"))
     }
 
+    /// Marks a folder that has only ever been used with Postgres, in case `--database` is forgotten.
+    pub(crate) fn mark_if_without_database(&self) -> Result<()> {
+        match self.database().exists() || self.moved_file().exists() {
+            true => Ok(()),
+            false => self.mark_moved("Postgres"),
+        }
+    }
+
     /// A server on the stale file, or on a new one, would make devices drop their subscriptions.
     pub(crate) fn check_not_moved(&self) -> Result<()> {
         if let Some(target) = self.moved_to() {
             bail!(
-                "the data in {} was moved to {target}; give its URL in --database. \
-                 To use SQLite anyway, without what has happened since, delete {}",
+                "the data of {} is in {target}; give its URL in --database. \
+                 To use SQLite anyway, without what is there, delete {}",
                 self.path.display(),
                 self.moved_file().display()
             );
