@@ -192,3 +192,34 @@ async fn one_node_s_wrong_clock_deletes_hides_and_refuses_nothing() {
         }
     }
 }
+
+#[tokio::test]
+async fn time_with_only_endpoint_nodes_does_not_count_as_absence() {
+    let Some(database) = Postgres::create().await else {
+        return;
+    };
+    let mut server = Server::on(Backend::Postgres(database)).await;
+    let (_, abandoned) = absent_subscriber(&server).await;
+    let (long_ago, longer) = (90 * DAY, 62 * DAY);
+    server
+        .sql(&format!("UPDATE devices SET seen_at = seen_at - {longer}"))
+        .await;
+    let (mut browser, _) = absent_subscriber(&server).await;
+    assert!(server.process.terminate().await.success());
+    // The last node for devices stopped 90 days ago, while the timeline has had no gap.
+    server
+        .sql(&format!(
+            "UPDATE devices SET seen_at = seen_at - {long_ago};
+             UPDATE settings SET value = (split_part(value, ' ', 1)::bigint - {long_ago}) || ' 0'
+             WHERE name = 'device_timeline'"
+        ))
+        .await;
+
+    server.restart_with(&["--role", "endpoint"]).await;
+    server.process.says("--device-expiry devices=1\n").await;
+    abandoned.push("").send().await.is(410);
+    server.kill_and_restart().await;
+
+    browser.reconnect().await;
+    assert_eq!(browser.take().await.text(), "kept");
+}

@@ -108,6 +108,9 @@ async fn start(
         let waking = pushbell_wakeup::keep_waking(store.clone(), carriers, args.wakeup_attempts);
         supervisor.spawn("wake-ups", waking);
     }
+    if args.role != role::Role::Endpoint {
+        supervisor.spawn("device uptime", store.clone().record_device_uptime());
+    }
     supervisor.spawn("scheduled pushes", store.clone().run_schedule());
     supervisor.spawn(
         "key refresh",

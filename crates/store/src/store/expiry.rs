@@ -170,6 +170,7 @@ async fn expire_devices(store: &Store) -> Result<(), Error> {
 }
 
 async fn forget_absent_devices(store: &Store, forgotten: &mut usize) -> Result<(), Error> {
+    let cutoff = store.device_cutoff(store.limits().longest_unseen()).await?;
     let mut after = DeviceId::FIRST;
     loop {
         let scan = async move |db: &mut _| devices::scan(db, after, SLICE).await;
@@ -178,8 +179,6 @@ async fn forget_absent_devices(store: &Store, forgotten: &mut usize) -> Result<(
             return Ok(());
         };
         after = last;
-        let timeline = store.clock().timeline();
-        let cutoff = timeline.cutoff(store.limits().longest_unseen());
         slice.retain(|&(id, device)| device.seen_at < cutoff && !store.writer().is_blocked(id));
         for absent in slice.chunks(DEVICES_PER_WRITE) {
             let expire = ExpireDevices {

@@ -15,9 +15,9 @@ use crate::writer::Write;
 const SETTING: &str = "timeline";
 const READ_INTERVAL: Duration = Duration::from_secs(1);
 /// Seldom, so that an idle server hardly writes to its disk.
-const SAVE_INTERVAL: Duration = Duration::from_secs(30);
+pub(super) const SAVE_INTERVAL: Duration = Duration::from_secs(30);
 /// If no node has saved the timeline for longer, the service counts as down.
-const LONGEST_UNSAVED: Duration = Duration::from_secs(60);
+pub(super) const LONGEST_UNSAVED: Duration = Duration::from_secs(60);
 /// A node whose clock is this close to Postgres's uses its own, which it can read more exactly.
 const LARGEST_SKEW: i64 = 2_000;
 /// A shorter gap is an ordinary restart.
