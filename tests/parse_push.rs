@@ -323,6 +323,37 @@ async fn a_local_push_time_follows_each_time_zone(backend: Backend) {
     }
 }
 
+#[tokio::test]
+async fn a_clock_that_is_ahead_drops_no_scheduled_push_as_expired() {
+    let Some(clock) = Clock::find() else { return };
+    let mut server = AppServer::under(&clock.launcher(), Backend::Sqlite, &[]).await;
+    server.install("lamp", json!({ "timeZone": "UTC" })).await;
+    let tomorrow = iso(86_400 - 60);
+    for (text, time) in [
+        ("fixed", &*tomorrow),
+        ("local", tomorrow.trim_end_matches('Z')),
+    ] {
+        let push = json!({ "where": {}, "push_time": time, "expiration_interval": 3_600 });
+        send(&server, text, push).await;
+    }
+
+    clock.set_days_ahead(90);
+    server.kill_and_restart().await;
+    let mut thing = server.reconnect("lamp", Value::Null).await;
+    // Once this has arrived, the schedule has run with the wrong clock.
+    let later = json!({ "where": {}, "push_time": iso(90 * 86_400 + 3) });
+    send(&server, "later", later).await;
+    assert_eq!(thing.alert().await, "later");
+
+    clock.set_days_ahead(1);
+    server.kill_and_restart().await;
+    let mut thing = server.reconnect("lamp", Value::Null).await;
+    let mut alerts = Vec::new();
+    while !(alerts.contains(&json!("fixed")) && alerts.contains(&json!("local"))) {
+        alerts.push(json!(thing.alert().await));
+    }
+}
+
 async fn a_full_installation_is_skipped_and_counted(backend: Backend) {
     let server = AppServer::with(backend, &["--max-channel-messages", "1"]).await;
     server.install("full", json!({})).await;

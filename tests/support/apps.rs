@@ -66,7 +66,12 @@ impl AppServer {
     }
 
     pub(crate) async fn with(backend: Backend, flags: &[&str]) -> Self {
-        Self::launch(backend, flags, None).await
+        Self::under(&[], backend, flags).await
+    }
+
+    /// `launcher` is as for [`Server::under`].
+    pub(crate) async fn under(launcher: &[String], backend: Backend, flags: &[&str]) -> Self {
+        Self::launch(launcher, backend, flags, None).await
     }
 
     /// Another node on the same Postgres.
@@ -75,6 +80,7 @@ impl AppServer {
             unreachable!()
         };
         Self::launch(
+            &[],
             Backend::Sqlite,
             &["--database", database.url().as_str()],
             Some(self.app.clone()),
@@ -82,7 +88,12 @@ impl AppServer {
         .await
     }
 
-    async fn launch(backend: Backend, flags: &[&str], app: Option<App>) -> Self {
+    async fn launch(
+        launcher: &[String],
+        backend: Backend,
+        flags: &[&str],
+        app: Option<App>,
+    ) -> Self {
         let ports = [(); 3].map(|()| Port::reserve());
         let [ppns, apns, feedback] = ports.each_ref().map(|port| port.address().to_string());
         let listeners = [
@@ -93,7 +104,7 @@ impl AppServer {
             "--feedback-listen",
             &feedback,
         ];
-        let server = Server::with(backend, &[&listeners, flags].concat()).await;
+        let server = Server::under(launcher, backend, &[&listeners, flags].concat()).await;
         let app = match app {
             Some(app) => app,
             None => App::create(&server, "trains", &[]).await,

@@ -93,9 +93,9 @@ impl PushRequest {
         self.timing.ttl_for(to, round, now)
     }
 
-    /// If `round` is the push's last, the time after which it reaches no installation.
-    pub fn expiry_of_last_round(&self, round: i64) -> Option<i64> {
-        self.timing.expiry_of_last_round(round)
+    /// For a scheduled push, the time after which no round reaches any installation.
+    pub fn last_expiry(&self) -> Option<i64> {
+        self.timing.last_expiry()
     }
 
     /// The former name of [`PushRequest::ttl_for`].

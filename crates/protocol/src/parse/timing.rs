@@ -50,6 +50,14 @@ impl PushTime {
             .or_else(|| text.parse().ok().map(Self::Local))
     }
 
+    /// When it has come in every time zone.
+    fn latest(self) -> i64 {
+        match self {
+            Self::Fixed(time) => time,
+            Self::Local(_) => self.in_zone(&TimeZone::UTC).saturating_add(12 * HOUR),
+        }
+    }
+
     fn in_zone(self, zone: &TimeZone) -> i64 {
         match self {
             Self::Fixed(time) => time,
@@ -72,16 +80,14 @@ impl Timing {
         let local @ PushTime::Local(_) = self.start? else {
             return None;
         };
-        let last = local.in_zone(&TimeZone::UTC).saturating_add(12 * HOUR);
-        (round < last).then(|| round + ZONE_STEP)
+        (round < local.latest()).then(|| round + ZONE_STEP)
     }
 
-    pub(super) fn expiry_of_last_round(self, round: i64) -> Option<i64> {
-        match self.expiry.filter(|_| self.round_after(round).is_none())? {
+    pub(super) fn last_expiry(self) -> Option<i64> {
+        match self.expiry? {
             PushExpiry::After(0) => None,
-            PushExpiry::After(interval) => Some(round.saturating_add(interval)),
-            PushExpiry::At(PushTime::Fixed(time)) => Some(time),
-            PushExpiry::At(local) => Some(local.in_zone(&TimeZone::UTC).saturating_add(12 * HOUR)),
+            PushExpiry::After(interval) => Some(self.start?.latest().saturating_add(interval)),
+            PushExpiry::At(time) => Some(time.latest()),
         }
     }
 

@@ -81,7 +81,7 @@ impl Store {
         let request = &request.map_err(|_| corrupt("scheduled push"))?;
         let timeline = self.clock().timeline();
         // Sending an expired push would delete it, and the clock may be wrong.
-        if let Some(expiry) = request.expiry_of_last_round(from.round)
+        if let Some(expiry) = request.last_expiry()
             && (expiry..timeline.latest_deadline(expiry)).contains(&timeline.now)
         {
             return Ok(false);
