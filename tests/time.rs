@@ -223,3 +223,31 @@ async fn time_with_only_endpoint_nodes_does_not_count_as_absence() {
     browser.reconnect().await;
     assert_eq!(browser.take().await.text(), "kept");
 }
+
+#[tokio::test]
+async fn a_wrong_clock_on_postgres_s_machine_deletes_nothing() {
+    let Some(clock) = Clock::find() else { return };
+    let Some(postgres) = clock.postgres() else {
+        return;
+    };
+    let url = postgres.url();
+    let flags = [ADMIN, &["--database", url.as_str()]].concat();
+    let mut server = Server::with(Backend::Sqlite, &flags).await;
+    let (mut browser, _) = absent_subscriber(&server).await;
+    let set_clock = |days| {
+        postgres.crash();
+        clock.set_days_ahead(days);
+        postgres.restart();
+    };
+
+    set_clock(90);
+    server.process.says("the clock has jumped ahead").await;
+    server.kill_and_restart().await;
+    expire_a_message(&server).await;
+    set_clock(0);
+    server.process.says("the clock has been set back").await;
+
+    server.kill_and_restart().await;
+    browser.reconnect().await;
+    assert_eq!(browser.take().await.text(), "kept");
+}

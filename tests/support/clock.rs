@@ -1,6 +1,8 @@
-use std::fs;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
+use pushbell_testkit::PostgresServer;
 use tempfile::TempDir;
 
 use super::{Backend, Server};
@@ -40,13 +42,25 @@ impl Clock {
 
     /// A command that runs its further arguments with this clock.
     pub(crate) fn launcher(&self) -> Vec<String> {
-        vec![
-            "/usr/bin/env".to_owned(),
-            format!("LD_PRELOAD={}", self.library.display()),
-            format!("FAKETIME_TIMESTAMP_FILE={}", self.file().display()),
-            "FAKETIME_CACHE_DURATION=1".to_owned(),
-            "FAKETIME_DONT_FAKE_MONOTONIC=1".to_owned(),
-            "FAKETIME_DISABLE_SHM=1".to_owned(),
+        let settings = self
+            .variables()
+            .map(|(name, value)| format!("{name}={value}"));
+        [&["/usr/bin/env".to_owned()][..], &settings].concat()
+    }
+
+    pub(crate) fn postgres(&self) -> Option<PostgresServer> {
+        // It runs as another user.
+        fs::set_permissions(&self.folder, Permissions::from_mode(0o755)).unwrap();
+        PostgresServer::with_environment(&self.variables())
+    }
+
+    fn variables(&self) -> [(&str, String); 5] {
+        [
+            ("LD_PRELOAD", self.library.display().to_string()),
+            ("FAKETIME_TIMESTAMP_FILE", self.file().display().to_string()),
+            ("FAKETIME_CACHE_DURATION", "1".to_owned()),
+            ("FAKETIME_DONT_FAKE_MONOTONIC", "1".to_owned()),
+            ("FAKETIME_DISABLE_SHM", "1".to_owned()),
         ]
     }
 

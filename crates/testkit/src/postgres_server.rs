@@ -38,6 +38,11 @@ pub struct PostgresServer {
 impl PostgresServer {
     /// Starts a server, or returns `None` on a machine with no Postgres.
     pub fn start() -> Option<Self> {
+        Self::with_environment(&[])
+    }
+
+    /// Like [`PostgresServer::start`], with further variables in the server's environment.
+    pub fn with_environment(variables: &[(&str, String)]) -> Option<Self> {
         let Some(programs) = find_programs() else {
             skip("Postgres", "there is no initdb");
             return None;
@@ -72,6 +77,7 @@ impl PostgresServer {
             .args(["-c", SUPERVISOR, "sh"])
             .args([&programs, &folder])
             .arg(port.address().port().to_string())
+            .envs(variables.iter().cloned())
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::null())
