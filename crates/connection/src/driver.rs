@@ -25,7 +25,8 @@ pub(crate) const SEND_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long an ending session listens for acks that are already on their way.
 const LAST_ACKS_TIMEOUT: Duration = Duration::from_millis(50);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
-/// The most frames to read before a timeout: more than a window's 1,000 acks, yet a flood cannot put it off.
+/// The most frames to read before handling a timeout. It covers a full window's 1,000 acks, but stops a
+/// flood of frames from delaying the timeout for ever.
 const MAX_CATCH_UP_FRAMES: usize = 1_024;
 
 type Socket = socket::Socket<TokioIo<Upgraded>>;
@@ -36,7 +37,7 @@ type SessionEnd = Option<Close>;
 struct Driver {
     socket: Socket,
     context: Arc<Context>,
-    /// Limited as the device's address is.
+    /// Carries the creation limit of the device's IP address.
     store: Store,
     dialect: Dialect,
     session: Session,

@@ -14,7 +14,7 @@ const UNIT: usize = 1_024;
 pub struct InputBudget {
     limit: usize,
     total: AtomicUsize,
-    /// By address.
+    /// Keyed by each account's memory address.
     accounts: Mutex<HashMap<usize, Weak<Account>>>,
 }
 
@@ -121,7 +121,8 @@ impl InputAccount {
 }
 
 impl InputShare {
-    /// Reports that what the transport has read has turned into `bytes` more of this request.
+    /// Adds `bytes` to this request's share. They replace the bytes that the transport has counted for the
+    /// connection so far.
     pub fn add(&mut self, bytes: usize) {
         self.bytes += bytes;
         self.account.change(|state| {

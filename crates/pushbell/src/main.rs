@@ -132,7 +132,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Import(command) => import::run(*command).await,
         Command::Broadcast(command) => broadcast::run(command).await,
         Command::Completions { shell } => {
-            // It would panic on a closed pipe.
+            // Buffered, because `generate` panics if it writes to a closed pipe.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "pushbell", &mut script);
             Ok(io::stdout().write_all(&script)?)

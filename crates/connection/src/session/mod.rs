@@ -202,7 +202,7 @@ impl Session {
                     return Err(Close::HelloExpected);
                 };
                 out.push_back(Effect::Open(self.resume_request(&hello)?));
-                // The list may be long, and the store may be slow.
+                // Free the channel list now: it may be long, and the hello is kept until the store answers.
                 hello.channels = Ok(None);
                 self.state = State::Opening {
                     until,

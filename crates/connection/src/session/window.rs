@@ -29,7 +29,8 @@ pub(super) struct Window {
     /// The mailbox's last position, according to the notices so far.
     newest: Position,
     unacked: Vec<Unacked>,
-    /// The last messages whose turns have ended. Their acks still count.
+    /// The latest unacked messages that were taken out of a stalled window to make room for other channels.
+    /// Acks for them are still accepted.
     set_aside: Vec<Unacked>,
     flow: Flow,
     /// Channels that had no capacity when the cursor reached their next message, each with a cursor of its

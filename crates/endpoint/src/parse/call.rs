@@ -23,7 +23,7 @@ const KEYS: [(&str, &str); 4] = [
 
 /// A request that is authenticated with one of an app's keys.
 pub(super) struct ParseCall {
-    /// Limited as the caller's address is.
+    /// Carries the creation limit of the caller's IP address.
     pub(super) store: Store,
     pub(super) app: Arc<App>,
     pub(super) role: Role,

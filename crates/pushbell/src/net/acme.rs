@@ -234,7 +234,8 @@ impl Acme {
 fn challenge_certificate(domain: &str, digest: &[u8]) -> Result<CertifiedKey> {
     let (key, mut params) = (new_key()?, CertificateParams::new([domain.to_owned()])?);
     params.custom_extensions = vec![CustomExtension::new_acme_identifier(digest)];
-    // Unchecked, since rustls refuses to read a certificate with that critical extension.
+    // The key is not checked against the certificate, since rustls refuses to read a certificate with the
+    // critical acmeIdentifier extension.
     let signer = any_ecdsa_type(&PrivatePkcs8KeyDer::from(key.serialize_der()).into())?;
     Ok(CertifiedKey::new(
         vec![params.self_signed(&key)?.into()],

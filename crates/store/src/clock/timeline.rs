@@ -1,7 +1,7 @@
-//! The time, and the spans of it during which the service was not up.
+//! The store's time, and its gaps: the periods during which the service was down.
 //!
-//! At a start, downtime cannot be told from a clock that has jumped ahead. Both are recorded as a
-//! gap, and nothing is deleted on the strength of a gap.
+//! At startup, downtime looks the same as a clock that has jumped ahead. Both are recorded as a gap, and
+//! time inside a gap never counts towards deleting anything.
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,16 +12,18 @@ use super::millis;
 /// Smaller differences are put down to slow queries and to NTP.
 const TOLERANCE: i64 = 5_000;
 const DAY: i64 = 24 * 60 * 60 * 1_000;
-/// The default longest TTL. An older gap hides no message, so it is never taken back.
+/// The default longest TTL. A gap older than this hides no message, so it is not shortened when the clock
+/// goes back.
 const RECENT: i64 = 30 * DAY;
-/// A clock that stays behind for this long is believed: the earlier time was the wrong one.
+/// If the wall clock stays behind for this long, the timeline follows it, assuming that the earlier time
+/// was wrong.
 const LONGEST_BEHIND: i64 = DAY;
 const MAX_GAPS: usize = 32;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Timeline {
-    /// The wall clock, unless that has been set back. Then this runs on from its last value, or
-    /// else new messages would look expired once the clock is right again.
+    /// The wall clock's time. If that clock has been set back, this keeps advancing from its last value
+    /// instead. Otherwise new messages would look expired once the clock is corrected.
     pub(crate) now: i64,
     /// For how long `now` has been ahead of the wall clock.
     behind_for: i64,
@@ -87,7 +89,8 @@ impl Timeline {
         (timeline, jump)
     }
 
-    /// The service has been up for over `uptime` since any time before the one returned.
+    /// Counts `uptime` back from now, skipping gaps. Anything before the returned time is older than
+    /// `uptime`, counting only the time that the service was up.
     pub(crate) fn cutoff(&self, uptime: Duration) -> i64 {
         let skip = |cutoff: i64, gap: &Gap| match cutoff <= gap.end {
             true => cutoff.saturating_sub(gap.length),
@@ -153,7 +156,8 @@ fn take_back(gaps: &mut Vec<Gap>, mut amount: i64, now: i64) {
     gaps.retain(|gap| gap.length > 0);
 }
 
-/// Moves one gap into the next. That puts off what was stored between the two, by the gap's length.
+/// If there are too many gaps, merges one into the next. Anything stored between the two is then deleted
+/// later, by the length of the merged gap.
 fn limit_gaps(gaps: &mut Vec<Gap>) {
     let cost = |&index: &usize| {
         let (gap, next) = (gaps[index], gaps[index + 1]);

@@ -62,7 +62,8 @@ impl Device {
         }
     }
 
-    /// Whether the row knows nothing of a connection that is open with this number.
+    /// Whether the row has lost the route to the open connection with this number: it has a lower number,
+    /// or the same number and no node.
     pub(crate) fn has_lost_route(&self, connection: i64) -> bool {
         self.connection < connection || (self.connection == connection && self.node.is_none())
     }

@@ -1,7 +1,7 @@
-//! The bound on the whole store, and who may still add to it.
+//! The size limit ("bound") of the whole store, and who may still add to it.
 //!
-//! The less is free, the less an owner (a device or a group) may already hold when it adds more. So
-//! those who hold the most are refused first, and the last of the space goes to those with little.
+//! An owner (a device or a group) may add data only while it holds no more than an allowance, which shrinks
+//! with the free space. So the largest owners are refused first, and the last space goes to small ones.
 
 use std::sync::Arc;
 
@@ -80,8 +80,9 @@ impl Space {
         held <= self.allowance() && self.free() > self.margin() / 4
     }
 
-    /// Whether a device that holds `held` bytes may get another message. The very last of the space is
-    /// for connected devices, which give it back at once, and for those from before a flood.
+    /// Whether a device that holds `held` bytes may get another message. The last eighth of the margin is
+    /// reserved for connected devices, whose acks free it at once, and for devices over a day old, which
+    /// predate a flood.
     pub(crate) fn has_room_for_message(
         &self,
         held: i64,
@@ -112,7 +113,7 @@ impl Space {
         }
     }
 
-    /// The last part of the space, which is kept from those who hold much.
+    /// The last quarter of the bound, up to 256 MB. Only owners that hold little may use it.
     fn margin(&self) -> i64 {
         (self.bound.unwrap_or(i64::MAX) / 4).min(LARGEST_MARGIN)
     }

@@ -114,9 +114,9 @@ struct ExpiryScan {
     skipped_slices: u32,
 }
 
-/// The next slice of messages to delete. This skips devices that another transaction has locked, and
-/// messages that have expired only if a gap in the timeline counts. Reads do not return those, but a
-/// corrected clock brings them back.
+/// The next slice of messages to delete. Skips devices that another transaction has locked. Also skips
+/// messages that would still be live without the timeline's gaps: reads do not return them, but they become
+/// deliverable again if the clock is corrected.
 async fn find_expired(store: &Store, scan: &Mutex<ExpiryScan>) -> Result<Vec<MessageRef>, Error> {
     loop {
         let timeline = store.clock().timeline();

@@ -18,7 +18,8 @@ use crate::mailbox::{ChannelKey, Message};
 use crate::writer::{Activity, PlainWrite};
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// On SQLite a trial write syncs the disk. Between two, a write that changes nothing has to do.
+/// On SQLite a trial write syncs the disk, so a healthy store makes one only this often. The probes in
+/// between use a write that changes nothing.
 const TRIAL_INTERVAL_ON_SQLITE: Duration = Duration::from_secs(30);
 /// Longer than two probes' timeouts, so an older result means that the task has stopped.
 const OLDEST_RESULT: Duration = Duration::from_secs(20);
@@ -88,7 +89,8 @@ impl Store {
         self.database().with_connection(read).await?;
         let Some(write) = write else { return Ok(()) };
         match self.writer().write(write).await {
-            // A full queue is the senders' 429. If the writer is stuck, its batches fail.
+            // A full queue is not a health failure: senders get 429. A stuck writer is detected by its
+            // failing batches.
             Err(Error::Overloaded) => Ok(()),
             result => result,
         }

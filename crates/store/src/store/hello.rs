@@ -18,7 +18,8 @@ use crate::mailbox::{BatchState, ChannelKey, Presence, channels};
 use crate::options::Limits;
 use crate::writer::Write;
 
-/// The milliseconds that a hello's client gets to show that it has gone.
+/// How long a hello waits before it evicts another connection, in case its own client has already
+/// disconnected. In milliseconds.
 const EVICTION_DELAY: u64 = 50;
 /// How long a new connection waits for the old one's last acks.
 const HANDOVER_TIMEOUT: Duration = Duration::from_millis(500);
@@ -57,9 +58,9 @@ impl Store {
         resumed.await.unwrap_or(Err(Error::Closed))
     }
 
-    /// Like [`Store::resume`]. But before this evicts another connection, it waits a moment for `gone`,
-    /// which says that the hello's client has left. Then it returns `None`: the device may well have
-    /// given up on this connection, and be using the other.
+    /// Like [`Store::resume`], but waits briefly before it evicts another connection. `gone` completes when
+    /// the hello's client disconnects. If that happens during the wait, this returns `None`, since the
+    /// device has probably abandoned this connection and is using the other.
     pub async fn resume_unless_gone(
         &self,
         device: DeviceId,

@@ -107,7 +107,8 @@ impl Timekeeper {
         let (_, own_jump) = own.advance(0, 0, timeline.now);
         store.clock().set(Reading { timeline, wall, at });
         if let Some(Jump::SetBack(_)) = own_jump {
-            // Each connection's cursor has passed the messages that seemed to have expired.
+            // Make devices reconnect, because their cursors have skipped messages that only seemed to have
+            // expired.
             let inboxes = store.connected().inboxes();
             inboxes.iter().for_each(|inbox| inbox.ask_to_close());
         }

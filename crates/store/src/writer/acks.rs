@@ -1,8 +1,8 @@
-//! Acks wait a moment for a batch that writes their device's rows anyway, or for each other. So they
-//! seldom cost a commit of their own, and no push waits behind one.
+//! Delays acks briefly, to commit them together or with a batch that writes their device's rows anyway. So
+//! they seldom cost a commit of their own, and no push waits behind one.
 //!
-//! Any other job on a device takes that device's acks with it, so on this node only a crash can
-//! show that they waited. Other nodes see the freed quota a little later.
+//! Any other job for a device is committed with that device's waiting acks, so on this node the delay is
+//! visible only after a crash. Other nodes see the freed quota a little later.
 
 use std::mem;
 use std::time::Duration;
@@ -71,7 +71,8 @@ impl Write for Ack {
 
 type ByDevice = HashMap<DeviceId, Vec<Position>>;
 
-/// Two generations, each of half the longest wait.
+/// Delayed acks, in two generations. Every 100 ms (half of [`LONGEST_WAIT`]), `older` is released and
+/// `newer` takes its place.
 pub(super) struct WaitingAcks {
     older: ByDevice,
     newer: ByDevice,

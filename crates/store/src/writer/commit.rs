@@ -108,7 +108,7 @@ impl Committer {
     }
 }
 
-/// What is left of a transaction however it ends, even by a timeout.
+/// A transaction's state, kept outside its future so that it survives any ending, even a timeout.
 struct Attempt {
     jobs: Vec<Job>,
     /// Set only between transactions. Otherwise the connection is closed, which rolls back.

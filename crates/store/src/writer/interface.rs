@@ -107,7 +107,8 @@ pub(crate) trait Feature: Any + Send + Sync {
         &[]
     }
 
-    /// While the store is nearly full, counts those of its rows that weigh against a device's pushes.
+    /// While the store is nearly full, counts this feature's rows towards the space that a device holds,
+    /// which decides whether pushes to it are accepted.
     fn count_holdings<'a>(
         &'a self,
         _db: &'a mut Connection,

@@ -181,7 +181,8 @@ impl Task {
             return true;
         }
         if is_lock_timeout && batch.iter().all(Job::is_awaited_without_devices) {
-            // A group's row, say. The retries end when the caller gives up.
+            // The lock is on a row that is not a device's, such as a group's. Retry until the caller gives
+            // up.
             self.pending.put_back(Source::Retries, batch);
             self.retry_at = Instant::now() + LOCK_POLL;
             return false;
@@ -193,7 +194,8 @@ impl Task {
             && is_rolled_back
             && (is_lock_timeout || has_timed_out)
         {
-            // It would waste as much time again, so other devices get five times that first.
+            // A retry would probably time out too. Hold this job's devices back for five times as long as
+            // the attempt took, up to 4 s, so that other devices go first.
             let until = Instant::now() + (time * 5).min(LONGEST_HOLD);
             self.context.blocked.block(&job.devices, until);
             if is_lock_timeout && !job.devices.is_empty() {

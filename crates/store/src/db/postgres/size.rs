@@ -25,7 +25,8 @@ impl CheckedOut {
     }
 }
 
-/// It samples the same pages each time, or a flood would add more at every low reading.
+/// SQL that estimates a table's size. It always samples the same pages. Otherwise the estimate would
+/// fluctuate, and each low one would let a flood store more.
 fn estimate(table: &str) -> String {
     let share = format!("least(1, {SAMPLED_BYTES}.0 / (pg_relation_size('{table}') + 1))");
     // Measuring a message's row would read its payload.

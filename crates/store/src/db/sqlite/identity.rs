@@ -39,13 +39,15 @@ pub(super) fn forget_if_closed(database: &Path) {
 }
 
 impl CheckedOut {
-    /// Ties the log to this database file, unless it still is from before a crash.
+    /// Ties the log to this database file with a new random number. Does nothing if a number is still
+    /// recorded from before a crash.
     pub(in crate::db) fn claim_log(&mut self) -> Result<(), Error> {
         let database = self.path.clone();
         if recorded_id(&database).is_some() {
             return Ok(());
         }
-        // Or a power cut could bring back a deleted file with the last number.
+        // Without this sync, a power cut could bring back the deleted ID file, which holds the previous
+        // number.
         sync_folder_of(&database)?;
         let id = random_i64() as i32 | 1;
         self.raw()?

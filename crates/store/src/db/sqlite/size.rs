@@ -47,7 +47,8 @@ impl CheckedOut {
         Ok(self.number("PRAGMA freelist_count")? < before)
     }
 
-    /// Rewrites a file from a release before [`CheckedOut::release_pages`], after which that works.
+    /// Rewrites the file with incremental vacuum on. Files from older releases need this before
+    /// [`CheckedOut::release_pages`] works on them.
     pub(in crate::db) fn rebuild(&mut self) -> Result<(), Error> {
         let sql = "PRAGMA auto_vacuum = INCREMENTAL; VACUUM";
         Ok(self.raw()?.execute_batch(sql)?)

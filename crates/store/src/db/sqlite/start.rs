@@ -14,7 +14,8 @@ pub(super) async fn prepare(path: &Path, version: i64) -> Result<(), OpenError> 
     identity::check_log(path)?;
     identity::forget_replaced(path).map_err(Error::from)?;
     let mut options = SqliteConnectOptions::new();
-    // This takes effect only before the first table, and on any other file it would write.
+    // Only for a new file: `auto_vacuum` takes effect only before the first table is created, and setting
+    // it on an existing file would write to that file.
     if !path.metadata().is_ok_and(|file| file.len() > 0) {
         options = options.auto_vacuum(SqliteAutoVacuum::Incremental);
     }
@@ -53,7 +54,8 @@ async fn keep_copy(connection: &mut SqliteConnection, path: &Path, version: i64)
         File::create(&partial)?.set_permissions(file.permissions())?;
         let vacuum = sqlx::query("VACUUM INTO $1").bind(partial.to_string_lossy().into_owned());
         vacuum.execute(connection).await?;
-        // This also syncs it. See `identity` for the number.
+        // Clears the random number that ties a database to its log (see `identity`). The write also syncs
+        // the copy to disk.
         rusqlite::Connection::open(&partial)?.execute_batch("PRAGMA user_version = 0")?;
         fs::rename(&partial, &copy)?;
         Ok(identity::sync_folder_of(path)?)

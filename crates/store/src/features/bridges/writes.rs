@@ -19,7 +19,8 @@ use crate::writer::Write;
 pub(super) const LEASE_MILLIS: i64 = 10_000;
 /// The wait after finding no message: expired ones count as waiting until the next expiry pass.
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
-/// The same wait if no message is new. After a downtime, expired ones may stay for long.
+/// The wait after finding no message, if the device has also had no new one for this long. After downtime,
+/// expired messages may stay undeleted for a long time.
 const HELD_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(super) enum BridgeEdit {

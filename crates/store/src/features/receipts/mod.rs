@@ -88,7 +88,8 @@ pub(super) struct Receipts {
 }
 
 impl Feature for Receipts {
-    /// A receipt outlives its message, so no quota bounds them.
+    /// Receipts outlive their messages, so the message quotas do not limit them. They are counted here
+    /// instead.
     fn count_holdings<'a>(
         &'a self,
         db: &'a mut Connection,
