@@ -28,7 +28,7 @@ pub fn health_router(store: Store) -> Router {
 
 async fn readiness(State(store): State<Store>, uri: Uri) -> (StatusCode, Json<Value>) {
     let health = match uri.query() {
-        Some("ignore=bound") => store.check_apart_from_bound().await,
+        Some("ignore=bound") => store.check_ignoring_bound().await,
         _ => store.check().await,
     };
     match health {

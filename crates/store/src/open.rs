@@ -16,10 +16,10 @@ impl Store {
     pub async fn open(location: &Location, limits: Limits) -> Result<Self, OpenError> {
         let node = (!matches!(location, Location::Sqlite(_))).then(random_i64);
         let store = Self::assemble(location, limits, node).await?;
-        let claim = async |db: &mut Connection| db.claim_log();
+        let tie = async |db: &mut Connection| db.tie_log_to_file();
         if let Err(error) = store
             .database()
-            .with_connection_for(Purpose::Slow, claim)
+            .with_connection_for(Purpose::Slow, tie)
             .await
         {
             tracing::warn!(%error, "until the next start, copying a backup over a crashed database goes unnoticed");

@@ -8,12 +8,12 @@ const MAX_SUBSCRIPTIONS: usize = 32;
 
 #[derive(Default)]
 pub(super) struct BroadcastSubscriptions {
-    subscriptions: Vec<Subscription>,
+    subscriptions: Vec<BroadcastSubscription>,
     /// The UAID, while the reply to its hello waits for the versions.
     pub(super) pending_hello: Option<String>,
 }
 
-struct Subscription {
+struct BroadcastSubscription {
     id: String,
     known_version: String,
     is_answered: bool,
@@ -24,7 +24,7 @@ impl BroadcastSubscriptions {
         for (id, known_version) in wanted {
             self.subscriptions.retain(|older| older.id != id);
             if self.subscriptions.len() < MAX_SUBSCRIPTIONS {
-                self.subscriptions.push(Subscription {
+                self.subscriptions.push(BroadcastSubscription {
                     id,
                     known_version,
                     is_answered: false,
@@ -39,7 +39,7 @@ impl BroadcastSubscriptions {
     /// errors.
     pub(super) fn changes(&mut self, current: &Versions) -> Map<String, Value> {
         let (mut changes, mut errors) = (Map::new(), Map::new());
-        for Subscription {
+        for BroadcastSubscription {
             id,
             known_version,
             is_answered,

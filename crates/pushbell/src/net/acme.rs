@@ -175,7 +175,7 @@ impl Acme {
     }
 
     async fn account(&self) -> Result<Account> {
-        let builder = Account::builder_with_http(Box::new(Transport(self.http.clone())));
+        let builder = Account::builder_with_http(Box::new(AcmeHttpClient(self.http.clone())));
         if self.account_file.exists() {
             return Ok(builder
                 .from_credentials(files::load_json("ACME account", &self.account_file)?)
@@ -244,9 +244,9 @@ fn challenge_certificate(domain: &str, digest: &[u8]) -> Result<CertifiedKey> {
 }
 
 /// The library's own client has no timeout, and reads a CA file only as plain UTF-8.
-struct Transport(reqwest::Client);
+struct AcmeHttpClient(reqwest::Client);
 
-impl HttpClient for Transport {
+impl HttpClient for AcmeHttpClient {
     fn request(
         &self,
         request: hyper::Request<BodyWrapper<Bytes>>,

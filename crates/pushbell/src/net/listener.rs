@@ -18,7 +18,7 @@ use tokio_util::task::TaskTracker;
 
 use super::admission::{Admission, ConnectionLimits, ConnectionPermit};
 use super::proxy_protocol;
-use super::socket::{Socket, Transport};
+use super::socket::{RawStream, Socket};
 use super::stream::{AcceptedStream, Stream, TlsStream, reset_on_close};
 use super::timeouts::{Http, Timeouts, read_within};
 use crate::supervisor::Supervisor;
@@ -189,7 +189,7 @@ impl Listeners {
     /// The header is never optional, or a client behind a proxy that sends none could write its own.
     async fn read_proxy_header(
         &self,
-        mut transport: Transport,
+        mut transport: RawStream,
         mut permit: ConnectionPermit,
     ) -> Option<Stream> {
         let header = read_within(
@@ -211,11 +211,11 @@ impl Listeners {
         Some(self.stream(transport, permit))
     }
 
-    fn stream(&self, transport: Transport, permit: ConnectionPermit) -> Stream {
+    fn stream(&self, transport: RawStream, permit: ConnectionPermit) -> Stream {
         Stream::new(transport, permit, self.0.input_budget.open_account())
     }
 
-    fn refuse(&self, transport: &Transport, limit: &str) {
+    fn refuse(&self, transport: &RawStream, limit: &str) {
         reset_on_close(transport);
         tracing::debug!(
             protocol = "tcp",

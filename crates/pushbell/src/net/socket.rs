@@ -16,7 +16,7 @@ use crate::settings::address;
 /// Large, since every device reconnects at once after a restart.
 const BACKLOG: u32 = 4096;
 
-pub(super) type Transport = Either<TcpStream, UnixStream>;
+pub(super) type RawStream = Either<TcpStream, UnixStream>;
 
 /// What `--listen` takes.
 #[derive(Clone)]
@@ -78,7 +78,7 @@ impl fmt::Display for Address {
 
 impl Socket {
     /// A peer on a Unix socket has no address.
-    pub(super) async fn accept(&self) -> io::Result<(Transport, Option<IpAddr>)> {
+    pub(super) async fn accept(&self) -> io::Result<(RawStream, Option<IpAddr>)> {
         match self {
             Self::Tcp(socket) => {
                 let (stream, peer) = socket.accept().await?;

@@ -16,7 +16,7 @@ use tokio::time::{Sleep, sleep};
 use tokio_util::either::Either;
 
 use super::admission::ConnectionPermit;
-use super::socket::Transport;
+use super::socket::RawStream;
 
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -24,7 +24,7 @@ pub(crate) type TlsStream = tokio_rustls::server::TlsStream<Stream>;
 
 /// An accepted connection.
 pub(crate) struct Stream {
-    transport: Transport,
+    transport: RawStream,
     lingering: Option<Pin<Box<Sleep>>>,
     pub(super) permit: Arc<ConnectionPermit>,
     /// Counts every byte that is read. The protocol says which it has finished with.
@@ -34,7 +34,7 @@ pub(crate) struct Stream {
 
 impl Stream {
     pub(super) fn new(
-        transport: Transport,
+        transport: RawStream,
         permit: ConnectionPermit,
         account: InputAccount,
     ) -> Self {
@@ -105,13 +105,13 @@ impl Stream {
     }
 }
 
-pub(super) fn reset_on_close(transport: &Transport) {
+pub(super) fn reset_on_close(transport: &RawStream) {
     if let Some(tcp) = tcp(transport) {
         let _ = tcp.set_zero_linger();
     }
 }
 
-fn tcp(transport: &Transport) -> Option<&TcpStream> {
+fn tcp(transport: &RawStream) -> Option<&TcpStream> {
     match transport {
         Either::Left(tcp) => Some(tcp),
         Either::Right(_) => None,

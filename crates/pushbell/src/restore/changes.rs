@@ -15,13 +15,13 @@ All is as it was at the backup: keys revoked since then work again, blocks lifte
 Messages acked since are sent again. Messages and subscriptions from after the backup are gone.";
 
 /// Who may send, and who may not.
-pub(super) struct Credentials {
+pub(super) struct AccessRules {
     apps: Vec<Arc<App>>,
     blocked_keys: HashSet<KeyHash>,
     admin_token: Option<Vec<u8>>,
 }
 
-impl Credentials {
+impl AccessRules {
     pub(super) async fn read(location: &Location, folder: &DataDir) -> Result<Self> {
         let store = Store::inspect(location).await?;
         let read = tokio::try_join!(store.apps(), store.blocked_keys());
@@ -40,7 +40,7 @@ impl Credentials {
 }
 
 /// `before` is `None` if the replaced data could not be read.
-pub(super) fn describe(before: Option<&Credentials>, after: &Credentials) -> Vec<String> {
+pub(super) fn describe(before: Option<&AccessRules>, after: &AccessRules) -> Vec<String> {
     let mut lines = Vec::from_iter(ALWAYS.lines().map(str::to_owned));
     let Some(before) = before else {
         return lines;

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use pushbell_store::{Location, OpenError, Store};
 use tempfile::TempDir;
 
-use self::changes::Credentials;
+use self::changes::AccessRules;
 use crate::data_dir::DataDir;
 use crate::storage::StorageArgs;
 use crate::terminal::{ProgressMeter, own_command, print, printable, quoted};
@@ -42,11 +42,11 @@ pub(crate) async fn run(Args { backup, storage }: Args) -> Result<()> {
     let stage = stage(&source, &folder).await;
     let stage = stage.context("this backup cannot be used, so nothing was changed")?;
     let staged = DataDir::at(stage.path());
-    let after = Credentials::read(&Location::Sqlite(staged.database()), &source).await?;
+    let after = AccessRules::read(&Location::Sqlite(staged.database()), &source).await?;
 
     let _lock = ensure_stopped(&target, &storage).await?;
     // A restore is often needed because this cannot be read.
-    let before = Credentials::read(&target, &folder).await.ok();
+    let before = AccessRules::read(&target, &folder).await.ok();
     let kept = keep(&target, &storage).await;
     let kept = kept.context("cannot keep a copy of the present data, so nothing was changed")?;
     if !matches!(target, Location::Sqlite(_)) {

@@ -45,7 +45,7 @@ impl Membership {
         rescan_interval: Duration,
     ) -> Result<(), Error> {
         let listener = self.database.listen(&notify_channel(self.id)).await?;
-        self.beat(None).await?;
+        self.heartbeat(None).await?;
         let first_listener = Mutex::new(Some(listener));
         tasks.spawn("cluster listener", self.clone(), move |this| {
             this.keep_listening(first_listener.lock().take())
@@ -53,7 +53,7 @@ impl Membership {
         tasks.spawn("rescans", self.clone(), move |this| {
             this.keep_rescanning(rescan_interval)
         });
-        tasks.spawn("heartbeat", self.clone(), Self::keep_beating);
+        tasks.spawn("heartbeat", self.clone(), Self::send_heartbeats);
         tasks.spawn("hint sender", self.clone(), |this| async move {
             this.hint_sender.run(&this.database).await
         });
@@ -132,14 +132,14 @@ impl Membership {
         }
     }
 
-    async fn keep_beating(self: Arc<Self>) {
+    async fn send_heartbeats(self: Arc<Self>) {
         let (mut up_since, mut pause) = (Instant::now(), HEARTBEAT);
         loop {
             sleep(pause).await;
             // After an outage every node looks dead, so give them time for a heartbeat.
             let lease = (up_since.elapsed() > HEARTBEAT * 2).then_some(LEASE);
             pause = HEARTBEAT;
-            if self.beat(lease).await.is_err() {
+            if self.heartbeat(lease).await.is_err() {
                 (up_since, pause) = (Instant::now(), RETRY);
             }
         }
@@ -147,20 +147,20 @@ impl Membership {
 
     /// Records a heartbeat. With a `lease`, also deletes nodes whose last heartbeat is older than
     /// that.
-    async fn beat(&self, lease: Option<Duration>) -> Result<(), Error> {
+    async fn heartbeat(&self, lease: Option<Duration>) -> Result<(), Error> {
         let (id, node) = (
             self.id,
             Node::this(self.name.lock().clone(), self.writer.activity()),
         );
-        let beat = async move |db: &mut _| {
-            nodes::beat(db, id, &node).await?;
+        let heartbeat = async move |db: &mut _| {
+            nodes::heartbeat(db, id, &node).await?;
             match lease {
-                Some(lease) => nodes::delete_silent(db, id, clock::millis(lease)).await,
+                Some(lease) => nodes::delete_expired(db, id, clock::millis(lease)).await,
                 None => Ok(()),
             }
         };
         self.database
-            .with_connection_for(Purpose::Cluster, beat)
+            .with_connection_for(Purpose::Cluster, heartbeat)
             .await
     }
 }

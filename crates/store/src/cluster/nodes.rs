@@ -37,7 +37,7 @@ impl Node {
 }
 
 /// Records a heartbeat. It uses the database's clock, so the nodes' clocks need not agree.
-pub(super) async fn beat(db: &mut Connection, id: NodeId, node: &Node) -> Result<(), Error> {
+pub(super) async fn heartbeat(db: &mut Connection, id: NodeId, node: &Node) -> Result<(), Error> {
     let sql = "INSERT INTO nodes (id, seen_at, name, connections, stored, acked)
                VALUES ($1, (extract(epoch FROM now()) * 1000)::bigint, $2, $3, $4, $5)
                ON CONFLICT (id) DO UPDATE SET
@@ -75,7 +75,7 @@ pub(crate) async fn heartbeats(db: &mut Connection) -> Result<HashSet<i64>, Erro
 }
 
 /// Deletes nodes whose last heartbeat was over `lease` milliseconds before this node's.
-pub(super) async fn delete_silent(
+pub(super) async fn delete_expired(
     db: &mut Connection,
     node: NodeId,
     lease: i64,

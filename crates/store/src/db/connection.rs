@@ -71,8 +71,8 @@ impl Connection {
     }
 
     /// Makes SQLite's file refuse to open if it is replaced while its log stays.
-    pub(crate) fn claim_log(&mut self) -> Result<(), Error> {
-        self.on_sqlite(sqlite::CheckedOut::claim_log)
+    pub(crate) fn tie_log_to_file(&mut self) -> Result<(), Error> {
+        self.on_sqlite(sqlite::CheckedOut::tie_log_to_file)
     }
 
     /// Sizes SQLite's log for a store of at most `bound` bytes.

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 use pushbell_protocol::webpush::{Payload, Topic, Urgency};
 use pushbell_protocol::{ChannelId, Dialect, MessageRef, Position, ShortId, Subscription};
 
-use super::space::ROW;
+use super::space::ROW_BYTES;
 use crate::clock;
 
 const TOPIC_SLOT: &str = "topic:";
@@ -99,7 +99,7 @@ pub(crate) fn size_with(payload: Option<&Payload>) -> i64 {
                 .map(String::len)
                 .sum::<usize>()
     });
-    ROW + payload as i64
+    ROW_BYTES + payload as i64
 }
 
 /// A push that has been committed.

@@ -3,9 +3,9 @@ use std::hash::Hash;
 use foldhash::HashMap;
 
 /// Rows of one table with their original values, so that only changed rows are written.
-pub(crate) struct TrackedRows<K, V>(HashMap<K, Versions<V>>);
+pub(crate) struct TrackedRows<K, V>(HashMap<K, TrackedRow<V>>);
 
-struct Versions<V> {
+struct TrackedRow<V> {
     stored: Option<V>,
     current: V,
 }
@@ -15,7 +15,7 @@ impl<K: Eq + Hash, V: Copy + PartialEq> TrackedRows<K, V> {
         let unchanged = |(key, current)| {
             (
                 key,
-                Versions {
+                TrackedRow {
                     stored: Some(current),
                     current,
                 },
@@ -38,7 +38,7 @@ impl<K: Eq + Hash, V: Copy + PartialEq> TrackedRows<K, V> {
     }
 
     pub(crate) fn put(&mut self, key: K, current: V) {
-        let new = Versions {
+        let new = TrackedRow {
             stored: None,
             current,
         };

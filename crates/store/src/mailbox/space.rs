@@ -14,7 +14,7 @@ const LARGEST_MARGIN: i64 = 256_000_000;
 /// A day, in milliseconds.
 const ESTABLISHED_AGE: i64 = 24 * 60 * 60 * 1_000;
 /// What a small row counts for, such as a channel, a member or a receipt.
-pub(crate) const ROW: i64 = 128;
+pub(crate) const ROW_BYTES: i64 = 128;
 /// Within the margin, no owner that holds more than this may add to it.
 pub(crate) const LARGEST_SHARE_OF_MARGIN: i64 = 64_000;
 

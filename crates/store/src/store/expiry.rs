@@ -33,11 +33,11 @@ pub(crate) fn start(store: &Store) {
         repeat(store.limits().seen_resolution(), || expire_devices(&store)).await;
     });
     store.spawn("housekeeping", |store| async move {
-        let tidy = || {
+        let pass = || {
             store.rates().forget_idle();
             store.database().checkpoint()
         };
-        repeat(MESSAGE_INTERVAL, tidy).await;
+        repeat(MESSAGE_INTERVAL, pass).await;
     });
 }
 

@@ -42,7 +42,7 @@ impl Store {
     /// Fails if messages cannot be stored or read. In a cluster, the `LISTEN` connection must also be
     /// up. A store from [`Store::open`] answers from what it has seen, with no query.
     pub async fn check(&self) -> Result<(), Error> {
-        self.check_apart_from_bound().await?;
+        self.check_ignoring_bound().await?;
         match self.space().is_full() {
             true => Err(Error::from_text("the store has reached its bound")),
             false => Ok(()),
@@ -51,7 +51,7 @@ impl Store {
 
     /// Like [`Store::check`], but passes at the store's bound, where devices must still get in to take
     /// their messages.
-    pub async fn check_apart_from_bound(&self) -> Result<(), Error> {
+    pub async fn check_ignoring_bound(&self) -> Result<(), Error> {
         let health = &self.handle.shared.health;
         let mut probes = health.last.subscribe();
         if probes.borrow().is_none() {

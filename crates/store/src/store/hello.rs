@@ -89,7 +89,7 @@ impl Store {
         let mut pauses = [EVICTION_DELAY].into_iter().chain(HANDOVER_PAUSES);
         let mut if_held = IfHeldElsewhere::Leave;
         loop {
-            let hello = Hello {
+            let hello = ResumeDevice {
                 device,
                 dialect,
                 channels: channels.clone(),
@@ -138,7 +138,7 @@ impl Store {
     }
 }
 
-struct Hello {
+struct ResumeDevice {
     device: DeviceId,
     dialect: Dialect,
     channels: Option<Arc<[ChannelId]>>,
@@ -160,7 +160,7 @@ enum HelloOutcome {
     HeldElsewhere,
 }
 
-impl Write for Hello {
+impl Write for ResumeDevice {
     type Output = HelloOutcome;
 
     fn devices(&self) -> Vec<DeviceId> {
@@ -214,7 +214,7 @@ impl Write for Hello {
     }
 }
 
-impl Hello {
+impl ResumeDevice {
     fn resume(&self, state: &mut BatchState) -> HelloOutcome {
         let Some(device) = state.known(self.device, self.dialect) else {
             return HelloOutcome::Unknown;

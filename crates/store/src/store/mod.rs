@@ -24,7 +24,7 @@ use tokio::time::timeout;
 use self::health::Health;
 pub use self::hello::Backlog;
 pub use self::mailbox::Mailbox;
-use self::rates::Rates;
+use self::rates::ChannelRateLimiter;
 pub(crate) use self::writes::{Delete, EndChannels};
 use crate::clock::{self, Clock};
 use crate::cluster::{HintSender, Membership};
@@ -63,7 +63,7 @@ struct Shared {
     features: Arc<Features>,
     membership: Option<Arc<Membership>>,
     node_name: Arc<Mutex<String>>,
-    rates: Rates,
+    rates: ChannelRateLimiter,
     health: Health,
     bulk_lock: tokio::sync::Mutex<()>,
     is_draining: watch::Sender<bool>,
@@ -115,7 +115,7 @@ impl Store {
             features,
             membership,
             node_name,
-            rates: Rates::new(limits),
+            rates: ChannelRateLimiter::new(limits),
             health: Health::default(),
             bulk_lock: tokio::sync::Mutex::default(),
             is_draining: watch::Sender::default(),
@@ -189,7 +189,7 @@ impl Store {
         &self.handle.shared.connected
     }
 
-    pub(crate) fn rates(&self) -> &Rates {
+    pub(crate) fn rates(&self) -> &ChannelRateLimiter {
         &self.handle.shared.rates
     }
 

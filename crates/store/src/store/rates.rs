@@ -10,9 +10,9 @@ use crate::mailbox::PushRefusal;
 use crate::options::Limits;
 
 /// Holds only channels that have had a push lately.
-pub(crate) struct Rates(Option<DefaultKeyedRateLimiter<Recipient>>);
+pub(crate) struct ChannelRateLimiter(Option<DefaultKeyedRateLimiter<Recipient>>);
 
-impl Rates {
+impl ChannelRateLimiter {
     pub(crate) fn new(limits: Limits) -> Self {
         let quota = NonZeroU32::new(limits.channel_rate).zip(NonZeroU32::new(limits.channel_burst));
         Self(quota.map(|(rate, burst)| {

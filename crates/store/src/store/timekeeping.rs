@@ -25,7 +25,7 @@ const SHORTEST_LOGGED_GAP: i64 = 5 * 60 * 1_000;
 const SAMPLED_DEVICES: i64 = 1_024;
 
 /// The timeline's text in the database, and the wall clock of the database's machine.
-struct Saved {
+struct SavedTimeline {
     text: Option<String>,
     wall: i64,
     at: Instant,
@@ -35,7 +35,7 @@ struct Saved {
 
 /// Reads the store's time. This writes nothing.
 pub(crate) async fn load_clock(database: &Database) -> Result<Clock, Error> {
-    let Saved { text, wall, at, .. } = read(database).await?;
+    let SavedTimeline { text, wall, at, .. } = read(database).await?;
     let last = match text.as_deref().and_then(Timeline::parse) {
         Some(last) => last,
         None => Timeline::starting_at(last_activity(database, wall).await?),
@@ -54,14 +54,14 @@ async fn last_activity(database: &Database, wall: i64) -> Result<i64, Error> {
     Ok(times.filter(|&time| time <= wall).max().unwrap_or(wall))
 }
 
-async fn read(database: &Database) -> Result<Saved, Error> {
+async fn read(database: &Database) -> Result<SavedTimeline, Error> {
     let read = async |db: &mut Connection| {
         let text = settings::get(db, SETTING).await?;
         let (remote, (own, at)) = (db.remote_time().await?, clock::system_reading());
         let wall = remote
             .filter(|remote| (own - remote).abs() > LARGEST_SKEW)
             .unwrap_or(own);
-        Ok(Saved {
+        Ok(SavedTimeline {
             text,
             wall,
             at,
@@ -92,7 +92,7 @@ impl Timekeeper {
     async fn update(&mut self, store: &Store) -> Result<(), Error> {
         let (before, own) = (Instant::now(), store.clock().timeline());
         let saved = read(store.database()).await?;
-        let Saved { wall, at, .. } = saved;
+        let SavedTimeline { wall, at, .. } = saved;
         // Measured up to `before`, so that a slow query cannot make the clock seem to have gone back.
         let elapsed = before.saturating_duration_since(self.known_since(&saved));
         let parsed = saved.text.as_deref().and_then(Timeline::parse);
@@ -129,7 +129,7 @@ impl Timekeeper {
         Ok(())
     }
 
-    fn known_since(&mut self, saved: &Saved) -> Instant {
+    fn known_since(&mut self, saved: &SavedTimeline) -> Instant {
         let text = saved.text.clone().unwrap_or_default();
         self.known.take_if(|(known, _)| *known != text);
         self.known.get_or_insert((text, saved.at)).1

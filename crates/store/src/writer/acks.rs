@@ -96,7 +96,7 @@ impl WaitingAcks {
 
     /// Takes the acks out of `jobs`, and puts in those that are due or that share a device with
     /// another job. Each device's jobs stay in the order in which they were queued.
-    pub(super) fn exchange(&mut self, jobs: Vec<Job>, now: Instant) -> Vec<Job> {
+    pub(super) fn delay_and_release(&mut self, jobs: Vec<Job>, now: Instant) -> Vec<Job> {
         let mut ready = Vec::with_capacity(jobs.len());
         if now >= self.newer_since + LONGEST_WAIT / 2 || self.newer_count >= CAPACITY / 2 {
             for (device, positions) in self.older.drain() {
@@ -176,7 +176,7 @@ mod tests {
 
     /// How many acks go with these jobs.
     fn released(waiting: &mut WaitingAcks, jobs: Vec<Job>, now: Instant) -> usize {
-        counts(waiting.exchange(jobs, now)).iter().sum()
+        counts(waiting.delay_and_release(jobs, now)).iter().sum()
     }
 
     #[test]
@@ -199,7 +199,10 @@ mod tests {
     fn a_device_s_jobs_keep_their_order() {
         let (now, device) = (Instant::now(), DeviceId::random());
         let jobs = vec![ack(device, 1), other_job(device), ack(device, 2)];
-        assert_eq!(counts(WaitingAcks::new(now).exchange(jobs, now)), [1, 0, 2]);
+        assert_eq!(
+            counts(WaitingAcks::new(now).delay_and_release(jobs, now)),
+            [1, 0, 2]
+        );
     }
 
     #[test]

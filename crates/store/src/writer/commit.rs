@@ -11,7 +11,7 @@ use pushbell_protocol::DeviceId;
 use tokio::time::timeout;
 
 use super::job::Job;
-use super::{Context, transaction};
+use super::{WriterContext, transaction};
 use crate::db::{Connection, Database, Purpose, STALE_TIMEOUT};
 use crate::error::Error;
 use crate::mailbox::{Changes, devices};
@@ -23,7 +23,7 @@ const SHORTEST_LOCK_TIMEOUT: Duration = Duration::from_millis(200);
 const LONGEST_LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Committer {
-    context: Arc<Context>,
+    context: Arc<WriterContext>,
     connection: Option<Connection>,
     lock_timeout: Duration,
 }
@@ -44,7 +44,7 @@ pub(super) enum Stage {
 }
 
 impl Committer {
-    pub(super) fn new(context: Arc<Context>) -> Self {
+    pub(super) fn new(context: Arc<WriterContext>) -> Self {
         Self {
             context,
             connection: None,
@@ -119,7 +119,7 @@ struct Attempt {
 }
 
 impl Attempt {
-    async fn run(&mut self, context: &Context, lock_timeout: Duration) -> Result<(), Error> {
+    async fn run(&mut self, context: &WriterContext, lock_timeout: Duration) -> Result<(), Error> {
         let mut db = begin(&context.database, self.connection.take(), lock_timeout).await?;
         self.has_begun = true;
         let result = match transaction::run(&mut db, &mut self.jobs, context).await {

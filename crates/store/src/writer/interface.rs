@@ -109,7 +109,7 @@ pub(crate) trait Feature: Any + Send + Sync {
 
     /// While the store is nearly full, counts this feature's rows towards the space that a device holds,
     /// which decides whether pushes to it are accepted.
-    fn count_holdings<'a>(
+    fn count_device_rows<'a>(
         &'a self,
         _db: &'a mut Connection,
         _state: &'a mut BatchState,

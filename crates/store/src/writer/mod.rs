@@ -49,11 +49,11 @@ const ACK_QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Clone)]
 pub(crate) struct Writer {
     queue: mpsc::Sender<Job>,
-    context: Arc<Context>,
+    context: Arc<WriterContext>,
 }
 
 /// What the task shares with its callers.
-pub(super) struct Context {
+pub(super) struct WriterContext {
     database: Database,
     clock: Arc<Clock>,
     connected: Arc<ConnectedDevices>,
@@ -72,7 +72,7 @@ pub(super) struct Context {
     pending_jobs: AtomicUsize,
 }
 
-impl Context {
+impl WriterContext {
     fn batch_state(&self, devices: Vec<(DeviceId, Device)>) -> BatchState {
         let (timeline, space) = (self.clock.timeline(), *self.space.lock());
         BatchState::new(
@@ -95,7 +95,7 @@ impl Writer {
         restarts: Restarts,
     ) -> Result<Self, Error> {
         let (queue, jobs) = mpsc::channel(QUEUE_CAPACITY);
-        let context = Arc::new(Context {
+        let context = Arc::new(WriterContext {
             database,
             clock,
             connected,

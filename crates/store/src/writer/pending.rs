@@ -18,7 +18,7 @@ const MAX_RETRIES: usize = 16_384;
 const MAX_HELD: usize = 4_096;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Source {
+pub(super) enum JobQueue {
     Fresh,
     Retries,
 }
@@ -31,7 +31,7 @@ pub(super) struct PendingJobs {
     retry_counts: HashMap<DeviceId, usize>,
     /// Jobs for blocked devices.
     held: Vec<Job>,
-    /// The most that the next batch from each [`Source`] may cost. Both drop after a failure. Each grows
+    /// The most that the next batch from each [`JobQueue`] may cost. Both drop after a failure. Each grows
     /// back by itself, or quick fresh batches would keep undoing the split of slow retries.
     max_costs: [usize; 2],
 }
@@ -51,10 +51,10 @@ impl PendingJobs {
         self.fresh.extend(jobs);
     }
 
-    pub(super) fn has(&self, source: Source) -> bool {
+    pub(super) fn has(&self, source: JobQueue) -> bool {
         match source {
-            Source::Fresh => !self.fresh.is_empty(),
-            Source::Retries => !self.retries.is_empty(),
+            JobQueue::Fresh => !self.fresh.is_empty(),
+            JobQueue::Retries => !self.retries.is_empty(),
         }
     }
 
@@ -63,12 +63,12 @@ impl PendingJobs {
     }
 
     /// Takes the first jobs that can run now and fit in one batch. The first always fits.
-    pub(super) fn take_batch(&mut self, source: Source, blocked: &BlockedDevices) -> Vec<Job> {
+    pub(super) fn take_batch(&mut self, source: JobQueue, blocked: &BlockedDevices) -> Vec<Job> {
         let (mut batch, mut cost) = (Vec::new(), 0);
         while let Some(job) = self.pop(source) {
             if job.has_caller_given_up() {
                 continue;
-            } else if source == Source::Fresh && self.has_retries_for(&job.devices) {
+            } else if source == JobQueue::Fresh && self.has_retries_for(&job.devices) {
                 // Even if the device is blocked, or this job would be held ahead of those retries.
                 self.add_retry(job);
             } else if blocked.contains_any(&job.devices) {
@@ -85,11 +85,11 @@ impl PendingJobs {
     }
 
     /// Puts jobs at the front of `source`.
-    pub(super) fn put_back(&mut self, source: Source, jobs: Vec<Job>) {
+    pub(super) fn put_back(&mut self, source: JobQueue, jobs: Vec<Job>) {
         for job in jobs.into_iter().rev() {
             match source {
-                Source::Fresh => self.fresh.push_front(job),
-                Source::Retries => {
+                JobQueue::Fresh => self.fresh.push_front(job),
+                JobQueue::Retries => {
                     self.count_retry(&job);
                     self.retries.push_front(job);
                 }
@@ -109,7 +109,7 @@ impl PendingJobs {
         self.max_costs = [(cost / divisor).max(1); 2];
     }
 
-    pub(super) fn grow(&mut self, source: Source) {
+    pub(super) fn grow(&mut self, source: JobQueue) {
         let max_cost = &mut self.max_costs[source as usize];
         *max_cost = (*max_cost * 2).min(MAX_COST);
     }
@@ -121,7 +121,7 @@ impl PendingJobs {
             .held
             .extract_if(.., |job| !blocked.contains_any(&job.devices))
             .collect();
-        self.put_back(Source::Retries, free);
+        self.put_back(JobQueue::Retries, free);
     }
 
     /// Moves all fresh jobs behind the retries. In an outage each small batch would otherwise fail in
@@ -151,10 +151,10 @@ impl PendingJobs {
         }
     }
 
-    fn pop(&mut self, source: Source) -> Option<Job> {
+    fn pop(&mut self, source: JobQueue) -> Option<Job> {
         match source {
-            Source::Fresh => self.fresh.pop_front(),
-            Source::Retries => self
+            JobQueue::Fresh => self.fresh.pop_front(),
+            JobQueue::Retries => self
                 .retries
                 .pop_front()
                 .inspect(|job| self.uncount_retry(job)),
@@ -213,7 +213,7 @@ mod tests {
         Job::unawaited(Ack { device, positions }, OnFailure::Retry)
     }
 
-    fn costs(pending: &mut PendingJobs, source: Source, blocked: &BlockedDevices) -> Vec<usize> {
+    fn costs(pending: &mut PendingJobs, source: JobQueue, blocked: &BlockedDevices) -> Vec<usize> {
         let batch = pending.take_batch(source, blocked);
         batch.iter().map(|job| job.cost).collect()
     }
@@ -228,7 +228,7 @@ mod tests {
                 .into(),
         );
         for expected in [&[1_000, 1_000][..], &[49], &[3_000]] {
-            assert_eq!(costs(&mut pending, Source::Fresh, &none), expected);
+            assert_eq!(costs(&mut pending, JobQueue::Fresh, &none), expected);
         }
 
         let to = Subscription::new(device, ChannelId::opaque("news").unwrap(), 1, None);
@@ -237,7 +237,7 @@ mod tests {
         pending.add(Vec::from_iter(
             (0..9).map(|_| Job::unawaited(push.clone(), OnFailure::Retry)),
         ));
-        assert_eq!(pending.take_batch(Source::Fresh, &none).len(), 4);
+        assert_eq!(pending.take_batch(JobQueue::Fresh, &none).len(), 4);
     }
 
     #[test]
@@ -245,21 +245,21 @@ mod tests {
         let (mut pending, none) = (PendingJobs::new(), BlockedDevices::default());
         let failed = Vec::from_iter((0..8).map(|_| ack(DeviceId::random(), 64)));
         pending.shrink(&failed, 4);
-        pending.put_back(Source::Retries, failed);
-        (0..10).for_each(|_| pending.grow(Source::Fresh));
-        assert_eq!(costs(&mut pending, Source::Retries, &none), [64; 2]);
-        pending.grow(Source::Retries);
-        assert_eq!(costs(&mut pending, Source::Retries, &none), [64; 4]);
+        pending.put_back(JobQueue::Retries, failed);
+        (0..10).for_each(|_| pending.grow(JobQueue::Fresh));
+        assert_eq!(costs(&mut pending, JobQueue::Retries, &none), [64; 2]);
+        pending.grow(JobQueue::Retries);
+        assert_eq!(costs(&mut pending, JobQueue::Retries, &none), [64; 4]);
     }
 
     #[test]
     fn a_job_waits_behind_retries_for_its_own_device_only() {
         let (mut pending, none) = (PendingJobs::new(), BlockedDevices::default());
         let (failed, other) = (DeviceId::random(), DeviceId::random());
-        pending.put_back(Source::Retries, vec![ack(failed, 1)]);
+        pending.put_back(JobQueue::Retries, vec![ack(failed, 1)]);
         pending.add(vec![ack(failed, 2), ack(other, 3)]);
-        assert_eq!(costs(&mut pending, Source::Fresh, &none), [3]);
-        assert_eq!(costs(&mut pending, Source::Retries, &none), [1, 2]);
+        assert_eq!(costs(&mut pending, JobQueue::Fresh, &none), [3]);
+        assert_eq!(costs(&mut pending, JobQueue::Retries, &none), [1, 2]);
         assert!(pending.retry_counts.is_empty());
     }
 
@@ -269,9 +269,9 @@ mod tests {
         let device = DeviceId::random();
         pending.add(vec![ack(device, 2), ack(device, 3)]);
         pending.postpone_fresh();
-        pending.put_back(Source::Retries, vec![ack(device, 1)]);
-        assert!(!pending.has(Source::Fresh));
-        assert_eq!(costs(&mut pending, Source::Retries, &none), [1, 2, 3]);
+        pending.put_back(JobQueue::Retries, vec![ack(device, 1)]);
+        assert!(!pending.has(JobQueue::Fresh));
+        assert_eq!(costs(&mut pending, JobQueue::Retries, &none), [1, 2, 3]);
     }
 
     #[test]
@@ -279,14 +279,14 @@ mod tests {
         let (mut pending, blocked) = (PendingJobs::new(), BlockedDevices::default());
         let device = DeviceId::random();
         blocked.block(&[device], Instant::now());
-        pending.put_back(Source::Retries, vec![ack(device, 1)]);
+        pending.put_back(JobQueue::Retries, vec![ack(device, 1)]);
         pending.add(vec![ack(device, 2)]);
-        for source in [Source::Fresh, Source::Retries] {
+        for source in [JobQueue::Fresh, JobQueue::Retries] {
             assert!(costs(&mut pending, source, &blocked).is_empty());
         }
         blocked.unblock(&[device]);
         pending.release(&blocked);
-        assert_eq!(costs(&mut pending, Source::Retries, &blocked), [1, 2]);
+        assert_eq!(costs(&mut pending, JobQueue::Retries, &blocked), [1, 2]);
     }
 
     #[test]
@@ -296,15 +296,15 @@ mod tests {
         blocked.block(&[locked], Instant::now());
         pending.add(vec![ack(locked, 2), ack(other, 3), ack(locked, 4)]);
         pending.add(Vec::from_iter((0..MAX_HELD).map(|_| ack(locked, 1))));
-        assert_eq!(costs(&mut pending, Source::Fresh, &blocked), [3]);
+        assert_eq!(costs(&mut pending, JobQueue::Fresh, &blocked), [3]);
         assert_eq!(pending.len(), MAX_HELD);
 
         blocked.unblock(&[locked]);
         pending.add(vec![ack(locked, 5)]);
         pending.release(&blocked);
-        assert!(costs(&mut pending, Source::Fresh, &blocked).is_empty());
+        assert!(costs(&mut pending, JobQueue::Fresh, &blocked).is_empty());
         assert_eq!(
-            costs(&mut pending, Source::Retries, &blocked)[..3],
+            costs(&mut pending, JobQueue::Retries, &blocked)[..3],
             [2, 4, 1]
         );
     }

@@ -15,8 +15,8 @@ use super::acks::{IDLE_FLUSH, WaitingAcks};
 use super::announce::Announce;
 use super::commit::{CommitFailure, Committer, Stage};
 use super::job::{Job, OnFailure};
-use super::pending::{PendingJobs, Source};
-use super::{Commit, Context};
+use super::pending::{JobQueue, PendingJobs};
+use super::{Commit, WriterContext};
 use crate::error::Error;
 use crate::mailbox::Changes;
 
@@ -31,7 +31,7 @@ const QUICK_COMMIT: Duration = Duration::from_secs(2);
 const LONGEST_HOLD: Duration = Duration::from_secs(4);
 
 pub(super) struct Task {
-    context: Arc<Context>,
+    context: Arc<WriterContext>,
     queue: mpsc::Receiver<Job>,
     committer: Committer,
     acks: WaitingAcks,
@@ -40,7 +40,7 @@ pub(super) struct Task {
 }
 
 impl Task {
-    pub(super) fn new(context: Arc<Context>, queue: mpsc::Receiver<Job>) -> Self {
+    pub(super) fn new(context: Arc<WriterContext>, queue: mpsc::Receiver<Job>) -> Self {
         Self {
             committer: Committer::new(context.clone()),
             context,
@@ -63,11 +63,11 @@ impl Task {
     /// Only acks and retries ever wait for a timer. A batch is whatever queued during the last commit,
     /// so it grows with the load and an idle server commits at once.
     async fn run(&mut self) {
-        while self.pending.has(Source::Fresh) || self.receive().await {
+        while self.pending.has(JobQueue::Fresh) || self.receive().await {
             self.release_free_devices().await;
-            self.commit_batch(Source::Fresh).await;
+            self.commit_batch(JobQueue::Fresh).await;
             if self.retry_at <= Instant::now() {
-                self.commit_batch(Source::Retries).await;
+                self.commit_batch(JobQueue::Retries).await;
             }
             self.context
                 .pending_jobs
@@ -76,7 +76,7 @@ impl Task {
         self.context.blocked.unblock_all();
         self.pending.release(&self.context.blocked);
         self.pending.add(self.acks.take_all(Instant::now()));
-        for source in [Source::Fresh, Source::Retries] {
+        for source in [JobQueue::Fresh, JobQueue::Retries] {
             while self.commit_batch(source).await {}
         }
         self.context
@@ -87,7 +87,7 @@ impl Task {
     /// Waits for jobs, or until something else is due. Returns false once the queue is closed and empty.
     async fn receive(&mut self) -> bool {
         let flush_at = (!self.acks.is_empty()).then(|| Instant::now() + IDLE_FLUSH);
-        let retry_at = self.pending.has(Source::Retries).then_some(self.retry_at);
+        let retry_at = self.pending.has(JobQueue::Retries).then_some(self.retry_at);
         let due = [flush_at, retry_at, self.context.blocked.next_due()]
             .into_iter()
             .flatten()
@@ -104,13 +104,13 @@ impl Task {
         }
         self.pending.add(match jobs.is_empty() {
             true => self.acks.take_all(Instant::now()),
-            false => self.acks.exchange(jobs, Instant::now()),
+            false => self.acks.delay_and_release(jobs, Instant::now()),
         });
         true
     }
 
     /// Returns whether another batch is worth trying at once.
-    async fn commit_batch(&mut self, source: Source) -> bool {
+    async fn commit_batch(&mut self, source: JobQueue) -> bool {
         let mut batch = self.pending.take_batch(source, &self.context.blocked);
         if batch.is_empty() {
             return false;
@@ -153,7 +153,7 @@ impl Task {
     /// whether another batch is worth trying at once.
     async fn recover(
         &mut self,
-        source: Source,
+        source: JobQueue,
         batch: Vec<Job>,
         failure: CommitFailure,
         time: Duration,
@@ -183,7 +183,7 @@ impl Task {
         if is_lock_timeout && batch.iter().all(Job::is_awaited_without_devices) {
             // The lock is on a row that is not a device's, such as a group's. Retry until the caller gives
             // up.
-            self.pending.put_back(Source::Retries, batch);
+            self.pending.put_back(JobQueue::Retries, batch);
             self.retry_at = Instant::now() + LOCK_POLL;
             return false;
         }
@@ -239,7 +239,7 @@ impl Task {
                 );
             }
         }
-        self.pending.put_back(Source::Retries, kept);
+        self.pending.put_back(JobQueue::Retries, kept);
         self.retry_at = Instant::now() + RETRY_DELAY;
         false
     }

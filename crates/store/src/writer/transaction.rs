@@ -3,7 +3,7 @@
 use foldhash::{HashMap, HashMapExt};
 use pushbell_protocol::DeviceId;
 
-use super::Context;
+use super::WriterContext;
 use super::job::Job;
 use crate::db::Connection;
 use crate::error::Error;
@@ -16,7 +16,7 @@ use crate::mailbox::{Changes, Space, devices};
 pub(super) async fn run(
     db: &mut Connection,
     jobs: &mut [Job],
-    context: &Context,
+    context: &WriterContext,
 ) -> Result<Changes, Error> {
     let ids = group_by_type(jobs);
     let locked = devices::lock(db, ids).await?;
@@ -36,7 +36,7 @@ pub(super) async fn run(
     state.load(db).await?;
     if state.space.is_nearly_full() {
         for feature in &context.features.all {
-            feature.count_holdings(db, &mut state).await?;
+            feature.count_device_rows(db, &mut state).await?;
         }
     }
     for group in jobs.chunk_by_mut(same_group) {

@@ -24,7 +24,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use self::abandoned::Abandoned;
 pub(crate) use self::listener::Listener;
-use self::session::Session;
+use self::session::PgSession;
 use super::permits::{Permits, Purpose};
 use crate::error::{Error, OpenError};
 
@@ -38,7 +38,7 @@ pub(crate) struct Pool {
     connector: Connector,
     /// The connector to Postgres itself, if `connector` leads to a pooler in transaction mode.
     direct: Option<Connector>,
-    idle: Mutex<Vec<(Session, Instant)>>,
+    idle: Mutex<Vec<(PgSession, Instant)>>,
     pub(super) permits: Permits,
     abandoned: Abandoned,
     /// Rises when the primary may have changed. Older sessions are not used again.
@@ -50,13 +50,13 @@ pub(crate) struct Pool {
 
 /// A connection in use. Dropping it without `check_in` closes it.
 pub(crate) struct CheckedOut {
-    session: Session,
-    slot: Slot,
+    session: PgSession,
+    guard: PermitGuard,
 }
 
 /// A checked-out connection's pool permit. If dropped mid-statement, a node moves it to
 /// `Abandoned`.
-struct Slot {
+struct PermitGuard {
     pool: Arc<Pool>,
     permit: Option<OwnedSemaphorePermit>,
     /// The session's tag, while Postgres has yet to answer a statement.
@@ -110,15 +110,15 @@ impl Pool {
             None => {
                 let (is_pooled, generation) =
                     (self.direct.is_some(), self.generation.load(Relaxed));
-                Box::pin(Session::open(&self.connector, is_pooled, generation)).await?
+                Box::pin(PgSession::open(&self.connector, is_pooled, generation)).await?
             }
         };
-        let slot = Slot {
+        let guard = PermitGuard {
             pool: self.clone(),
             permit: Some(permit),
             unanswered: None,
         };
-        Ok(CheckedOut { session, slot })
+        Ok(CheckedOut { session, guard })
     }
 
     pub(super) fn check_in(&self, checked_out: CheckedOut) {
@@ -142,7 +142,7 @@ impl Pool {
         }
     }
 
-    async fn reuse(&self) -> Option<Session> {
+    async fn reuse(&self) -> Option<PgSession> {
         let (mut session, since) = self.idle.lock().pop()?;
         if since.elapsed() < UNCHECKED_IDLE || session.answers_within(STALE_TIMEOUT).await {
             return Some(session);
@@ -172,17 +172,17 @@ impl CheckedOut {
     }
 
     pub(super) fn is_current(&self) -> bool {
-        self.session.generation == self.slot.pool.generation.load(Relaxed)
+        self.session.generation == self.guard.pool.generation.load(Relaxed)
     }
 
     pub(super) async fn begin(&mut self, lock_timeout: Duration) -> Result<(), Error> {
-        self.slot
+        self.guard
             .track(self.session.tag, self.session.begin(lock_timeout))
             .await
     }
 
     pub(super) async fn end(&mut self, sql: &'static str) -> Result<(), Error> {
-        self.slot
+        self.guard
             .track(self.session.tag, self.session.end(sql))
             .await
     }
@@ -191,13 +191,13 @@ impl CheckedOut {
         &mut self,
         query: Query<'_, Postgres, PgArguments>,
     ) -> Result<Vec<PgRow>, Error> {
-        self.slot
+        self.guard
             .track(self.session.tag, self.session.fetch(query))
             .await
     }
 }
 
-impl Slot {
+impl PermitGuard {
     async fn track<T>(
         &mut self,
         tag: i64,
@@ -215,7 +215,7 @@ impl Slot {
     }
 }
 
-impl Drop for Slot {
+impl Drop for PermitGuard {
     fn drop(&mut self) {
         if let Some((tag, permit)) = self.unanswered.zip(self.permit.take())
             && self.pool.is_node.load(Relaxed)

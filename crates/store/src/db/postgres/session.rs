@@ -23,7 +23,7 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
                      SET LOCAL statement_timeout = '4s';
                      SET LOCAL idle_in_transaction_session_timeout = '4s'";
 
-pub(super) struct Session {
+pub(super) struct PgSession {
     raw: PgConnection,
     /// The key of an advisory lock that the backend holds, so that [`Abandoned`](super::Abandoned)
     /// can find the backend. Behind a pooler, each transaction takes the lock again.
@@ -32,7 +32,7 @@ pub(super) struct Session {
     pub(super) generation: u64,
 }
 
-impl Session {
+impl PgSession {
     pub(super) async fn open(
         connector: &Connector,
         is_pooled: bool,

@@ -41,7 +41,7 @@ pub(super) fn forget_if_closed(database: &Path) {
 impl CheckedOut {
     /// Ties the log to this database file with a new random number. Does nothing if a number is still
     /// recorded from before a crash.
-    pub(in crate::db) fn claim_log(&mut self) -> Result<(), Error> {
+    pub(in crate::db) fn tie_log_to_file(&mut self) -> Result<(), Error> {
         let database = self.path.clone();
         if recorded_id(&database).is_some() {
             return Ok(());

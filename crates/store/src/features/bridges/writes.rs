@@ -21,7 +21,7 @@ pub(super) const LEASE_MILLIS: i64 = 10_000;
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 /// The wait after finding no message, if the device has also had no new one for this long. After downtime,
 /// expired messages may stay undeleted for a long time.
-const HELD_INTERVAL: Duration = Duration::from_secs(60);
+const QUIET_RETRY_DELAY: Duration = Duration::from_secs(60);
 
 pub(super) enum BridgeEdit {
     Reroute(Route),
@@ -156,7 +156,7 @@ async fn release(
     state: &mut BatchState,
 ) -> Result<bool, Error> {
     let after = |pause| Some(state.now.saturating_add(clock::millis(pause)));
-    let quiet_since = Position(state.now - clock::millis(HELD_INTERVAL));
+    let quiet_since = Position(state.now - clock::millis(QUIET_RETRY_DELAY));
     let device = state.devices.get(&lease.device);
     let is_quiet = device.is_some_and(|device| device.position < quiet_since);
     let mut next = match outcome {
@@ -171,7 +171,7 @@ async fn release(
         },
         ForwardOutcome::Empty => NextAttempt {
             due_at: after(if is_quiet {
-                HELD_INTERVAL
+                QUIET_RETRY_DELAY
             } else {
                 EXPIRY_INTERVAL
             }),

@@ -8,7 +8,7 @@ use super::GroupRefusal;
 use super::sql::{self, Group, Member};
 use crate::db::Connection;
 use crate::error::Error;
-use crate::mailbox::space::ROW;
+use crate::mailbox::space::ROW_BYTES;
 use crate::mailbox::{BatchState, CreationLimit, TrackedRows, channels, data_loss};
 use crate::writer::Write;
 
@@ -122,7 +122,7 @@ impl GroupRows {
                 if joins && members >= state.limits.members_per_group.into() {
                     return Err(GroupRefusal::Full);
                 } else if joins {
-                    state.admit_rows(members * ROW, ROW)?;
+                    state.admit_rows(members * ROW_BYTES, ROW_BYTES)?;
                 }
                 members += if joins { 1 } else { -1 };
                 self.members.put(member, joins);

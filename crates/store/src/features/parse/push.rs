@@ -7,7 +7,7 @@ use pushbell_protocol::parse::PushRequest;
 use pushbell_protocol::{DeviceId, ShortId, ppns};
 
 use super::Audience;
-use super::schedule::sql::{Progress, Scheduled};
+use super::schedule::sql::{ScheduleCursor, Scheduled};
 use crate::clock;
 use crate::error::Error;
 use crate::features::apps::{App, AppPush, PushMode};
@@ -107,7 +107,7 @@ impl Store {
         let push = Scheduled {
             id: round.id,
             app: app.serial,
-            progress: Progress {
+            progress: ScheduleCursor {
                 round: round.due_at,
                 reached: DeviceId::FIRST,
             },

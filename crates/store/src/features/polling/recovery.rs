@@ -8,7 +8,7 @@ use crate::db::Connection;
 use crate::error::{CreationRefusal, Error};
 use crate::mailbox::channels::Channel;
 use crate::mailbox::devices::Device;
-use crate::mailbox::space::ROW;
+use crate::mailbox::space::ROW_BYTES;
 use crate::mailbox::{BatchState, ChannelKey, Push, WhenFull, data_loss};
 use crate::store::Store;
 use crate::writer::Write;
@@ -124,7 +124,7 @@ impl Write for Restore {
     ) -> Result<Vec<Self::Output>, Error> {
         let is_recovering = data_loss::since(db, &state.timeline).await?.is_some();
         let restore = |request: &&Self| {
-            let size = request.channels.len() as i64 * ROW;
+            let size = request.channels.len() as i64 * ROW_BYTES;
             if is_recovering {
                 state.admit_rows(size, size)?;
             }

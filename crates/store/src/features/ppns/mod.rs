@@ -197,7 +197,7 @@ impl Write for MoveToLog {
             .iter()
             .map(messages::quota_use)
             .collect::<Result<_, _>>()?;
-        state.account_for(
+        state.record_deleted(
             Deleted {
                 freed,
                 with_receipts: Vec::new(),

@@ -13,14 +13,14 @@ use tokio::time::timeout;
 
 use self::watcher::ReceiptWatcher;
 pub(super) use self::watcher::watch;
-use self::writes::Report;
+use self::writes::ReceiptUpdate;
 pub(super) use self::writes::expire;
 use crate::clock;
 use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::BatchState;
 use crate::mailbox::invariants::Invariant;
-use crate::mailbox::space::{LARGEST_SHARE_OF_MARGIN, ROW};
+use crate::mailbox::space::{LARGEST_SHARE_OF_MARGIN, ROW_BYTES};
 use crate::store::{Mailbox, Store};
 use crate::writer::Feature;
 
@@ -90,14 +90,14 @@ pub(super) struct Receipts {
 impl Feature for Receipts {
     /// Receipts outlive their messages, so the message quotas do not limit them. They are counted here
     /// instead.
-    fn count_holdings<'a>(
+    fn count_device_rows<'a>(
         &'a self,
         db: &'a mut Connection,
         state: &'a mut BatchState,
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async {
             for (&device, count) in &mut state.receipts {
-                *count = sql::count(db, device, LARGEST_SHARE_OF_MARGIN / ROW + 1).await?;
+                *count = sql::count(db, device, LARGEST_SHARE_OF_MARGIN / ROW_BYTES + 1).await?;
             }
             Ok(())
         })
@@ -131,7 +131,7 @@ impl Store {
         message: MessageRef,
         event: ReceiptState,
     ) -> Result<(), Error> {
-        self.writer().enqueue(Report(message, event)).await
+        self.writer().enqueue(ReceiptUpdate(message, event)).await
     }
 
     /// A message's receipt, if its sender asked for one and the receipt has not expired.

@@ -26,9 +26,9 @@ pub(super) async fn save(db: &mut Connection, changes: &Changes, now: i64) -> Re
 }
 
 /// A change of state for a message's receipt, reported during delivery.
-pub(super) struct Report(pub(super) MessageRef, pub(super) ReceiptState);
+pub(super) struct ReceiptUpdate(pub(super) MessageRef, pub(super) ReceiptState);
 
-impl Write for Report {
+impl Write for ReceiptUpdate {
     type Output = ();
 
     fn devices(&self) -> Vec<DeviceId> {

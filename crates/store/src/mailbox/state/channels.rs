@@ -12,7 +12,7 @@ use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::devices::{Device, DeviceKey};
 use crate::mailbox::dialects::{self, Transport};
 use crate::mailbox::messages::version_slot;
-use crate::mailbox::space::ROW;
+use crate::mailbox::space::ROW_BYTES;
 use crate::random::random_i64;
 
 /// A request to create a channel.
@@ -146,7 +146,10 @@ impl BatchState {
         if self.devices.get(&key.device).is_none() {
             self.admit_owner(&request.creation_limit)?;
         }
-        self.admit_rows(device.waiting_bytes + device.channels * ROW, ROW)?;
+        self.admit_rows(
+            device.waiting_bytes + device.channels * ROW_BYTES,
+            ROW_BYTES,
+        )?;
         self.taken_ids.insert(key.channel.clone());
         device.channels += 1;
         self.devices.put(key.device, device);

@@ -39,20 +39,20 @@ impl BatchState {
         for id in channels::delete(db, &deletions.channels).await? {
             self.devices.update(&id, |device| device.channels -= 1);
         }
-        self.account_for(
+        self.record_deleted(
             messages::delete(db, &deletions.acked).await?,
             ReceiptState::Delivered,
         );
         for (list, reason) in deletions.messages {
-            self.account_for(messages::delete(db, &list).await?, reason);
+            self.record_deleted(messages::delete(db, &list).await?, reason);
         }
         let of_channels = messages::delete_of_channels(db, &deletions.channels).await?;
-        self.account_for(of_channels, ReceiptState::Gone);
+        self.record_deleted(of_channels, ReceiptState::Gone);
         Ok(())
     }
 
     /// Records messages that have left the mailbox. [`BatchState::load`] then frees their quota.
-    pub(crate) fn account_for(&mut self, deleted: Deleted, reason: ReceiptState) {
+    pub(crate) fn record_deleted(&mut self, deleted: Deleted, reason: ReceiptState) {
         match reason {
             ReceiptState::Delivered => {
                 let positions = deleted.freed.iter().map(|message| message.position);

@@ -15,7 +15,7 @@ use crate::mailbox::columns::ChannelKey;
 use crate::mailbox::dialects::{self, Transport};
 use crate::mailbox::message::{Accepted, Kind, Message, Push, PushRefusal, size_with};
 use crate::mailbox::messages::{NewMessage, Slot, version_slot};
-use crate::mailbox::space::ROW;
+use crate::mailbox::space::ROW_BYTES;
 
 /// How long a TTL 0 message waits for a connected device that is busy with earlier ones.
 const TRANSIENT_HOLD: Duration = Duration::from_secs(5);
@@ -80,7 +80,7 @@ impl BatchState {
         }
         if push.wants_receipt {
             *self.receipts.entry(push.to.device).or_default() += 1;
-            self.space.add(ROW);
+            self.space.add(ROW_BYTES);
         }
         if is_stored {
             self.store(&mut target, previous, message);

@@ -5,12 +5,12 @@ use super::quota::PushTarget;
 use crate::error::CreationRefusal;
 use crate::mailbox::CreationLimit;
 use crate::mailbox::message::{Push, PushRefusal, size_with};
-use crate::mailbox::space::ROW;
+use crate::mailbox::space::ROW_BYTES;
 
 impl BatchState {
     /// Admits a new device or group.
     pub(crate) fn admit_owner(&mut self, limit: &CreationLimit) -> Result<(), CreationRefusal> {
-        self.admit_rows(0, ROW)?;
+        self.admit_rows(0, ROW_BYTES)?;
         limit.admit().then_some(()).ok_or(CreationRefusal::TooFast)
     }
 
@@ -35,7 +35,7 @@ impl BatchState {
             held += self
                 .receipts
                 .get(&push.to.device)
-                .map_or(0, |count| count * ROW);
+                .map_or(0, |count| count * ROW_BYTES);
         } else if replaces {
             return Ok(());
         }

@@ -52,7 +52,7 @@ struct Table {
 type Rows = Vec<Vec<Value>>;
 
 /// A transaction on either database. Its calls block.
-trait Side {
+trait TransferTransaction {
     fn execute(&mut self, sql: &str) -> Result<(), Error>;
     fn commit(&mut self) -> Result<(), Error> {
         self.execute("COMMIT")
@@ -68,7 +68,7 @@ trait Side {
 }
 
 #[derive(Clone, Copy)]
-enum Purpose {
+enum TransferAccess {
     /// Reads a snapshot, so a server can keep writing.
     Reading,
     /// Takes a lock that blocks any server that starts during the copy.
@@ -118,10 +118,10 @@ async fn run(
     version_of(target).await.map_err(TransferError::Target)?;
     let (from, to, runtime) = (from.clone(), to.clone(), Handle::current());
     let work = spawn_blocking(move || {
-        let mut tables = Sqlite::begin(&schema, Purpose::Reading)?.tables()?;
+        let mut tables = Sqlite::begin(&schema, TransferAccess::Reading)?.tables()?;
         tables.retain(|table| !SKIPPED_TABLES.contains(&table.name.as_str()));
-        let mut target = begin(&to, Purpose::Writing, &runtime)?;
-        let mut source = begin(&from, Purpose::Reading, &runtime)?;
+        let mut target = begin(&to, TransferAccess::Writing, &runtime)?;
+        let mut source = begin(&from, TransferAccess::Reading, &runtime)?;
         for table in tables.iter().filter(|_| existing == Existing::Delete) {
             target.execute(&format!("DELETE FROM {}", table.name))?;
         }
@@ -149,7 +149,11 @@ fn sqlite_file(location: &Location) -> Option<PathBuf> {
     }
 }
 
-fn begin(location: &Location, purpose: Purpose, runtime: &Handle) -> Result<Box<dyn Side>, Error> {
+fn begin(
+    location: &Location,
+    purpose: TransferAccess,
+    runtime: &Handle,
+) -> Result<Box<dyn TransferTransaction>, Error> {
     Ok(match location {
         Location::Sqlite(file) => Box::new(Sqlite::begin(file, purpose)?),
         Location::Postgres(url) | Location::PooledPostgres { direct: url, .. } => {
@@ -160,8 +164,8 @@ fn begin(location: &Location, purpose: Purpose, runtime: &Handle) -> Result<Box<
 
 fn copy(
     tables: &[Table],
-    source: &mut dyn Side,
-    target: &mut dyn Side,
+    source: &mut dyn TransferTransaction,
+    target: &mut dyn TransferTransaction,
     progress: &mut dyn FnMut(u64, u64),
 ) -> Result<u64, TransferError> {
     // Any command that opens the target writes this setting. The source's value replaces it.

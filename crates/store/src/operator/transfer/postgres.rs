@@ -8,7 +8,7 @@ use tokio::runtime::Handle;
 use tokio::time::timeout;
 use uuid::Uuid;
 
-use super::{Purpose, ROWS_PER_STEP, Rows, Side, Table};
+use super::{ROWS_PER_STEP, Rows, Table, TransferAccess, TransferTransaction};
 use crate::db::corrupt;
 use crate::error::Error;
 
@@ -21,7 +21,11 @@ pub(super) struct Postgres {
 }
 
 impl Postgres {
-    pub(super) fn begin(url: &str, purpose: Purpose, runtime: Handle) -> Result<Self, Error> {
+    pub(super) fn begin(
+        url: &str,
+        purpose: TransferAccess,
+        runtime: Handle,
+    ) -> Result<Self, Error> {
         let connect = async { Connector::new(url)?.for_writing()?.connect().await };
         let connection = runtime.block_on(connect).map_err(Error::of_connector)?;
         let mut side = Self {
@@ -29,8 +33,8 @@ impl Postgres {
             runtime,
         };
         side.execute(match purpose {
-            Purpose::Reading => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
-            Purpose::Writing => "BEGIN; LOCK TABLE settings",
+            TransferAccess::Reading => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY",
+            TransferAccess::Writing => "BEGIN; LOCK TABLE settings",
         })?;
         Ok(side)
     }
@@ -50,7 +54,7 @@ impl Postgres {
     }
 }
 
-impl Side for Postgres {
+impl TransferTransaction for Postgres {
     fn execute(&mut self, sql: &str) -> Result<(), Error> {
         wait(
             &self.runtime,

@@ -4,17 +4,17 @@ use std::time::Duration;
 use rusqlite::types::Value;
 use rusqlite::{Connection, params_from_iter};
 
-use super::{Purpose, ROWS_PER_STEP, Rows, Side, Table};
+use super::{ROWS_PER_STEP, Rows, Table, TransferAccess, TransferTransaction};
 use crate::db::{Access, connect_to_sqlite};
 use crate::error::Error;
 
 pub(super) struct Sqlite(Connection);
 
 impl Sqlite {
-    pub(super) fn begin(file: &Path, purpose: Purpose) -> Result<Self, Error> {
+    pub(super) fn begin(file: &Path, purpose: TransferAccess) -> Result<Self, Error> {
         let (access, begin) = match purpose {
-            Purpose::Reading => (Access::Read, "BEGIN"),
-            Purpose::Writing => (Access::Write, "BEGIN IMMEDIATE"),
+            TransferAccess::Reading => (Access::Read, "BEGIN"),
+            TransferAccess::Writing => (Access::Write, "BEGIN IMMEDIATE"),
         };
         let connection = connect_to_sqlite(file, access)?;
         connection.busy_timeout(Duration::from_secs(10))?;
@@ -42,7 +42,7 @@ impl Sqlite {
     }
 }
 
-impl Side for Sqlite {
+impl TransferTransaction for Sqlite {
     fn execute(&mut self, sql: &str) -> Result<(), Error> {
         Ok(self.0.execute_batch(sql)?)
     }

@@ -14,7 +14,7 @@ use crate::error::{CreationRefusal, Error};
 use crate::features::apps::App;
 use crate::mailbox::channels::Channel;
 use crate::mailbox::devices::Device;
-use crate::mailbox::space::ROW;
+use crate::mailbox::space::ROW_BYTES;
 use crate::mailbox::{BatchState, ChannelKey, CreationLimit, TrackedRows};
 use crate::random::random_i64;
 use crate::writer::Write;
@@ -107,7 +107,7 @@ impl Write for Arc<InstallationEdit> {
             _ => None,
         });
         let seen = Vec::from_iter(seen);
-        state.account_for(
+        state.record_deleted(
             sql::delete_messages_through(db, &seen).await?,
             ReceiptState::Delivered,
         );
@@ -246,7 +246,7 @@ fn admit(
     state: &mut BatchState,
 ) -> Result<(), CreationRefusal> {
     let size = |installation: &Installation| {
-        installation.fields_json().len() as i64 + installation.channels().len() as i64 * ROW
+        installation.fields_json().len() as i64 + installation.channels().len() as i64 * ROW_BYTES
     };
     if before.is_none() {
         state.admit_owner(&edit.creation_limit)?;

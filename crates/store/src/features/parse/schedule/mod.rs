@@ -11,7 +11,7 @@ use pushbell_protocol::DeviceId;
 use pushbell_protocol::parse::{Body, PushRequest};
 use tokio::time::sleep;
 
-use self::sql::{Progress, ProgressUpdate, Scheduled};
+use self::sql::{ProgressUpdate, ScheduleCursor, Scheduled};
 use super::push::{Round, count_skipped};
 use crate::db::{Connection, corrupt};
 use crate::error::Error;
@@ -99,11 +99,11 @@ impl Store {
         audience.reached = from.reached;
         let pushes = round.next(&mut audience).await?;
         let to = match audience.is_over {
-            true => request.round_after(from.round).map(|round| Progress {
+            true => request.round_after(from.round).map(|round| ScheduleCursor {
                 round,
                 reached: DeviceId::FIRST,
             }),
-            false => Some(Progress {
+            false => Some(ScheduleCursor {
                 reached: audience.reached,
                 ..from
             }),

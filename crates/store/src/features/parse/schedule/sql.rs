@@ -8,14 +8,14 @@ use crate::error::Error;
 pub(crate) struct Scheduled {
     pub(crate) id: ShortId,
     pub(crate) app: i64,
-    pub(crate) progress: Progress,
+    pub(crate) progress: ScheduleCursor,
     pub(crate) max_ttl: i64,
     pub(crate) request: String,
 }
 
 /// How far a scheduled push has got.
 #[derive(Clone, Copy)]
-pub(crate) struct Progress {
+pub(crate) struct ScheduleCursor {
     /// When its current round is due.
     pub(crate) round: i64,
     /// The last device that the current round has covered.
@@ -25,15 +25,15 @@ pub(crate) struct Progress {
 /// Advances a push to its next slice or round. If `to` is `None`, the push is finished and deleted.
 pub(super) struct ProgressUpdate {
     pub(super) id: ShortId,
-    pub(super) from: Progress,
-    pub(super) to: Option<Progress>,
+    pub(super) from: ScheduleCursor,
+    pub(super) to: Option<ScheduleCursor>,
 }
 
 fn from_row(row: &Row) -> Result<Scheduled, Error> {
     Ok(Scheduled {
         id: ShortId::parse(row.get("id")?).ok_or_else(|| corrupt("push ID"))?,
         app: row.get("app")?,
-        progress: Progress {
+        progress: ScheduleCursor {
             round: row.get("due_at")?,
             reached: row.get::<uuid::Uuid>("reached")?.into(),
         },
@@ -84,7 +84,7 @@ pub(super) async fn due(
 
 /// Returns false if another node has made this update first.
 pub(super) async fn advance(db: &mut Connection, update: &ProgressUpdate) -> Result<bool, Error> {
-    let progress = |progress: Progress| [Int(progress.round), Uuid(progress.reached.into())];
+    let progress = |progress: ScheduleCursor| [Int(progress.round), Uuid(progress.reached.into())];
     let mut params = vec![Text(update.id.as_str())];
     params.extend(
         [update.from]
