@@ -73,7 +73,7 @@ impl Forwarder {
     async fn forward(self: Arc<Self>, lease: BridgeLease) {
         let outcome_so_far = tokio::select! {
             outcome_so_far = self.send_waiting(&lease) => outcome_so_far,
-            () = lease.hold() => return,
+            () = lease.keep_renewing() => return,
         };
         if let Ok(outcome_so_far) = outcome_so_far {
             let _ = lease.end(outcome_so_far).await;

@@ -2,11 +2,15 @@
 
 #![allow(missing_docs, reason = "each deprecation names the documented item")]
 
+use std::time::Duration;
+
 use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{Dialect, MessageRef};
 
-use crate::error::Error;
-use crate::features::public::{BridgeLease, Feed, RestoredChannel, SavedInstallation, SentPush};
+use crate::error::{Error, OpenError};
+use crate::features::public::{
+    BridgeLease, Feed, Keys, LocalKeys, RestoredChannel, SavedInstallation, SentPush,
+};
 use crate::live::Notice;
 use crate::mailbox::{Push, PushRefusal};
 use crate::store::{Mailbox, Store};
@@ -45,6 +49,15 @@ impl Store {
         self.next_bridge_leases(service, app, limit).await
     }
 
+    #[deprecated = "renamed to `choose_keys`"]
+    pub async fn settle_keys(
+        &self,
+        local: &LocalKeys,
+        recovery_window: Duration,
+    ) -> Result<Keys, OpenError> {
+        self.choose_keys(local, recovery_window).await
+    }
+
     #[deprecated = "renamed to `dry_run`"]
     pub async fn rehearse(&self, push: Push) -> Result<Result<(), PushRefusal>, Error> {
         self.dry_run(push).await
@@ -53,6 +66,13 @@ impl Store {
     #[deprecated = "renamed to `message_state`"]
     pub async fn whereabouts(&self, message: MessageRef) -> Result<Option<ReceiptState>, Error> {
         self.message_state(message).await
+    }
+}
+
+impl BridgeLease {
+    #[deprecated = "renamed to `keep_renewing`"]
+    pub async fn hold(&self) {
+        self.keep_renewing().await;
     }
 }
 

@@ -82,7 +82,7 @@ async fn start(
 
     // Last, since a start that fails must not bind the database to a new key.
     let window = args.recovery.recovery_window;
-    let keys = store.settle_keys(&local_keys, window).await?;
+    let keys = store.choose_keys(&local_keys, window).await?;
     match data_dir.save_keys(&keys, &local_keys) {
         Err(error) if is_embedded => return Err(error),
         Err(error) => tracing::warn!("the generated key is only in the database: {error:#}"),

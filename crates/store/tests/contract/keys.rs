@@ -20,7 +20,7 @@ async fn settle(
 ) -> Result<Keys, OpenError> {
     let mut local = LocalKeys::default();
     (local.given, local.saved) = (given.into(), saved.into());
-    fixture.store.settle_keys(&local, HOUR).await
+    fixture.store.choose_keys(&local, HOUR).await
 }
 
 async fn links(fixture: &Fixture, given: &[SecretKey], saved: &[SecretKey]) -> Links {

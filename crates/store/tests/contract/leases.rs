@@ -37,7 +37,7 @@ async fn a_lease_is_renewed_until_another_node_has_it(backend: Backend) {
     let lease_end = async || fixture.sql("SELECT due_at FROM bridges").await.unwrap();
     let first_end = lease_end().await;
 
-    let holding = tokio::spawn(async move { lease.hold().await });
+    let holding = tokio::spawn(async move { lease.keep_renewing().await });
     eventually("it is renewed", async || lease_end().await > first_end).await;
     assert!(!holding.is_finished());
 
@@ -57,7 +57,7 @@ async fn a_lease_that_cannot_be_renewed_is_let_go(backend: Backend) {
         .sql("ALTER TABLE bridges RENAME TO out_of_reach")
         .await;
 
-    let holding = tokio::spawn(async move { lease.hold().await });
+    let holding = tokio::spawn(async move { lease.keep_renewing().await });
     eventually("it lets go", async || holding.is_finished()).await;
     holding.await.unwrap();
 }

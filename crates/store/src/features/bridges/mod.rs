@@ -186,7 +186,7 @@ impl BridgeLease {
 
     /// Renews the lease every 2 s. Returns when a renewal fails, since another node may then take
     /// it.
-    pub async fn hold(&self) {
+    pub async fn keep_renewing(&self) {
         loop {
             sleep(RENEWAL_INTERVAL).await;
             let renewal = BridgeEdit::Renew(self.lease.clone());

@@ -88,13 +88,13 @@ impl Store {
     /// `recovery_window`. A configured key counts as existing, since its age is unknown and on a
     /// first start the mode affects no device. After an import the mode would affect devices, so a
     /// configured key does not start it.
-    pub async fn settle_keys(
+    pub async fn choose_keys(
         &self,
         local: &LocalKeys,
         recovery_window: Duration,
     ) -> Result<Keys, OpenError> {
         let (local, timeline) = (local.clone(), self.clock().timeline());
-        let settle = async move |db: &mut Connection| {
+        let choose = async move |db: &mut Connection| {
             if settings::get(db, SEALING).await?.is_none() {
                 let is_imported = settings::get(db, AUTOPUSH[0]).await?.is_some();
                 if !local.saved.is_empty() || !(local.given.is_empty() || is_imported) {
@@ -115,10 +115,10 @@ impl Store {
             }
             Ok(keys)
         };
-        self.database().with_connection(settle).await?
+        self.database().with_connection(choose).await?
     }
 
-    /// Reads the keys that [`Store::settle_keys`] chose, without writing.
+    /// Reads the keys that [`Store::choose_keys`] chose, without writing.
     pub async fn read_keys(&self, local: &LocalKeys) -> Result<Keys, OpenError> {
         let local = local.clone();
         self.database()
