@@ -36,9 +36,12 @@ def stack():
 @pytest.fixture
 def compose(clone, variables):
     project = Project(clone, variables)
+    remove = ["--profile", "cluster", "down", "--volumes", "--timeout", "0"]
+    # An interrupted run leaves a volume with another password.
+    project(*remove)
     yield project
     print(project("--profile", "cluster", "logs", "--tail", "60"))
-    project("--profile", "cluster", "down", "--volumes", "--timeout", "0")
+    project(*remove)
     (clone / ".env").unlink(missing_ok=True)
 
 

@@ -100,7 +100,7 @@ def test_process_1_obeys_a_stop_while_it_starts(compose, container, command, sta
         starting = container(*image, *command.split(), "--database", url)
         silent.settimeout(60)
         with silent.accept()[0]:
-            docker("stop", "--timeout", "30", starting)
+            docker("stop", "-t", "30", starting)
     assert docker("wait", starting) == status
 
 

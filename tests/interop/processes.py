@@ -1,8 +1,12 @@
 """Helpers for tests that start servers."""
 
+import itertools
 import socket
 import time
-from contextlib import ExitStack
+from contextlib import suppress
+
+# Below the range from which the kernel picks, so that no socket on port 0 takes one first.
+PORTS = itertools.cycle(range(20000, 32768))
 
 
 def free_port():
@@ -10,9 +14,13 @@ def free_port():
 
 
 def free_ports(count):
-    with ExitStack() as held:
-        sockets = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [placeholder.getsockname()[1] for placeholder in sockets]
+    return list(itertools.islice(filter(is_free, PORTS), count))
+
+
+def is_free(port):
+    with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+        return True
+    return False
 
 
 def wait_until(what, condition):

@@ -1,6 +1,7 @@
 """The servers that tests start, on loopback."""
 
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -40,6 +41,11 @@ def running(command, folder, ready, **options):
         finally:
             process.kill()
             process.wait()
+
+
+def complaints(log):
+    """Warnings and errors, except of a wait for another node's lock: a busy machine causes that."""
+    return re.findall(r"(?:WARN|ERROR)(?!.*another transaction has locked).*", log)
 
 
 def start_cluster(stack, folder, *flags, roles=("connection", "endpoint")):

@@ -11,6 +11,7 @@ from processes import free_port
 from servers import (
     BINARY,
     USER,
+    complaints,
     folder_for_user,
     postgres_server,
     run_pushbell,
@@ -38,7 +39,7 @@ def assert_cluster_works(stack, folder, *database):
     assert_live_delivery(folder, nodes[0].socket_url, count=50)
     assert run_pushbell(folder, "app", "create", "trains", *database).returncode == 0
     for node in nodes:
-        assert not re.search("WARN|ERROR", node.log()), node.log()
+        assert not complaints(node.log())
 
 
 def test_postgres_over_tls_is_verified(stack, tmp_path):

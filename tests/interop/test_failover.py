@@ -79,7 +79,7 @@ def test_nodes_leave_a_former_primary_that_stays_up(stack, tmp_path, postgres, r
         traffic.wait_for_flow()
     report("A read-only former primary", traffic, since, promoted)
 
-    assert [health(node) for node in nodes] == [200, 200]
+    wait_until("both nodes look well", lambda: [health(node) for node in nodes] == [200, 200])
     device = Device(nodes[0].socket_url)
     assert push(device.subscribe(), "now or never", TTL="0").status_code == 201
     assert device.take() == "now or never"

@@ -13,6 +13,7 @@ from jwt import encode
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
+from processes import wait_until
 from servers import ROOT
 
 METHODS = ["get", "post", "put", "delete", "patch"]
@@ -199,6 +200,7 @@ def try_operating(api, endpoint):
     api(200, "post", "/api/unblock", json={"target": "ab" * 32})
     api(200, "get", "/openapi.yaml")
 
+    wait_until("it has counted", lambda: api(200, "get", "/api/status").json()["backlog"])
     families = list(text_string_to_metric_families(api(200, "get", "/metrics").text))
     names = {
         family.name if family.type == "histogram" else sample.name

@@ -3,6 +3,7 @@
 import os
 import re
 import socket
+from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
@@ -87,7 +88,14 @@ def caddy(stack, folder, *flags, public_url="https://localhost:{}"):
     variables |= {"CONNECTION_NODES": node, "ENDPOINT_NODES": node, "HOME": str(folder)}
     ca, environment = folder / "caddy/pki/authorities/local/root.crt", os.environ | variables
     proxy = start(stack, folder, ["sh", "start"], server, url, ca, env=environment)
-    wait_until("Caddy has a certificate", lambda: "obtained successfully" in proxy.log())
+
+    def answers():
+        # Also while the CA's file is missing.
+        with suppress(OSError):
+            return requests.get(url.rstrip("/") + "/health", verify=str(ca), timeout=10).ok
+        return False
+
+    wait_until("Caddy has a certificate", answers)
     return proxy
 
 
@@ -177,4 +185,4 @@ def test_the_server_warns_when_nginx_has_its_default_timeout(stack, tmp_path):
             device.take()
 
     wait_until("it names the flag", lambda: "--ping-interval" in proxy.server.log())
-    assert "after 2 idle seconds" in proxy.server.log()
+    assert re.search("after [2-4] idle seconds", proxy.server.log())

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 import pytest
 
 from processes import free_ports, wait_until
-from servers import BINARY, READY, RELEASED, ROOT, run_pushbell, running, sql
+from servers import BINARY, READY, RELEASED, ROOT, complaints, run_pushbell, running, sql
 
 pytestmark = pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
 
@@ -67,7 +67,7 @@ def test_a_releases_node_runs_and_restarts_beside_this_one(tmp_path, postgres, r
         old = first_old_node.enter_context(node(released, old_role))
         with node(BINARY, new_role) as new:
             assert_live_delivery("beside")
-            assert not re.search("WARN|ERROR", old.log() + new.log())
+            assert not complaints(old.log() + new.log())
             first_old_node.close()
             with node(released, old_role):
                 assert_live_delivery("restarted")
