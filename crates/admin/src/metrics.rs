@@ -27,7 +27,7 @@ pub(crate) async fn show(
     State(state): State<Arc<AdminState>>,
     gauges: Option<Extension<Gauges>>,
 ) -> Result<impl IntoResponse, StatusCode> {
-    let (backlog, health) = tokio::join!(state.backlog(), state.store.check());
+    let (backlog, health) = tokio::join!(state.backlog(), state.store.check_ignoring_bound());
     // The registry adds `_total` to each counter's name, and a full stop to each help text.
     let mut registry = Registry::with_prefix("pushbell");
     register_node(&mut registry, &state, health.is_ok());
