@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 
 use anyhow::{Result, bail};
+use futures_util::FutureExt;
 use tokio::task::{Id, JoinSet};
 
 /// Dropping it aborts the tasks.
@@ -20,7 +21,8 @@ impl Supervisor {
         name: impl Into<String>,
         task: impl Future<Output = ()> + Send + 'static,
     ) {
-        self.names.insert(self.tasks.spawn(task).id(), name.into());
+        self.names
+            .insert(self.tasks.spawn(task.boxed()).id(), name.into());
     }
 
     /// Waits for `stop`. If a task ends first, logs which one and returns an error. The others keep

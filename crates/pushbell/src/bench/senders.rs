@@ -7,16 +7,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use axum::body::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::header::{AUTHORIZATION, CONTENT_ENCODING, HOST, HeaderValue};
 use hyper::{Request, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, sleep_until, timeout};
+use tokio_util::either::Either;
 use url::{Position, Url};
 
 use super::Run;
@@ -180,16 +180,11 @@ async fn connect(run: &Run, url: &Url) -> Result<Connection> {
     let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
     let tcp = TcpStream::connect((host, url.port_or_known_default().unwrap_or_default())).await?;
     tcp.set_nodelay(true)?;
-    match url.scheme() {
-        "https" => http_handshake(run.trust.secure(host, tcp).await?).await,
-        _ => http_handshake(tcp).await,
-    }
-}
-
-async fn http_handshake(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-) -> Result<Connection> {
+    let stream = match url.scheme() {
+        "https" => Either::Right(Box::new(run.trust.secure(host, tcp).await?)),
+        _ => Either::Left(tcp),
+    };
     let (connection, driver) = http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(driver);
+    tokio::spawn(driver.map(drop).boxed());
     Ok(connection)
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
-use futures_util::future::Either;
+use futures_util::future::{BoxFuture, Either};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Bytes, Incoming};
 use hyper::header::UPGRADE;
@@ -30,7 +30,16 @@ const ENTRY_OVERHEAD: usize = 100;
 const STREAM_OVERHEAD: usize = 4_096;
 
 impl Listeners {
-    pub(crate) async fn serve_http(self, stream: impl AcceptedStream, routes: Router) {
+    pub(crate) fn serve_http(
+        self,
+        stream: impl AcceptedStream,
+        routes: Router,
+    ) -> BoxFuture<'static, ()> {
+        // Boxed, so that hyper is compiled once for connections with and without TLS.
+        Box::pin(self.run_http(Box::new(stream), routes))
+    }
+
+    async fn run_http(self, stream: Box<dyn AcceptedStream>, routes: Router) {
         let (requested, routes) = (AtomicBool::new(false), TowerToHyperService::new(routes));
         let (permit, peer) = (stream.socket().permit.clone(), stream.socket().peer());
         let account = stream.socket().account.clone();

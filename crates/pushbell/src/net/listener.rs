@@ -31,6 +31,8 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(250);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 
+type Handler = Arc<dyn Fn(Listeners, Stream) -> BoxFuture<'static, ()> + Send + Sync>;
+
 /// Serves any number of sockets, under one limit on connections. Each `serve_*` method for a [`Socket`]
 /// returns its accept loop, for the caller to spawn.
 #[derive(Clone)]
@@ -101,7 +103,7 @@ impl Listeners {
     ) -> BoxFuture<'static, ()> {
         self.serve(socket, move |listeners, stream| {
             let (handshake, handler) = (tls.accept(stream), handler.clone());
-            async move {
+            Box::pin(async move {
                 let stream = match read_within(listeners.timeouts().peer, handshake).await {
                     Some(Ok(stream)) => stream,
                     Some(Err(error)) => return tracing::debug!(%error, "a TLS handshake failed"),
@@ -109,7 +111,7 @@ impl Listeners {
                 };
                 stream.socket().account.set(0);
                 handler(listeners, stream).await;
-            }
+            })
         })
     }
 
@@ -134,10 +136,10 @@ impl Listeners {
         &self.0.http
     }
 
-    fn serve<F: Future<Output = ()> + Send + 'static>(
+    fn serve(
         &self,
         socket: Socket,
-        handler: impl Fn(Self, Stream) -> F + Send + Sync + 'static,
+        handler: impl Fn(Self, Stream) -> BoxFuture<'static, ()> + Send + Sync + 'static,
     ) -> BoxFuture<'static, ()> {
         self.until_stopped(self.clone().accept(socket, Arc::new(handler)))
     }
@@ -151,11 +153,7 @@ impl Listeners {
         self.0.tasks.track_future(work).map(drop).boxed()
     }
 
-    async fn accept<F: Future<Output = ()> + Send + 'static>(
-        self,
-        socket: Socket,
-        handler: Arc<impl Fn(Self, Stream) -> F + Send + Sync + 'static>,
-    ) {
+    async fn accept(self, socket: Socket, handler: Handler) {
         loop {
             let (transport, peer) = match socket.accept().await {
                 Ok(accepted) => accepted,
@@ -166,23 +164,22 @@ impl Listeners {
                     continue;
                 }
             };
-            match self.0.admission.admit(peer) {
+            let connection = match self.0.admission.admit(peer) {
                 Ok(permit) if permit.expects_proxy_header() => {
                     let (listeners, handler) = (self.clone(), handler.clone());
-                    self.0.tasks.spawn(async move {
+                    Box::pin(async move {
                         if let Some(stream) = listeners.read_proxy_header(transport, permit).await {
                             handler(listeners, stream).await;
                         }
-                    });
+                    })
                 }
-                Ok(permit) => {
-                    _ = self
-                        .0
-                        .tasks
-                        .spawn(handler(self.clone(), self.stream(transport, permit)))
+                Ok(permit) => handler(self.clone(), self.stream(transport, permit)),
+                Err(limit) => {
+                    self.refuse(&transport, limit);
+                    continue;
                 }
-                Err(limit) => self.refuse(&transport, limit),
-            }
+            };
+            self.0.tasks.spawn(connection);
         }
     }
 
