@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
@@ -31,13 +32,18 @@ impl Tasks {
         T: Clone + Send + 'static,
         F: Future<Output = ()> + Send + 'static,
     {
+        self.supervise(name, Box::new(move || task(input.clone()).boxed()));
+    }
+
+    fn supervise(&self, name: &'static str, task: Box<dyn Fn() -> BoxFuture<'static, ()> + Send>) {
         let restarts = self.restarts.clone();
-        self.running.lock().spawn(async move {
+        let run = async move {
             loop {
-                let _ = AssertUnwindSafe(task(input.clone())).catch_unwind().await;
+                let _ = AssertUnwindSafe(task()).catch_unwind().await;
                 restarts.report_and_wait(name).await;
             }
-        });
+        };
+        self.running.lock().spawn(run.boxed());
     }
 
     pub(crate) fn stop(&self) {

@@ -12,48 +12,67 @@ const ROWS_PER_STATEMENT: usize = 512;
 /// Rows that a statement reads as the table `batch`. The first column must never be null.
 pub(crate) struct Batch<'a, T> {
     rows: &'a [T],
-    columns: Vec<(&'static str, Column<'a, T>)>,
+    pub(super) table: Table<'a>,
 }
 
-enum Column<'a, T> {
-    Uuid(fn(&'a T) -> Uuid),
-    Int(fn(&'a T) -> Option<i64>),
-    Text(fn(&'a T) -> Option<&'a str>),
-    Blob(fn(&'a T) -> Option<&'a [u8]>),
+/// A [`Batch`] without the type of its rows, so that the code which runs it is compiled once.
+pub(super) struct Table<'a> {
+    rows: usize,
+    columns: Vec<(&'static str, Column<'a>)>,
 }
 
-impl<'a, T> Batch<'a, T> {
+enum Column<'a> {
+    Uuid(Cells<'a, Uuid>),
+    Int(Cells<'a, Option<i64>>),
+    Text(Cells<'a, Option<&'a str>>),
+    Blob(Cells<'a, Option<&'a [u8]>>),
+}
+
+/// A column's value in the row with this index.
+type Cells<'a, V> = Box<dyn Fn(usize) -> V + Send + Sync + 'a>;
+
+impl<'a, T: Sync> Batch<'a, T> {
     pub(crate) fn of(rows: &'a [T]) -> Self {
-        Self {
-            rows,
+        let table = Table {
+            rows: rows.len(),
             columns: Vec::new(),
-        }
+        };
+        Self { rows, table }
     }
 
     pub(crate) fn uuid(self, name: &'static str, value: fn(&'a T) -> Uuid) -> Self {
-        self.column(name, Column::Uuid(value))
+        self.column(name, Column::Uuid, value)
     }
 
     pub(crate) fn int(self, name: &'static str, value: fn(&'a T) -> Option<i64>) -> Self {
-        self.column(name, Column::Int(value))
+        self.column(name, Column::Int, value)
     }
 
     pub(crate) fn text(self, name: &'static str, value: fn(&'a T) -> Option<&'a str>) -> Self {
-        self.column(name, Column::Text(value))
+        self.column(name, Column::Text, value)
     }
 
     pub(crate) fn blob(self, name: &'static str, value: fn(&'a T) -> Option<&'a [u8]>) -> Self {
-        self.column(name, Column::Blob(value))
+        self.column(name, Column::Blob, value)
     }
 
-    fn column(mut self, name: &'static str, column: Column<'a, T>) -> Self {
-        self.columns.push((name, column));
+    fn column<V: 'a>(
+        mut self,
+        name: &'static str,
+        kind: fn(Cells<'a, V>) -> Column<'a>,
+        value: fn(&'a T) -> V,
+    ) -> Self {
+        let rows = self.rows;
+        let cells = Box::new(move |index: usize| value(&rows[index]));
+        self.table.columns.push((name, kind(cells)));
         self
     }
+}
 
+impl Table<'_> {
     /// Splits the rows into one range per statement. An empty batch has none.
-    pub(super) fn chunks(&self) -> impl Iterator<Item = Range<usize>> + use<T> {
-        let count = self.rows.len();
+    pub(super) fn chunks(&self) -> impl Iterator<Item = Range<usize>> + use<> {
+        let count = self.rows;
         let starts = (0..count).step_by(ROWS_PER_STATEMENT);
         starts.map(move |start| start..count.min(start + ROWS_PER_STATEMENT))
     }
@@ -63,18 +82,17 @@ impl<'a, T> Batch<'a, T> {
         &self,
         sql: &str,
         chunk: Range<usize>,
-    ) -> Query<'a, Postgres, PgArguments> {
+    ) -> Query<'static, Postgres, PgArguments> {
         let arrays: Vec<_> = (1..=self.columns.len()).map(|n| format!("${n}")).collect();
         let source = format!("SELECT * FROM unnest({})", arrays.join(","));
-        let rows = &self.rows[chunk];
         let query = sqlx::query(AssertSqlSafe(self.statement(&source, sql)));
         self.columns
             .iter()
             .fold(query, |query, (_, column)| match column {
-                Column::Uuid(value) => query.bind(rows.iter().map(value).collect::<Vec<_>>()),
-                Column::Int(value) => query.bind(rows.iter().map(value).collect::<Vec<_>>()),
-                Column::Text(value) => query.bind(rows.iter().map(value).collect::<Vec<_>>()),
-                Column::Blob(value) => query.bind(rows.iter().map(value).collect::<Vec<_>>()),
+                Column::Uuid(value) => query.bind(Vec::from_iter(chunk.clone().map(value))),
+                Column::Int(value) => query.bind(Vec::from_iter(chunk.clone().map(value))),
+                Column::Text(value) => query.bind(Vec::from_iter(chunk.clone().map(value))),
+                Column::Blob(value) => query.bind(Vec::from_iter(chunk.clone().map(value))),
             })
     }
 
@@ -96,9 +114,7 @@ impl<'a, T> Batch<'a, T> {
     }
 
     pub(super) fn bind(&self, to: &mut Statement<'_>, chunk: Range<usize>) -> rusqlite::Result<()> {
-        let cells = self.rows[chunk]
-            .iter()
-            .flat_map(|row| self.columns.iter().map(move |(_, column)| (row, column)));
+        let cells = chunk.flat_map(|row| self.columns.iter().map(move |(_, column)| (row, column)));
         for (number, (row, column)) in (1_usize..).zip(cells) {
             match column {
                 Column::Uuid(value) => to.raw_bind_parameter(number, value(row).as_bytes()),

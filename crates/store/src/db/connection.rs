@@ -5,6 +5,7 @@ use sqlx::postgres::PgRow;
 use sqlx::{Decode, Postgres, Row as _, Type};
 use uuid::Uuid;
 
+use super::batch::Table;
 use super::sqlite::{self, FromValue};
 use super::{Batch, Usage, postgres};
 use crate::error::Error;
@@ -28,10 +29,22 @@ impl Connection {
     pub(crate) async fn begin(&mut self, lock_timeout: Duration) -> Result<(), Error> {
         match self {
             Self::Sqlite(checked_out) => {
-                checked_out.query("BEGIN IMMEDIATE", |_| Ok(()), &mut Vec::new())
+                checked_out.query("BEGIN IMMEDIATE", &|_| Ok(()), &mut Vec::new())
             }
             Self::Postgres(checked_out) => checked_out.begin(lock_timeout).await,
         }
+    }
+
+    /// Behind a pooler, only a transaction keeps a statement's prepare and execute on one backend.
+    pub(super) async fn begin_if_pooled(&mut self, lock_timeout: Duration) -> Result<(), Error> {
+        match self.is_pooled() {
+            true => self.begin(lock_timeout).await,
+            false => Ok(()),
+        }
+    }
+
+    pub(super) fn is_pooled(&self) -> bool {
+        matches!(self, Self::Postgres(checked_out) if checked_out.is_pooled())
     }
 
     /// Returns once the transaction is on disk.
@@ -45,7 +58,7 @@ impl Connection {
 
     async fn end(&mut self, sql: &'static str) -> Result<(), Error> {
         match self {
-            Self::Sqlite(checked_out) => checked_out.query(sql, |_| Ok(()), &mut Vec::new()),
+            Self::Sqlite(checked_out) => checked_out.query(sql, &|_| Ok(()), &mut Vec::new()),
             Self::Postgres(checked_out) => checked_out.end(sql).await,
         }
     }
@@ -144,7 +157,7 @@ impl Connection {
         let mut rows = Vec::new();
         match self {
             Self::Sqlite(checked_out) => {
-                checked_out.query(sql, |to| bind_by_name(to, params), &mut rows)?
+                checked_out.query(sql, &|to| bind_by_name(to, params), &mut rows)?
             }
             Self::Postgres(checked_out) => {
                 let query = params
@@ -167,7 +180,7 @@ impl Connection {
         sql: &'static str,
         batch: Batch<'_, T>,
     ) -> Result<Vec<Row>, Error> {
-        self.run_batch(sql, batch).await
+        self.run_batch(sql, batch.table).await
     }
 
     /// Deletes the rows of `table` whose `device` is in the batch.
@@ -177,17 +190,17 @@ impl Connection {
         devices: Batch<'_, T>,
     ) -> Result<(), Error> {
         let sql = format!("DELETE FROM {table} WHERE device IN (SELECT device FROM batch)");
-        self.run_batch(&sql, devices).await.map(drop)
+        self.run_batch(&sql, devices.table).await.map(drop)
     }
 
     /// Private, so that other modules can pass only literal SQL.
-    async fn run_batch<T>(&mut self, sql: &str, batch: Batch<'_, T>) -> Result<Vec<Row>, Error> {
+    async fn run_batch(&mut self, sql: &str, batch: Table<'_>) -> Result<Vec<Row>, Error> {
         let mut rows = Vec::new();
         for chunk in batch.chunks() {
             match self {
                 Self::Sqlite(checked_out) => {
                     let sql = batch.for_sqlite(sql, chunk.len());
-                    checked_out.query(&sql, |to| batch.bind(to, chunk), &mut rows)?;
+                    checked_out.query(&sql, &|to| batch.bind(to, chunk.clone()), &mut rows)?;
                 }
                 Self::Postgres(checked_out) => {
                     let found = checked_out.fetch(batch.for_postgres(sql, chunk)).await?;

@@ -1,9 +1,12 @@
+use std::any::Any;
 use std::future::pending;
 use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{io, thread};
 
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, LocalBoxFuture};
 use tokio::runtime::{Builder, Handle};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
@@ -17,6 +20,8 @@ use crate::options::Location;
 const READ_TIMEOUT: Duration = Duration::from_secs(2);
 /// SQLite checks its whole file in one statement.
 const SLOW_TIMEOUT: Duration = Duration::from_secs(3_600);
+
+type AnyOutput = Box<dyn Any + Send>;
 
 /// A pool of connections to either database.
 #[derive(Clone)]
@@ -75,7 +80,7 @@ impl Database {
 
     /// Spawns a task that keeps a [`Connection`] of its own. On SQLite it gets a thread, where it may block.
     /// There it also never waits behind other tasks between two transactions.
-    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> io::Result<()> {
+    pub(crate) fn spawn(&self, task: BoxFuture<'static, ()>) -> io::Result<()> {
         if let Self::Postgres(_) = self {
             tokio::spawn(task);
             return Ok(());
@@ -91,14 +96,9 @@ impl Database {
         if let Self::Postgres(_) = self {
             return work().await;
         }
-        let runtime = Handle::current();
-        let done = spawn_blocking(move || runtime.block_on(work())).await;
-        match done.map_err(|error| error.try_into_panic()) {
-            Ok(value) => value,
-            Err(Ok(panic)) => resume_unwind(panic),
-            // The runtime is shutting down, and drops the caller next.
-            Err(Err(_)) => pending().await,
-        }
+        let start = move || async move { Box::new(work().await) as AnyOutput }.boxed_local();
+        let output = block_on_thread(Box::new(start)).await;
+        *output.downcast().expect("it is the work's output")
     }
 
     /// Lends out a connection for a few quick statements outside the writer.
@@ -116,17 +116,9 @@ impl Database {
     ) -> Result<T, Error> {
         let (mut connection, database) = (self.acquire(purpose).await?, self.clone());
         let whole = async move || {
-            // Only a transaction keeps a statement's prepare and execute on one pooled backend.
-            let is_pooled =
-                matches!(&connection, Connection::Postgres(checked_out) if checked_out.is_pooled());
-            if is_pooled {
-                connection.begin(READ_TIMEOUT).await?;
-            }
+            connection.begin_if_pooled(READ_TIMEOUT).await?;
             let value = work(&mut connection).await?;
-            if is_pooled {
-                connection.commit().await?;
-            }
-            database.check_in(connection);
+            database.check_in(connection).await?;
             Ok(value)
         };
         let limit = match purpose {
@@ -184,11 +176,29 @@ impl Database {
         }
     }
 
-    fn check_in(&self, connection: Connection) {
+    async fn check_in(&self, mut connection: Connection) -> Result<(), Error> {
+        if connection.is_pooled() {
+            connection.commit().await?;
+        }
         match (self, connection) {
             (Self::Sqlite(pool), Connection::Sqlite(checked_out)) => pool.check_in(checked_out),
             (Self::Postgres(pool), Connection::Postgres(checked_out)) => pool.check_in(checked_out),
             _ => {}
         }
+        Ok(())
+    }
+}
+
+/// Not generic, or tokio's machinery for tasks would be compiled again for each query.
+async fn block_on_thread(
+    start: Box<dyn FnOnce() -> LocalBoxFuture<'static, AnyOutput> + Send>,
+) -> AnyOutput {
+    let runtime = Handle::current();
+    let done = spawn_blocking(move || runtime.block_on(start())).await;
+    match done.map_err(|error| error.try_into_panic()) {
+        Ok(output) => output,
+        Err(Ok(panic)) => resume_unwind(panic),
+        // The runtime is shutting down, and drops the caller next.
+        Err(Err(_)) => pending().await,
     }
 }

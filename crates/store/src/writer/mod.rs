@@ -112,7 +112,7 @@ impl Writer {
             pending_jobs: AtomicUsize::new(0),
         });
         let task = Task::new(context.clone(), jobs);
-        context.database.spawn(task.run_supervised())?;
+        context.database.spawn(Box::pin(task.run_supervised()))?;
         Ok(Self { queue, context })
     }
 

@@ -108,7 +108,7 @@ impl CheckedOut {
     pub(super) fn query(
         &mut self,
         sql: &str,
-        bind: impl FnOnce(&mut Statement<'_>) -> rusqlite::Result<()>,
+        bind: &dyn Fn(&mut Statement<'_>) -> rusqlite::Result<()>,
         found: &mut Vec<Row>,
     ) -> Result<(), Error> {
         let mut statement = self.raw()?.prepare_cached(sql)?;

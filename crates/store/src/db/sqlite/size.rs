@@ -43,7 +43,7 @@ impl CheckedOut {
     pub(in crate::db) fn release_pages(&mut self) -> Result<bool, Error> {
         let before = self.number("PRAGMA freelist_count")?;
         let sql = format!("PRAGMA incremental_vacuum({PAGES_PER_STEP})");
-        self.query(&sql, |_| Ok(()), &mut Vec::new())?;
+        self.query(&sql, &|_| Ok(()), &mut Vec::new())?;
         Ok(self.number("PRAGMA freelist_count")? < before)
     }
 
