@@ -41,7 +41,7 @@ pub(crate) fn start(store: &Store) {
     });
 }
 
-/// Runs `pass` repeatedly, `interval` apart. While it fails, a backoff doubles from 1 s to 16 s.
+/// Runs `pass` repeatedly, `interval` apart. After a failure it waits 1 s instead, doubling up to 16 s.
 pub(crate) async fn repeat<F>(interval: Duration, pass: impl Fn() -> F)
 where
     F: Future<Output = Result<(), Error>>,
@@ -56,7 +56,7 @@ where
                 next_backoff(backoff)
             }
         };
-        sleep(interval.max(backoff)).await;
+        sleep(if backoff.is_zero() { interval } else { backoff }).await;
     }
 }
 
