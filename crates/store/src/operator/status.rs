@@ -23,7 +23,7 @@ impl Store {
         *self.node_name().lock() = name;
     }
 
-    /// Whether any server is running on this Postgres. If one has been killed, this takes 4 seconds.
+    /// Whether any server is running on this Postgres. If one has been killed, this takes 8 seconds.
     pub async fn has_running_nodes(&self) -> Result<bool, Error> {
         let heartbeats = || {
             self.database()
@@ -33,8 +33,13 @@ impl Store {
         if before.is_empty() {
             return Ok(false);
         }
-        sleep(HEARTBEAT * 4 / 3).await;
-        Ok(!heartbeats().await?.is_subset(&before))
+        for _ in 0..5 {
+            sleep(HEARTBEAT / 2).await;
+            if !heartbeats().await?.is_subset(&before) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// This node, then the other nodes sorted by name.
