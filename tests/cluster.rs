@@ -257,13 +257,11 @@ async fn a_message_whose_hint_was_never_sent_is_found_by_the_rescan() {
     let (mut browser, endpoint) = devices.subscriber().await;
 
     // It commits, but cannot learn that or tell anyone.
-    senders.link.sabotage(Fault::LoseAnswer);
+    let to = senders.serving(&endpoint);
     senders
-        .serving(&endpoint)
-        .push("in doubt")
-        .send()
-        .await
-        .is(503);
+        .link
+        .sabotage_push(Fault::LoseAnswer, &to, "in doubt", &mut browser)
+        .await;
     senders.process.kill();
 
     assert_eq!(browser.take().await.text(), "in doubt");

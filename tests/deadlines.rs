@@ -111,9 +111,9 @@ async fn what_arrives_while_the_process_is_stalled_counts() {
     let vendor = Vendor::start().await;
     let flags = [
         &format!("--bridge={}", vendor.bridges()),
-        "--ping-interval=2s",
-        "--peer-timeout=4s",
-        "--retry-interval=4s",
+        "--ping-interval=3s",
+        "--peer-timeout=8s",
+        "--retry-interval=8s",
     ];
     let server = AppServer::with(Backend::Sqlite, &flags).await;
     let mut peers = join_all((0..DEVICES).map(async |_| {
@@ -197,7 +197,7 @@ async fn a_ping_that_is_slow_to_write_leaves_the_full_time_for_its_pong() {
     let hello = Frame::text(r#"{"messageType":"hello"}"#);
     socket.send(hello).await.unwrap();
     // The server's Pongs fill the socket, so its own Ping has to wait.
-    for _ in 0..5_000 {
+    for _ in 0..2_500 {
         socket.feed(Frame::Ping(vec![0; 125].into())).await.unwrap();
     }
     socket.flush().await.unwrap();

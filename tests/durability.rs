@@ -185,8 +185,14 @@ async fn a_commit_whose_answer_is_lost_still_reaches_the_device() {
     let mut phone = server.phone().await;
     let endpoint = phone.subscribe().await;
 
-    link.sabotage(Fault::LoseAnswer);
-    endpoint.put("version=5").send().await.is(503);
+    eventually(
+        "the fault hits this commit, not the health probe's",
+        async || {
+            link.sabotage(Fault::LoseAnswer);
+            endpoint.put("version=5").send().await.status == 503
+        },
+    )
+    .await;
     endpoint.put("version=5").send().await.is(200);
 
     assert_eq!(phone.take().await.0["updates"][0]["version"], 5);
@@ -201,8 +207,8 @@ async fn a_connection_that_dies_in_a_transaction_does_not_keep_its_locks() {
     let server = Server::with(Backend::Sqlite, &["--database", link.url.as_str()]).await;
     let (mut browser, endpoint) = server.subscriber().await;
 
-    link.sabotage(Fault::LoseCommit);
-    endpoint.push("lost").send().await.is(503);
+    link.sabotage_push(Fault::LoseCommit, &endpoint, "lost", &mut browser)
+        .await;
 
     eventually("writes resume", async || {
         endpoint.push("stored").send().await.status == 201

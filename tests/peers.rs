@@ -86,13 +86,15 @@ async fn beyond_the_budget_the_socket_with_the_most_unfinished_input_is_dropped(
 
     // Fragments with Pings between them, so that neither a frame's end nor a reply counts as finished.
     let mut fragment = first_fragment(60_000);
+    // Either a write or the next read sees the reset, but not both.
+    let mut has_failed = false;
     for _ in 0..17 {
-        let _ = large.socket.get_mut().write_all(&fragment).await;
-        let _ = large.socket.send(Frame::Ping("".into())).await;
+        has_failed |= large.socket.get_mut().write_all(&fragment).await.is_err();
+        has_failed |= large.socket.send(Frame::Ping("".into())).await.is_err();
         fragment[0] = 0x00;
     }
 
-    assert!(soon("a reset", is_reset(large.socket.get_mut())).await);
+    assert!(has_failed || soon("a reset", is_reset(large.socket.get_mut())).await);
     let last_fragment = [0x80, 0x82, 0, 0, 0, 0, b'{', b'}'];
     small
         .socket

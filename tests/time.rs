@@ -100,6 +100,7 @@ async fn a_start_with_the_clock_ahead_deletes_nothing() {
         .json();
     Process::output(&mut server.command(&["recovery", "start"])).await;
 
+    server.process.kill();
     clock.set_days_ahead(90);
     server.kill_and_restart().await;
     server.process.says("the clock has jumped ahead").await;

@@ -218,7 +218,11 @@ async fn interrupt(server: &mut Server, is_orderly: bool, duration: Duration) {
 /// A stranger takes all of the store that they can get, and keeps it for `duration`.
 async fn flood(for_devices: &Server, for_senders: &Server, duration: Duration) {
     let flood = Flood::prepare(for_devices, for_senders, 100).await;
-    flood.run().await.is(429);
+    // Under this load, a fan-out may also time out.
+    eventually("the flood is refused", async || {
+        flood.run().await.status == 429
+    })
+    .await;
     sleep(duration).await;
     flood.end().await;
 }

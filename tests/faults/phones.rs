@@ -64,13 +64,23 @@ impl Phones {
     /// Keeps the history up to date, and has the vendor fail a request about twice a second.
     pub(super) async fn run(world: Arc<World>, mut rng: Rng) {
         let phones = &world.phones;
+        let mut arrivals = vec![0; phones.registered.len()];
         loop {
             Self::record_arrivals(&world);
-            if let Some((token, _)) = rng.choice(&phones.registered)
+            if let Some(phone) = rng.choice(0..arrivals.len())
                 && rng.u32(..10) == 0
             {
-                let failure = Behaviour::Fail(503, "ServiceUnavailable", None);
-                phones.vendor.plan(token, [failure]);
+                let count = world
+                    .history()
+                    .arrived
+                    .iter()
+                    .filter(|id| id.0 == phone)
+                    .count();
+                // Only after an arrival, or the bridge's backoff could grow without end.
+                if std::mem::replace(&mut arrivals[phone], count) < count {
+                    let failure = Behaviour::Fail(503, "ServiceUnavailable", None);
+                    phones.vendor.plan(&phones.registered[phone].0, [failure]);
+                }
             }
             sleep(TICK).await;
         }

@@ -77,6 +77,25 @@ impl Link {
         *self.fault.lock().unwrap() = Some(fault);
     }
 
+    /// Pushes until the fault hits the push's commit, since the health probe commits too.
+    pub(crate) async fn sabotage_push(
+        &self,
+        fault: Fault,
+        to: &super::Endpoint,
+        text: &str,
+        device: &mut super::Device,
+    ) {
+        super::eventually("the push's commit is hit", async || {
+            self.sabotage(fault);
+            let is_hit = to.push(text).send().await.status == 503;
+            if !is_hit {
+                device.take().await;
+            }
+            is_hit
+        })
+        .await;
+    }
+
     /// Those that a blackhole has silenced and the server has not closed.
     pub(crate) fn dead_connections(&self) -> usize {
         self.dead.receiver_count()

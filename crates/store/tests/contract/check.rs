@@ -114,7 +114,9 @@ async fn each_broken_rule_is_named(backend: Backend) {
 async fn devices_in_every_slice_are_checked(backend: Backend) {
     let fixture = Fixture::open(backend).await;
     let names = Vec::from_iter((0..2_100).map(|number| number.to_string()));
-    join_all(names.iter().map(|name| fixture.device(WebPush, name))).await;
+    for names in names.chunks(100) {
+        join_all(names.iter().map(|name| fixture.device(WebPush, name))).await;
+    }
     fixture.store.close().await;
     fixture.sql("UPDATE devices SET channels = 0").await;
     let problems = fixture.problems().await;

@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use futures_util::{StreamExt, stream};
 use pushbell_protocol::webpush::Payload;
 use pushbell_protocol::{ChannelId, Dialect, Position, Subscription};
 use pushbell_store::{Accepted, Limits, Location, Mailbox, Message, Push, PushRefusal, Store};
@@ -69,6 +70,17 @@ impl Fixture {
 
     pub(crate) async fn push(&self, push: Push) -> Result<Accepted, PushRefusal> {
         self.store.push(push).await.unwrap()
+    }
+
+    /// A hundred at a time, since each has only seconds to commit.
+    pub(crate) async fn push_many(
+        &self,
+        to: &Subscription,
+        text: &str,
+        count: usize,
+    ) -> Vec<Accepted> {
+        let pushes = stream::iter(0..count).map(|_| self.push(message(to, text)));
+        pushes.buffered(100).map(Result::unwrap).collect().await
     }
 
     /// What a Web Push device would be sent if it connected now.

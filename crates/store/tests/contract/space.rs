@@ -3,7 +3,6 @@
 use std::iter::Sum;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use pushbell_protocol::Dialect::WebPush;
 use pushbell_store::Location;
 use pushbell_testkit::{Backend, eventually, on_both_databases};
@@ -48,7 +47,7 @@ async fn a_file_from_an_earlier_release_shrinks_too() {
     let (mailbox, flooded) = fixture.device(WebPush, "flooded").await;
     let (_, other) = fixture.device(WebPush, "other").await;
     let text = "x".repeat(5_000);
-    join_all((0..1_000).map(|_| fixture.push(message(&flooded, &text)))).await;
+    fixture.push_many(&flooded, &text, 1_000).await;
     fixture.push(message(&other, "kept")).await.unwrap();
     let pages = async || fixture.sql("PRAGMA page_count").await.unwrap();
     assert!(pages().await > 1_000);
@@ -68,7 +67,7 @@ async fn a_reader_only_puts_off_the_shrinking() {
     };
     let (mailbox, flooded) = fixture.device(WebPush, "flooded").await;
     let text = "x".repeat(5_000);
-    join_all((0..1_000).map(|_| fixture.push(message(&flooded, &text)))).await;
+    fixture.push_many(&flooded, &text, 1_000).await;
     let files = [path.clone(), path.with_extension("db-wal")];
     let size = || u64::sum(files.iter().map(|file| file.metadata().unwrap().len()));
     let reader = rusqlite::Connection::open(path).unwrap();

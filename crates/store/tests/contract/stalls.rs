@@ -35,7 +35,7 @@ async fn acks_from_an_outage_that_are_too_slow_for_one_batch_are_split() {
     };
     let (mailbox, to) = fixture.device(WebPush, "news").await;
     let (_, other) = fixture.device(WebPush, "other").await;
-    let accepted = join_all((0..1_000).map(|_| fixture.push(message(&to, "x")))).await;
+    let accepted = fixture.push_many(&to, "x", 1_000).await;
     // Deleting them all takes over five seconds, and a transaction gets four.
     let slow_deletes = "
         CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.005); RETURN OLD; END';
@@ -44,17 +44,14 @@ async fn acks_from_an_outage_that_are_too_slow_for_one_batch_are_split() {
 
     database.go_down().await;
     for accepted in accepted {
-        mailbox
-            .ack(&[accepted.unwrap().message.position])
-            .await
-            .unwrap();
+        mailbox.ack(&[accepted.message.position]).await.unwrap();
     }
     let has_failed = async || fixture.store.activity().failed_commits > 0;
     eventually("the acks have piled up", has_failed).await;
     database.come_back().await;
 
     eventually("the acks are saved", async || {
-        fixture.store.activity().acked == 1_000
+        fixture.count("messages").await == 0
     })
     .await;
     fixture.push(message(&other, "after")).await.unwrap();
