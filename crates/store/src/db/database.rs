@@ -3,11 +3,10 @@ use std::future::pending;
 use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{io, thread};
 
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, LocalBoxFuture};
-use tokio::runtime::{Builder, Handle};
+use futures_util::future::LocalBoxFuture;
+use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
@@ -76,18 +75,6 @@ impl Database {
             }
         };
         timeout(ACQUIRE_TIMEOUT, check_out).await?
-    }
-
-    /// Spawns a task that keeps a [`Connection`] of its own. On SQLite it gets a thread, where it may block.
-    /// There it also never waits behind other tasks between two transactions.
-    pub(crate) fn spawn(&self, task: BoxFuture<'static, ()>) -> io::Result<()> {
-        if let Self::Postgres(_) = self {
-            tokio::spawn(task);
-            return Ok(());
-        }
-        let runtime = Builder::new_current_thread().enable_time().build()?;
-        let thread = thread::Builder::new().name("sqlite-writer".into());
-        thread.spawn(move || runtime.block_on(task)).map(drop)
     }
 
     /// On SQLite, the work runs on a thread where it may block, and always completes: no timeout

@@ -15,10 +15,12 @@ mod transaction;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use pushbell_protocol::DeviceId;
+use tokio::runtime;
 use tokio::sync::mpsc::error::SendTimeoutError;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::timeout;
@@ -112,7 +114,12 @@ impl Writer {
             pending_jobs: AtomicUsize::new(0),
         });
         let task = Task::new(context.clone(), jobs);
-        context.database.spawn(Box::pin(task.run_supervised()))?;
+        // On a thread of its own, it may block on SQLite, and never waits behind the sockets' tasks.
+        let runtime = runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
+        let thread = thread::Builder::new().name("writer".into());
+        thread.spawn(move || runtime.block_on(task.run_supervised()))?;
         Ok(Self { queue, context })
     }
 

@@ -105,7 +105,16 @@ impl Pool {
 
     pub(super) async fn check_out(self: &Arc<Self>, purpose: Purpose) -> Result<CheckedOut, Error> {
         let permit = self.permits.acquire(purpose).await?;
-        let session = match self.reuse().await {
+        let reused = match purpose {
+            // A socket is polled by the runtime that opened it, and the writer has its own. Its new
+            // connection replaces an idle one, so that the node holds no more than it may.
+            Purpose::Writer => {
+                self.idle.lock().pop();
+                None
+            }
+            _ => self.reuse().await,
+        };
+        let session = match reused {
             Some(session) => session,
             None => {
                 let (is_pooled, generation) =

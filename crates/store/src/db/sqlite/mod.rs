@@ -1,5 +1,5 @@
 //! Connections to SQLite. Their calls block, so they are used only inside
-//! [`Database::with_connection`](super::Database::with_connection) and [`Database::spawn`](super::Database::spawn).
+//! [`Database::with_connection`](super::Database::with_connection) and on the writer's thread.
 //!
 //! sqlx is used only for migrations. It passes each statement and each row between threads, which
 //! costs more than the statement itself.
