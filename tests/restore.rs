@@ -266,18 +266,36 @@ async fn a_backup_that_is_the_source_of_a_move_stays_untouched() {
     assert_is_as_backed_up(&server, &mut browser).await;
 }
 
+const BACK_TO_SCHEMA_5: &str = "
+    ALTER TABLE devices DROP COLUMN min_urgency; ALTER TABLE messages DROP COLUMN imported_id;
+    DROP TABLE broadcasts; DROP TABLE bridges; DROP TABLE imported;
+    DELETE FROM _sqlx_migrations WHERE version > 5";
+
+#[tokio::test]
+async fn a_migration_with_no_room_for_a_copy_goes_ahead_and_says_so() {
+    let Some(disk) = Disk::mount(8) else { return };
+    let mut old = Server::start().await;
+    let (browser, _) = old.subscriber().await;
+    assert!(old.process.terminate().await.success());
+    old.sql(BACK_TO_SCHEMA_5).await;
+    old.sql("CREATE TABLE ballast AS SELECT zeroblob(3000000)")
+        .await;
+    disk.copy_in(&old.data_file("pushbell.db"));
+
+    let mut server = disk.server(&[]).await;
+
+    server.process.says("without keeping a copy").await;
+    let mut back = Device::connect(&server.socket_url("/")).await;
+    back.hello(json!({ "uaid": browser.uaid })).await;
+    assert_eq!(back.uaid, browser.uaid);
+}
+
 #[tokio::test]
 async fn commands_that_only_read_migrate_nothing_and_a_migration_keeps_a_copy() {
     let mut server = Server::start().await;
     let (mut browser, _) = server.subscriber().await;
     assert!(server.process.terminate().await.success());
-    server
-        .sql(
-            "ALTER TABLE devices DROP COLUMN min_urgency; ALTER TABLE messages DROP COLUMN imported_id;
-             DROP TABLE broadcasts; DROP TABLE bridges; DROP TABLE imported;
-             DELETE FROM _sqlx_migrations WHERE version > 5",
-        )
-        .await;
+    server.sql(BACK_TO_SCHEMA_5).await;
     let before = contents(&server.data_file(""));
 
     for command in [

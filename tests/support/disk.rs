@@ -1,6 +1,6 @@
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
@@ -85,6 +85,13 @@ impl Disk {
 
     fn data_dir(&self) -> String {
         self.mount_point.path().join("data").display().to_string()
+    }
+
+    /// Copies a file into the data folder.
+    pub(crate) fn copy_in(&self, file: &Path) {
+        let folder = self.root().join("data");
+        fs::create_dir_all(&folder).unwrap();
+        fs::copy(file, folder.join(file.file_name().unwrap())).unwrap();
     }
 
     pub(crate) fn fill(&self) {
