@@ -409,8 +409,9 @@ async fn the_other_role_s_requests_get_503_and_its_listeners_are_refused() {
             "needs the pooler's URL",
         ),
     ] {
+        let folder = tempfile::tempdir().unwrap();
         let mut serve = pushbell(
-            devices.folder(),
+            folder.path(),
             &[&["serve", "--listen", "127.0.0.1:0"], flags].concat(),
         );
         assert_contains(&Process::error(&mut serve).await, advice);

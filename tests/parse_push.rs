@@ -326,7 +326,7 @@ async fn a_local_push_time_follows_each_time_zone(backend: Backend) {
 #[tokio::test]
 async fn a_clock_that_is_ahead_drops_no_scheduled_push_as_expired() {
     let Some(clock) = Clock::find() else { return };
-    let mut server = AppServer::under(&clock.launcher(), Backend::Sqlite, &[]).await;
+    let mut server = AppServer::under(&clock.launcher(), Backend::Sqlite, ADMIN).await;
     server.install("lamp", json!({ "timeZone": "UTC" })).await;
     let tomorrow = iso(86_400 - 60);
     for (text, time) in [
@@ -339,11 +339,12 @@ async fn a_clock_that_is_ahead_drops_no_scheduled_push_as_expired() {
 
     clock.set_days_ahead(90);
     server.kill_and_restart().await;
-    let mut thing = server.reconnect("lamp", Value::Null).await;
-    // Once this has arrived, the schedule has run with the wrong clock.
+    // Once this is stored, the schedule has run with the wrong clock.
     let later = json!({ "where": {}, "push_time": iso(90 * 86_400 + 3) });
     send(&server, "later", later).await;
-    assert_eq!(thing.alert().await, "later");
+    let admin = Admin::of(&server);
+    let stored = async || admin.metric("pushbell_messages_stored_total").await == Some(1.0);
+    eventually("only that push is stored", stored).await;
 
     clock.set_days_ahead(1);
     server.kill_and_restart().await;
