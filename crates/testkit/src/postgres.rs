@@ -47,17 +47,21 @@ impl Postgres {
 
     /// Ends every connection to the database and refuses new ones, as a crashed server would.
     pub async fn go_down(&self) {
+        self.refuse_logins().await;
         let name = &self.name;
-        self.server
-            .execute(format!("ALTER DATABASE {name} ALLOW_CONNECTIONS false"))
-            .await;
         let end_all = format!(
             "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE datname = '{name}'"
         );
         self.server.execute(end_all).await;
     }
 
-    /// Undoes [`Postgres::go_down`].
+    /// Leaves the open connections as they are.
+    pub async fn refuse_logins(&self) {
+        let sql = format!("ALTER DATABASE {} ALLOW_CONNECTIONS false", self.name);
+        self.server.execute(sql).await;
+    }
+
+    /// Undoes [`Postgres::go_down`] or [`Postgres::refuse_logins`].
     pub async fn come_back(&self) {
         self.server
             .execute(format!(

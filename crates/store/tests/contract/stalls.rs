@@ -187,3 +187,28 @@ async fn hints_and_heartbeats_get_through_while_reads_are_stuck() {
         done = tokio::time::timeout(Duration::from_secs(60), get_through) => done.unwrap(),
     }
 }
+
+#[tokio::test]
+async fn while_logins_are_refused_the_writer_takes_an_open_connection() {
+    let Some(fixture) = on_postgres().await else {
+        return;
+    };
+    let Backend::Postgres(database) = &fixture.backend else {
+        unreachable!()
+    };
+    let (_, to) = fixture.device(WebPush, "news").await;
+    // A failed statement makes the writer close its connection.
+    let refuse = "ALTER TABLE messages ADD CHECK (data IS DISTINCT FROM 'refused')";
+    fixture.sql(refuse).await;
+    // Reads at the same time fill the pool.
+    join_all((0..8).map(|_| fixture.store.nodes())).await;
+    database.refuse_logins().await;
+
+    assert!(fixture.store.push(message(&to, "refused")).await.is_err());
+
+    eventually("a push is stored", async || {
+        fixture.store.push(message(&to, "stored")).await.is_ok()
+    })
+    .await;
+    database.come_back().await;
+}

@@ -25,7 +25,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use self::abandoned::Abandoned;
 pub(crate) use self::listener::Listener;
 use self::session::PgSession;
-use super::permits::{Permits, Purpose};
+use super::permits::{CONNECTIONS, Permits, Purpose};
 use crate::error::{Error, OpenError};
 
 /// A connection that has been idle for longer than this is pinged before reuse.
@@ -105,22 +105,12 @@ impl Pool {
 
     pub(super) async fn check_out(self: &Arc<Self>, purpose: Purpose) -> Result<CheckedOut, Error> {
         let permit = self.permits.acquire(purpose).await?;
-        let reused = match purpose {
-            // A socket is polled by the runtime that opened it, and the writer has its own. Its new
-            // connection replaces an idle one, so that the node holds no more than it may.
-            Purpose::Writer => {
-                self.idle.lock().pop();
-                None
-            }
-            _ => self.reuse().await,
-        };
-        let session = match reused {
-            Some(session) => session,
-            None => {
-                let (is_pooled, generation) =
-                    (self.direct.is_some(), self.generation.load(Relaxed));
-                Box::pin(PgSession::open(&self.connector, is_pooled, generation)).await?
-            }
+        let session = match purpose {
+            Purpose::Writer => self.open_for_writer().await?,
+            _ => match self.reuse().await {
+                Some(session) => session,
+                None => self.open_session().await?,
+            },
         };
         let guard = PermitGuard {
             pool: self.clone(),
@@ -148,6 +138,22 @@ impl Pool {
         let idle = std::mem::take(&mut *self.idle.lock());
         for (session, _) in idle {
             session.close().await;
+        }
+    }
+
+    async fn open_session(&self) -> Result<PgSession, Error> {
+        let (is_pooled, generation) = (self.direct.is_some(), self.generation.load(Relaxed));
+        Box::pin(PgSession::open(&self.connector, is_pooled, generation)).await
+    }
+
+    /// A socket is polled by the runtime that opened it, and the writer has its own. So an idle
+    /// connection is slower, and is used only if Postgres refuses a new one.
+    async fn open_for_writer(&self) -> Result<PgSession, Error> {
+        let unused_permits = u64::from(CONNECTIONS) - self.permits.in_use();
+        self.idle.lock().truncate(unused_permits as usize);
+        match self.open_session().await {
+            Ok(session) => Ok(session),
+            Err(error) => self.reuse().await.ok_or(error),
         }
     }
 
