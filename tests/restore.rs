@@ -233,16 +233,21 @@ async fn a_start_that_forgets_its_postgres_is_refused() {
     let Some(database) = Postgres::create().await else {
         return;
     };
-    let mut server = Server::on(Backend::Postgres(database)).await;
-    let (mut browser, _) = server.subscriber().await;
-    server.process.kill();
+    let url = database.url();
+    let on_postgres = ["--database", url.as_str()];
+    // A package starts on SQLite as soon as it is installed.
+    for first_flags in [&on_postgres[..], &[]] {
+        let mut server = Server::with(Backend::Sqlite, first_flags).await;
+        server.restart_with(&on_postgres).await;
+        let (mut browser, _) = server.subscriber().await;
+        server.process.kill();
 
-    let error = Process::error(&mut pushbell(server.folder(), &["serve"])).await;
+        let error = refusal(&server, &["serve"]).await;
 
-    assert_contains(&error, "is in Postgres; give its URL in --database");
-    assert!(!server.data_file("pushbell.db").exists());
-    server.kill_and_restart().await;
-    browser.reconnect().await;
+        assert_contains(&error, "is in Postgres; give its URL in --database");
+        server.restart_with(&on_postgres).await;
+        browser.reconnect().await;
+    }
 }
 
 #[tokio::test]

@@ -67,9 +67,10 @@ impl DataDir {
         files::write_private(&self.moved_file(), &format!("{target}\n"))
     }
 
-    /// Marks a folder that has only ever been used with Postgres, in case `--database` is forgotten.
-    pub(crate) fn mark_if_without_database(&self) -> Result<()> {
-        match self.database().exists() || self.moved_file().exists() {
+    /// Marks the folder of a server on Postgres, in case `--database` is forgotten. A backup stays as it is.
+    pub(crate) fn mark_on_postgres(&self) -> Result<()> {
+        let is_backup = self.database().exists() && !self.is_live();
+        match is_backup || self.moved_file().exists() {
             true => Ok(()),
             false => self.mark_moved("Postgres"),
         }

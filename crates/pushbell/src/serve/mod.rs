@@ -88,8 +88,10 @@ async fn start(
         Err(error) => tracing::warn!("the generated key is only in the database: {error:#}"),
         Ok(()) => {}
     }
-    // On Postgres the folder need not be writable, and then no SQLite file can be made there either.
-    let _ = data_dir.mark_if_without_database();
+    if !is_embedded {
+        // The folder need not be writable, and then SQLite cannot be served from it either.
+        let _ = data_dir.mark_on_postgres();
+    }
     warn_of_recovery(&store).await?;
 
     let links = Arc::new(Links::new(ports.public_url.clone(), keys.keyring));
