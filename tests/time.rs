@@ -219,8 +219,17 @@ async fn time_with_only_endpoint_nodes_does_not_count_as_absence() {
     server.restart_with(&["--role", "endpoint"]).await;
     server.process.says("--device-expiry devices=1\n").await;
     abandoned.push("").send().await.is(410);
+    // Recovery mode began then too, and was to last for a day.
+    let began = unix_time() * 1000 - long_ago;
+    let until = began + DAY;
+    server
+        .sql(&format!(
+            "INSERT INTO settings VALUES ('recovery_since', '{began}'), ('recovery_until', '{until}')"
+        ))
+        .await;
     server.kill_and_restart().await;
 
+    assert_contains(&server.process.stderr(), "Recovery mode is on");
     browser.reconnect().await;
     assert_eq!(browser.take().await.text(), "kept");
 }

@@ -8,6 +8,9 @@ use parking_lot::Mutex;
 
 pub(crate) use self::timeline::{Jump, Timeline};
 
+/// If no node has saved a timeline for longer, the service counts as down.
+pub(crate) const LONGEST_UNSAVED: Duration = Duration::from_secs(60);
+
 /// The time that all of a store's nodes share. Between two calls of [`Clock::set`] it follows the
 /// monotonic clock, so nothing acts on a jump of the wall clock before the timeline has recorded it.
 pub(crate) struct Clock(Mutex<Reading>);

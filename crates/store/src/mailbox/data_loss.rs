@@ -3,6 +3,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use super::device_timeline;
 use crate::clock::{self, Timeline};
 use crate::db::{Connection, corrupt, settings};
 use crate::error::Error;
@@ -17,14 +18,18 @@ async fn time(db: &mut Connection, name: &str) -> Result<i64, Error> {
     millis.map_err(|_| corrupt("recovery time"))
 }
 
-/// When recovery mode began and when it ends, if it is on. Only uptime brings the end closer.
+/// When recovery mode began and when it ends, if it is on. Only time in which devices can restore
+/// themselves brings the end closer.
 async fn span(db: &mut Connection, timeline: &Timeline) -> Result<Option<(i64, i64)>, Error> {
     let until = time(db, UNTIL).await?;
     if until == 0 {
         return Ok(None);
     }
     let since = time(db, SINCE).await?;
-    let until = timeline.deadline(since, until);
+    let for_devices = device_timeline::read(db, timeline).await?;
+    let until = timeline
+        .deadline(since, until)
+        .max(for_devices.deadline(since, until));
     Ok((until > timeline.now).then_some((since, until)))
 }
 

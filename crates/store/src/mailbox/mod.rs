@@ -3,6 +3,7 @@
 pub(crate) mod channels;
 pub(crate) mod columns;
 pub(crate) mod data_loss;
+pub(crate) mod device_timeline;
 pub(crate) mod devices;
 pub(crate) mod dialects;
 pub(crate) mod invariants;

@@ -12,7 +12,7 @@ use super::{Delete, Store};
 use crate::clock::Timeline;
 use crate::db::Connection;
 use crate::error::Error;
-use crate::mailbox::{BatchState, devices, messages};
+use crate::mailbox::{BatchState, device_timeline, devices, messages};
 use crate::writer::Write;
 
 /// Reads never return an expired message, so this only sets how soon its quota is free again.
@@ -170,7 +170,11 @@ async fn expire_devices(store: &Store) -> Result<(), Error> {
 }
 
 async fn forget_absent_devices(store: &Store, forgotten: &mut usize) -> Result<(), Error> {
-    let cutoff = store.device_cutoff(store.limits().longest_unseen()).await?;
+    let own = store.clock().timeline();
+    let read = async move |db: &mut _| device_timeline::read(db, &own).await;
+    let timeline = store.database().with_connection(read).await?;
+    let cutoff = |timeline: Timeline| timeline.cutoff(store.limits().longest_unseen());
+    let cutoff = cutoff(timeline).min(cutoff(store.clock().timeline()));
     let mut after = DeviceId::FIRST;
     loop {
         let scan = async move |db: &mut _| devices::scan(db, after, SLICE).await;

@@ -1,7 +1,6 @@
 //! The handle that users hold, with the calls that every protocol shares. Each feature adds its own
 //! calls in an `impl Store` block.
 
-mod device_uptime;
 pub(crate) mod expiry;
 pub(crate) mod health;
 mod hello;

@@ -6,18 +6,16 @@ use pushbell_protocol::DeviceId;
 use tokio::time::sleep;
 
 use super::Store;
-use crate::clock::{self, Clock, Jump, Reading, Timeline};
+use crate::clock::{self, Clock, Jump, LONGEST_UNSAVED, Reading, Timeline};
 use crate::db::{Connection, Database, Purpose, settings};
 use crate::error::Error;
-use crate::mailbox::{BatchState, devices};
+use crate::mailbox::{BatchState, device_timeline, devices};
 use crate::writer::Write;
 
 const SETTING: &str = "timeline";
 const READ_INTERVAL: Duration = Duration::from_secs(1);
 /// Seldom, so that an idle server hardly writes to its disk.
-pub(super) const SAVE_INTERVAL: Duration = Duration::from_secs(30);
-/// If no node has saved the timeline for longer, the service counts as down.
-pub(super) const LONGEST_UNSAVED: Duration = Duration::from_secs(60);
+const SAVE_INTERVAL: Duration = Duration::from_secs(30);
 /// A node whose clock is this close to Postgres's uses its own, which it can read more exactly.
 const LARGEST_SKEW: i64 = 2_000;
 /// A shorter gap is an ordinary restart.
@@ -69,6 +67,22 @@ async fn read(database: &Database) -> Result<SavedTimeline, Error> {
         })
     };
     database.with_connection_for(Purpose::Cluster, read).await
+}
+
+impl Store {
+    /// Records that devices can reach this node, for as long as it is polled. Once any node of a
+    /// cluster has done so, only such time counts towards [`Limits::device_expiry`](crate::Limits)
+    /// and the end of recovery mode.
+    pub async fn record_device_uptime(self) {
+        while self.database().is_shared() {
+            let own = self.clock().timeline();
+            let save = async move |db: &mut _| device_timeline::save(db, &own).await;
+            // Health reports a failure, and the time until the next success becomes a gap.
+            let _ = self.database().with_connection(save).await;
+            sleep(SAVE_INTERVAL).await;
+        }
+        std::future::pending().await
+    }
 }
 
 pub(crate) async fn keep_time(store: Store) {
