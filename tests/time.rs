@@ -2,6 +2,7 @@
 
 use pushbell_testkit::Postgres;
 
+use crate::apns_http::{bearer, post, with_token};
 use crate::support::*;
 
 const DAY: i64 = 24 * 60 * 60 * 1000;
@@ -260,4 +261,49 @@ async fn a_wrong_clock_on_postgres_s_machine_deletes_nothing() {
     server.kill_and_restart().await;
     browser.reconnect().await;
     assert_eq!(browser.take().await.text(), "kept");
+}
+
+#[tokio::test]
+async fn a_node_whose_clock_is_ahead_takes_provider_tokens_and_seals_with_no_key_too_early() {
+    let (Some(clock), Some(database)) = (Clock::find(), Postgres::create().await) else {
+        return;
+    };
+    clock.set_days_ahead(1);
+    let mut server = AppServer::under(&clock.launcher(), Backend::Postgres(database), &[]).await;
+    let (mut browser, endpoint, token) = server.app_subscriber().await;
+
+    let push = post(&server, None, &token, "{}");
+    with_token(push, &bearer(&server.app, 0))
+        .send()
+        .await
+        .is(200);
+    browser.take().await;
+
+    let (key, in_an_hour) = ("A".repeat(43), (unix_time() + 3_600) * 1000);
+    let rotate = format!("INSERT INTO settings VALUES ('rotated_key_0', '{key} {in_an_hour}')");
+    server.sql(&rotate).await;
+    server.kill_and_restart().await;
+    browser.reconnect().await;
+    let again = browser
+        .register_for_app(&endpoint.channel, server.app.get("app_id"))
+        .await;
+    assert_eq!(again["pushEndpoint"], endpoint.url);
+}
+
+#[tokio::test]
+async fn a_node_whose_clock_is_behind_gives_apple_the_right_expiry() {
+    let (Some(clock), Some(database)) = (Clock::find(), Postgres::create().await) else {
+        return;
+    };
+    let vendor = Vendor::start().await;
+    clock.set_days_ahead(-1);
+    let flags = ["--bridge", &vendor.bridges()];
+    let server = clock.server(Backend::Postgres(database), &flags).await;
+    let (_, endpoint) = Phone::register(&server, "apns/legacy", "0123456789abcdef").await;
+
+    endpoint.push("").header("ttl", "600").accepted().await;
+
+    let taken = vendor.next().await;
+    let expiry = taken["options"]["expiration"].as_str().unwrap();
+    assert!((500..=600).contains(&(expiry.parse::<i64>().unwrap() - unix_time())));
 }

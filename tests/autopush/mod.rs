@@ -247,6 +247,24 @@ async fn rows_that_cannot_be_read_are_counted_and_named_and_cost_no_others() {
 }
 
 #[tokio::test]
+async fn a_rerun_with_the_clock_ahead_removes_nothing() {
+    let (Some(clock), Some(autopush)) = (Clock::find(), Autopush::on_postgres().await) else {
+        return;
+    };
+    let server = Server::start().await;
+    assert_eq!(
+        counts(&autopush.import(&server, &[]).await, "imported"),
+        [2, 3, 6]
+    );
+
+    clock.set_days_ahead(90);
+    let report = autopush.import_by(&clock, &server).await;
+
+    assert_eq!(counts(&report, "found"), [2, 3, 0]);
+    assert_eq!(counts(&report, "removed"), [0; 3]);
+}
+
+#[tokio::test]
 async fn what_would_end_subscriptions_fails_the_import() {
     let Some(autopush) = Autopush::on_postgres().await else {
         return;

@@ -186,6 +186,11 @@ impl Autopush {
             .unwrap()
     }
 
+    pub(super) async fn import_by(&self, clock: &Clock, server: &Server) -> Value {
+        let output = Process::output(self.command(server).envs(clock.variables())).await;
+        output.parse().unwrap()
+    }
+
     /// For when a story has made up every message's ID, which looks like the wrong keys.
     pub(super) async fn import_despite_keys(&self, server: &Server) -> Value {
         let mut import = Process::spawn(&mut self.command(server));

@@ -54,7 +54,7 @@ impl Clock {
         PostgresServer::with_environment(&self.variables())
     }
 
-    fn variables(&self) -> [(&str, String); 5] {
+    pub(crate) fn variables(&self) -> [(&str, String); 5] {
         [
             ("LD_PRELOAD", self.library.display().to_string()),
             ("FAKETIME_TIMESTAMP_FILE", self.file().display().to_string()),

@@ -154,6 +154,8 @@ impl Apns {
             Urgency::Low => 5,
             Urgency::Normal | Urgency::High => 10,
         };
+        // By the later clock, since Apple accepts a message that has expired, and drops it.
+        let expiry = outgoing.expiry().map(|time| time + outgoing.clock_lag);
         let device = utf8_percent_encode(outgoing.token, NON_ALPHANUMERIC);
         let mut request = self
             .http
@@ -161,7 +163,7 @@ impl Apns {
             .header("apns-topic", &self.topic)
             .header("apns-push-type", "alert")
             .header("apns-priority", priority)
-            .header("apns-expiration", outgoing.expiry().map_or(0, unix_time))
+            .header("apns-expiration", expiry.map_or(0, unix_time))
             .body(outgoing.fields(Dialect::Apns).to_string());
         if let Some(key) = outgoing.collapse_key() {
             request = request.header("apns-collapse-id", key);

@@ -27,6 +27,7 @@ const STORE_RETRY: Duration = Duration::from_secs(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 struct Forwarder {
+    store: Store,
     bridge: Bridge,
     links: Arc<Links>,
     first_delay: Duration,
@@ -43,6 +44,7 @@ pub async fn keep_forwarding(
     first_delay: Duration,
 ) {
     let forwarder = Arc::new(Forwarder {
+        store: store.clone(),
         bridge,
         links,
         first_delay,
@@ -57,8 +59,8 @@ pub async fn keep_forwarding(
             continue;
         };
         match store.next_bridge_leases(service, app, free_slots).await {
-            Ok(shipments) => tasks.extend(
-                shipments
+            Ok(leases) => tasks.extend(
+                leases
                     .into_iter()
                     .map(|lease| forwarder.clone().forward(lease)),
             ),
@@ -98,6 +100,11 @@ impl Forwarder {
                     token: lease.token(),
                     id,
                     message,
+                    clock_lag: self
+                        .store
+                        .time()
+                        .duration_since(SystemTime::now())
+                        .unwrap_or_default(),
                 })
                 .await
             {

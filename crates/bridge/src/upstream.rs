@@ -17,6 +17,8 @@ pub(crate) struct OutgoingMessage<'a> {
     pub(crate) token: &'a str,
     pub(crate) id: String,
     pub(crate) message: &'a Message,
+    /// How far this machine's clock, which the message's expiry goes by, is behind the database's.
+    pub(crate) clock_lag: Duration,
 }
 
 impl OutgoingMessage<'_> {

@@ -200,6 +200,11 @@ impl<P: Progress> Importer<'_, P> {
                 {
                     deliverable.push((device, message));
                 }
+                // The clock may be wrong, so an earlier import's copy is left to the store's expiry.
+                Some(Ok(message)) if message.lifetime.end <= now => {
+                    page.message_ids.insert(message.id);
+                    self.report.finished_messages += 1;
+                }
                 Some(Err(reason)) => {
                     self.report.messages.unreadable += 1;
                     page.fully_read.remove(&device);

@@ -15,7 +15,7 @@ use uuid::Uuid;
 use super::reason::Reason;
 use super::{CertificateFingerprint, ttl};
 use crate::EndpointLimits;
-use crate::request::read_body;
+use crate::request::{read_body, unix_time};
 
 /// Requests under this prefix get responses in Apple's format.
 pub(crate) const PREFIX: &str = "/3/";
@@ -138,10 +138,12 @@ async fn authorize(
         .ok()
         .and_then(ProviderToken::parse)
         .ok_or(Reason::InvalidProviderToken)?;
+    let now = unix_time(store).as_secs().cast_signed();
     // A team may sign for several apps with one key. The device token then decides which app is
     // meant.
-    let verdict =
-        |app: &App| Some(app.verify(&jwt)).filter(|verdict| *verdict != Err(TokenFault::Invalid));
+    let verdict = |app: &App| {
+        Some(app.verify_at(&jwt, now)).filter(|verdict| *verdict != Err(TokenFault::Invalid))
+    };
     let addressed = |app: &App| {
         let to = (app.token_signer() == jwt.signer()).then(|| open(app))??;
         Some((verdict(app)?, Some(to)))

@@ -112,14 +112,19 @@ impl App {
             .zip(self.credentials.key_id.as_deref())
     }
 
-    /// Checks that a provider token is this app's, and fresh.
+    /// Checks that a provider token is this app's, and fresh by this machine's clock.
     pub fn verify(&self, token: &ProviderToken<'_>) -> Result<(), TokenFault> {
+        self.verify_at(token, clock::system_now() / 1000)
+    }
+
+    /// Like [`App::verify`], at the Unix time `now`, in seconds.
+    pub fn verify_at(&self, token: &ProviderToken<'_>, now: i64) -> Result<(), TokenFault> {
         let key = self
             .credentials
             .token_key
             .as_ref()
             .filter(|_| token.signer() == self.token_signer());
-        token.verify(key.ok_or(TokenFault::Invalid)?, clock::system_now() / 1000)
+        token.verify(key.ok_or(TokenFault::Invalid)?, now)
     }
 }
 

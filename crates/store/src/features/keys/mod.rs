@@ -146,7 +146,7 @@ impl Store {
             } else {
                 Duration::ZERO
             };
-            let from = clock::system_now() + clock::millis(delay);
+            let from = shared_time(db).await? + clock::millis(delay);
             let (name, value) = (
                 format!("{ROTATED}{count}"),
                 format!("{} {from}", SecretKey::generate().expose()),
@@ -227,6 +227,11 @@ fn rotations(settings: &HashMap<String, String>) -> Result<Vec<(SecretKey, i64)>
         .collect()
 }
 
+/// By its own clock, a node could seal with a new key before the others have read it.
+async fn shared_time(db: &mut Connection) -> Result<i64, Error> {
+    Ok(db.remote_time().await?.unwrap_or_else(clock::system_now))
+}
+
 async fn load_keys(
     db: &mut Connection,
     local: &LocalKeys,
@@ -234,8 +239,12 @@ async fn load_keys(
     let settings = settings::all(db).await?;
     let first = settings.get(GENERATED).map(|key| key.parse::<SecretKey>());
     let first = first.transpose().map_err(|_| corrupt("secret key"))?;
-    let now = clock::system_now();
-    let (due, pending): (Vec<_>, Vec<_>) = rotations(&settings)?
+    let rotations = rotations(&settings)?;
+    let now = match rotations.is_empty() {
+        true => 0,
+        false => shared_time(db).await?,
+    };
+    let (due, pending): (Vec<_>, Vec<_>) = rotations
         .into_iter()
         .rev()
         .partition(|&(_, from)| from <= now);
