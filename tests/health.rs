@@ -70,13 +70,19 @@ async fn health_fails_at_the_store_s_bound() {
     let flood = Flood::prepare(&server, &server, 300).await;
     flood.send().await.is(200);
 
-    server.restart_with(&["--max-store-bytes", "1MB"]).await;
+    server
+        .restart_with(&[ADMIN, &["--max-store-bytes", "1MB"]].concat())
+        .await;
 
     health_becomes(&server, 503).await;
     get(&server.url("/health?ignore=bound"))
         .send()
         .await
         .is(200);
+    assert_eq!(
+        Admin::of(&server).metric("pushbell_database_up").await,
+        Some(1.0)
+    );
     flood.end().await;
     health_becomes(&server, 200).await;
 }

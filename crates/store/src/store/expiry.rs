@@ -272,6 +272,19 @@ mod tests {
         assert!(delete_all(find, delete).await.is_err());
     }
 
+    #[tokio::test]
+    async fn a_pass_that_fails_is_repeated_long_before_the_next_is_due() {
+        let passes = Cell::new(0);
+        let pass = async || {
+            passes.set(passes.get() + 1);
+            Err(Error::TimedOut)
+        };
+        tokio::select! {
+            () = repeat(Duration::from_secs(3_600), pass) => unreachable!(),
+            () = pushbell_testkit::eventually("it is repeated", async || passes.get() > 1) => {}
+        }
+    }
+
     #[test]
     fn the_pause_after_failures_doubles_up_to_a_limit() {
         let pauses = std::iter::successors(Some(Duration::ZERO), |&last| Some(next_backoff(last)));
