@@ -272,13 +272,6 @@ async fn a_node_whose_clock_is_ahead_takes_provider_tokens_and_seals_with_no_key
     let mut server = AppServer::under(&clock.launcher(), Backend::Postgres(database), &[]).await;
     let (mut browser, endpoint, token) = server.app_subscriber().await;
 
-    let push = post(&server, None, &token, "{}");
-    with_token(push, &bearer(&server.app, 0))
-        .send()
-        .await
-        .is(200);
-    browser.take().await;
-
     let (key, in_an_hour) = ("A".repeat(43), (unix_time() + 3_600) * 1000);
     let rotate = format!("INSERT INTO settings VALUES ('rotated_key_0', '{key} {in_an_hour}')");
     server.sql(&rotate).await;
@@ -288,6 +281,13 @@ async fn a_node_whose_clock_is_ahead_takes_provider_tokens_and_seals_with_no_key
         .register_for_app(&endpoint.channel, server.app.get("app_id"))
         .await;
     assert_eq!(again["pushEndpoint"], endpoint.url);
+
+    let push = post(&server, None, &token, "{}");
+    with_token(push, &bearer(&server.app, 0))
+        .send()
+        .await
+        .is(200);
+    browser.take().await;
 }
 
 #[tokio::test]
