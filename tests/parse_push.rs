@@ -355,6 +355,31 @@ async fn a_clock_that_is_ahead_drops_no_scheduled_push_as_expired() {
     }
 }
 
+#[tokio::test]
+async fn a_clock_that_is_ahead_skips_no_time_zone_as_expired() {
+    let Some(clock) = Clock::find() else { return };
+    let mut server = AppServer::under(&clock.launcher(), Backend::Sqlite, ADMIN).await;
+    server.install("lamp", json!({ "timeZone": "UTC" })).await;
+    // A day ahead, this has expired in UTC, and is still to come further west.
+    let time = iso(86_400 - 2 * 3_600);
+    let push = json!({ "where": {}, "push_time": time.trim_end_matches('Z'), "expiration_interval": 3_600 });
+    send(&server, "local", push).await;
+
+    clock.set_days_ahead(1);
+    server.process.says("the clock has jumped ahead").await;
+    let admin = Admin::of(&server);
+    let stored = async || admin.metric("pushbell_messages_stored_total").await == Some(1.0);
+    eventually("the round for UTC has run", stored).await;
+    server.thing("lamp").await;
+    clock.set_days_ahead(0);
+    server.process.says("the clock has been set back").await;
+
+    assert_eq!(
+        server.reconnect("lamp", Value::Null).await.alerts().await,
+        ["local"]
+    );
+}
+
 async fn a_full_installation_is_skipped_and_counted(backend: Backend) {
     let server = AppServer::with(backend, &["--max-channel-messages", "1"]).await;
     server.install("full", json!({})).await;

@@ -291,6 +291,61 @@ async fn a_node_whose_clock_is_ahead_takes_provider_tokens_and_seals_with_no_key
 }
 
 #[tokio::test]
+async fn a_push_whose_expiry_only_seems_past_arrives_once_the_clock_is_corrected() {
+    let Some(clock) = Clock::find() else { return };
+    let mut server = AppServer::under(&clock.launcher(), Backend::Sqlite, ADMIN).await;
+    let (mut browser, _, token) = server.app_subscriber().await;
+    server.install("lamp", json!({})).await;
+    browser.go_offline().await;
+    clock.set_days_ahead(90);
+    server.process.says("the clock has jumped ahead").await;
+
+    // A certificate is known by its fingerprint, so the server's clock does not matter to it.
+    let send = async |text: &str, expiry: i64| {
+        let push = post(
+            &server,
+            Some(&server.app),
+            &token,
+            &json!({ "t": text }).to_string(),
+        );
+        push.header("apns-expiration", expiry.to_string())
+            .send()
+            .await
+            .is(200);
+    };
+    let (in_an_hour, an_hour_ago) = (unix_time() + 3_600, unix_time() - 3_600);
+    send("away", in_an_hour).await;
+    send("truly expired", an_hour_ago).await;
+    send("seems to have seconds left", unix_time() + 90 * 86_400 + 2).await;
+    for (text, expiry) in [("kept", in_an_hour), ("truly expired", an_hour_ago)] {
+        let push = json!({ "where": {}, "expiration_time": expiry, "data": { "alert": text } });
+        server.parse_push(push).send().await.is(200);
+    }
+    eventually("those seconds are over", async || {
+        browser.reconnect().await;
+        send("connected", in_an_hour).await;
+        browser.peek().await.text() == r#"{"t":"connected"}"#
+    })
+    .await;
+    browser.go_offline().await;
+    expire_a_message(&server).await;
+    clock.set_days_ahead(0);
+    server.process.says("the clock has been set back").await;
+
+    browser.reconnect().await;
+    for text in ["away", "seems to have seconds left", "connected"] {
+        assert_eq!(
+            browser.take().await.text(),
+            json!({ "t": text }).to_string()
+        );
+    }
+    assert_eq!(
+        server.reconnect("lamp", Value::Null).await.alerts().await,
+        ["kept"]
+    );
+}
+
+#[tokio::test]
 async fn a_node_whose_clock_is_behind_gives_apple_the_right_expiry() {
     let (Some(clock), Some(database)) = (Clock::find(), Postgres::create().await) else {
         return;

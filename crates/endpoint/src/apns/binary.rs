@@ -8,11 +8,11 @@ use bytes::BytesMut;
 use futures_util::FutureExt;
 use futures_util::future::{Fuse, FusedFuture};
 use pushbell_protocol::apns::{Notification, Rejection, Status};
-use pushbell_store::{AppPush, Error, Pipeline, PushRefusal};
+use pushbell_store::{Error, Pipeline, PushRefusal};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, timeout};
 
-use super::{ApnsProvider, ttl};
+use super::{ApnsProvider, expiring_push};
 use crate::grace::sleep_with_grace;
 
 const FRAMES_PER_COMMIT: usize = 256;
@@ -180,11 +180,9 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
         let pushes = notifications.iter().map_while(|notification| {
             let to = app.key().open(notification.token)?;
             let expiry = notification.expiry.map(u64::from);
-            let ttl = ttl(expiry, &self.provider.store, self.provider.limits);
-            Some(
-                AppPush::new(to, notification.payload.clone(), ttl)
-                    .with_urgency(notification.urgency),
-            )
+            let ApnsProvider { store, limits, .. } = &self.provider;
+            let push = expiring_push((to, notification.payload.clone()), expiry, store, *limits);
+            Some(push.with_urgency(notification.urgency))
         });
         let pushes: Vec<_> = pushes.collect();
         if pushes.is_empty() {

@@ -9,11 +9,11 @@ use axum::routing::any;
 use pushbell_protocol::apns::{self, ProviderToken, TokenFault};
 use pushbell_protocol::webpush::Urgency;
 use pushbell_protocol::{DeviceToken, JsonPayload, Links, Recipient};
-use pushbell_store::{App, AppPush, Store};
+use pushbell_store::{App, Store};
 use uuid::Uuid;
 
 use super::reason::Reason;
-use super::{CertificateFingerprint, ttl};
+use super::{CertificateFingerprint, expiring_push};
 use crate::EndpointLimits;
 use crate::request::{read_body, unix_time};
 
@@ -107,7 +107,7 @@ async fn push(store: &Store, limits: EndpointLimits, request: Request) -> Result
     })?;
     let payload = JsonPayload::parse(&body?).ok_or(Reason::PayloadEmpty)?;
 
-    let push = AppPush::new(to, payload, ttl(expiry, store, limits))
+    let push = expiring_push((to, payload), expiry, store, limits)
         .with_urgency(urgency.unwrap_or(Urgency::High));
     let push = match single_header(headers, "apns-collapse-id")?.map(HeaderValue::as_bytes) {
         None | Some([]) => push,

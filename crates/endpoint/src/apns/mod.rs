@@ -7,12 +7,12 @@ mod reason;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use axum::http::HeaderMap;
 use axum::{Extension, Router};
-use pushbell_protocol::InputAccount;
-use pushbell_store::{App, Error, Store, fingerprint};
+use pushbell_protocol::{InputAccount, JsonPayload, Recipient};
+use pushbell_store::{App, AppPush, Error, Store, fingerprint};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 pub(crate) use self::reason::Reason;
@@ -109,9 +109,21 @@ impl CertificateFingerprint {
     }
 }
 
-/// The TTL for an expiry in Unix seconds. No expiry means the longest TTL. An expiry in the past,
-/// such as 0, gives a TTL of 0, which reaches only a connected device.
-fn ttl(expiry: Option<u64>, store: &Store, limits: EndpointLimits) -> Duration {
-    let left = expiry.map(|expiry| Duration::from_secs(expiry).saturating_sub(unix_time(store)));
-    left.map_or(limits.ttl, |left| left.min(limits.ttl))
+/// A push with an expiry in Unix seconds. No expiry means the longest TTL. An expiry in the past, such
+/// as 0, gives a TTL of 0, which reaches only a connected device.
+fn expiring_push(
+    (to, payload): (Recipient, JsonPayload),
+    expiry: Option<u64>,
+    store: &Store,
+    limits: EndpointLimits,
+) -> AppPush {
+    let Some(expiry) = expiry.map(Duration::from_secs) else {
+        return AppPush::new(to, payload, limits.ttl);
+    };
+    let left = expiry.saturating_sub(unix_time(store));
+    let push = AppPush::new(to, payload, left.min(limits.ttl));
+    match left.is_zero() && !expiry.is_zero() {
+        true => push.with_past_expiry(SystemTime::UNIX_EPOCH + expiry),
+        false => push,
+    }
 }

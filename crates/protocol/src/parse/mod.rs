@@ -13,6 +13,7 @@ use serde_json::value::RawValue;
 pub use installation::{Installation, InstallationId};
 pub use push::PushRequest;
 pub use query::{Query, Scope};
+pub use timing::Expiry;
 pub use update::Update;
 
 /// Why a request is invalid. Each message says how to fix it.

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use serde_json::value::RawValue;
 
-use super::timing::{PushExpiry, PushTime, Timing};
+use super::timing::{Expiry, PushExpiry, PushTime, Timing};
 use super::{Body, Installation, InvalidRequest, Query, is_channel_name, value};
 use crate::JsonPayload;
 
@@ -90,7 +90,12 @@ impl PushRequest {
     /// The remaining TTL for one installation. `None` means that the push has expired, or that
     /// `round` is not for the installation's time zone.
     pub fn ttl_for(&self, to: &Installation, round: i64, now: i64) -> Option<Duration> {
-        self.timing.ttl_for(to, round, now)
+        self.expiry_for(to, round)?.ttl(now)
+    }
+
+    /// When the push expires for one installation. `None` if `round` is not for its time zone.
+    pub fn expiry_for(&self, to: &Installation, round: i64) -> Option<Expiry> {
+        self.timing.expiry_for(to, round)
     }
 
     /// For a scheduled push, the time after which no round reaches any installation.

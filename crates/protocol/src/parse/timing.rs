@@ -27,6 +27,17 @@ pub(super) enum PushExpiry {
     After(i64),
 }
 
+/// When a push expires for one installation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expiry {
+    /// Only the server's longest TTL applies.
+    Never,
+    /// The push reaches only a connected device.
+    AtOnce,
+    /// At this Unix time, in milliseconds.
+    At(i64),
+}
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Timing {
     pub(super) start: Option<PushTime>,
@@ -91,23 +102,36 @@ impl Timing {
         }
     }
 
-    pub(super) fn ttl_for(self, to: &Installation, round: i64, now: i64) -> Option<Duration> {
+    pub(super) fn expiry_for(self, to: &Installation, round: i64) -> Option<Expiry> {
         let zone = || TimeZone::get(to.field("timeZone")?.as_str()?).ok();
         if let Some(local @ PushTime::Local(_)) = self.start
             && !(0..ZONE_STEP).contains(&round.saturating_sub(local.in_zone(&zone()?)))
         {
             return None;
         }
-        let end = match self.expiry {
-            None => return Some(Duration::MAX),
-            Some(PushExpiry::After(0)) => return Some(Duration::ZERO),
-            Some(PushExpiry::After(interval)) => round.saturating_add(interval),
-            Some(PushExpiry::At(PushTime::Fixed(time))) => time,
-            Some(PushExpiry::At(local)) => local.in_zone(&zone().unwrap_or(TimeZone::UTC)),
-        };
-        end.saturating_sub(now)
-            .try_into()
-            .ok()
-            .map(Duration::from_millis)
+        Some(match self.expiry {
+            None => Expiry::Never,
+            Some(PushExpiry::After(0)) => Expiry::AtOnce,
+            Some(PushExpiry::After(interval)) => Expiry::At(round.saturating_add(interval)),
+            Some(PushExpiry::At(PushTime::Fixed(time))) => Expiry::At(time),
+            Some(PushExpiry::At(local)) => {
+                Expiry::At(local.in_zone(&zone().unwrap_or(TimeZone::UTC)))
+            }
+        })
+    }
+}
+
+impl Expiry {
+    /// The TTL that is left at `now`, unless the push has expired.
+    pub fn ttl(self, now: i64) -> Option<Duration> {
+        match self {
+            Self::Never => Some(Duration::MAX),
+            Self::AtOnce => Some(Duration::ZERO),
+            Self::At(time) => time
+                .saturating_sub(now)
+                .try_into()
+                .ok()
+                .map(Duration::from_millis),
+        }
     }
 }

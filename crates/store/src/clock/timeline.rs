@@ -114,6 +114,11 @@ impl Timeline {
         self.deadline(end.saturating_sub(RECENT), end)
     }
 
+    /// Whether `end` may seem to have passed only because of a gap, and so of a clock that is ahead.
+    pub(crate) fn may_be_ahead_of(&self, end: i64) -> bool {
+        (end..self.latest_deadline(end)).contains(&self.now)
+    }
+
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let numbers = text.split(' ').map(|number| number.parse().ok());
         let numbers: Vec<i64> = numbers.collect::<Option<_>>()?;

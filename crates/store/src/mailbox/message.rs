@@ -22,10 +22,21 @@ pub struct Push {
 
 #[derive(Clone, Debug)]
 pub(crate) enum Kind {
-    Message { ttl: Duration },
-    Version { given: Option<String> },
-    Desktop { ttl: Duration, version: Option<i64> },
-    Json { ttl: Duration, id: ShortId },
+    Message {
+        ttl: Duration,
+    },
+    Version {
+        given: Option<String>,
+    },
+    Desktop {
+        ttl: Duration,
+        version: Option<i64>,
+    },
+    Json {
+        ttl: Duration,
+        past_expiry: Option<i64>,
+        id: ShortId,
+    },
 }
 
 impl Push {
@@ -197,6 +208,13 @@ impl Message {
     }
 
     pub(crate) fn has_expired(&self, now: i64) -> bool {
-        self.expires_at.is_some_and(|expires_at| expires_at <= now)
+        self.expires_at.is_some_and(|expires_at| expires_at <= now) && !self.is_overdue()
+    }
+
+    /// Whether it is an app's push whose expiry seemed past when it was stored, while its device was
+    /// connected. That connection gets it anyway, and later ones only once the clock is corrected.
+    fn is_overdue(&self) -> bool {
+        let was_past = self.expires_at.is_some_and(|time| time <= self.position.0);
+        self.is_transient && self.push_id.is_some() && was_past
     }
 }

@@ -133,7 +133,8 @@ pub(crate) async fn insert(db: &mut Connection, messages: &[&NewMessage]) -> Res
 }
 
 /// A device's unexpired messages after a position, in order. Messages with TTL 0 are included only
-/// if they were stored after `connected_at`.
+/// if they were stored after `connected_at`. The last condition is for overdue ones: see
+/// `Message::is_overdue`.
 pub(crate) async fn read_after(
     db: &mut Connection,
     after: MessageRef,
@@ -146,7 +147,9 @@ pub(crate) async fn read_after(
                       receipt, urgency, imported_id, transient
                FROM messages
                WHERE device = $1 AND position > $2 AND ($6 = '' OR channel = $6)
-                 AND (transient = 0 OR position > $3) AND (expires_at IS NULL OR expires_at > $4)
+                 AND (((transient = 0 OR position > $3) AND (expires_at IS NULL OR expires_at > $4))
+                      OR (transient = 1 AND push_id IS NOT NULL AND expires_at <= position
+                          AND (position > $3 OR expires_at > $4)))
                ORDER BY position LIMIT $5";
     let device = Uuid(after.device.into());
     let params = [
@@ -233,20 +236,33 @@ pub(crate) async fn with_receipts(
         .collect()
 }
 
-/// The first messages that expired within `span`, each with its expiry time.
+pub(crate) struct ExpiredMessage {
+    pub(crate) message: MessageRef,
+    pub(crate) expires_at: i64,
+    /// Whether its sender may have given a date rather than a TTL, as apps can.
+    pub(crate) may_be_dated: bool,
+}
+
+/// The first messages that expired within `span`.
 pub(crate) async fn expired(
     db: &mut Connection,
     span: RangeInclusive<i64>,
     limit: i64,
-) -> Result<Vec<(MessageRef, i64)>, Error> {
-    let sql = "SELECT device, position, expires_at FROM messages
+) -> Result<Vec<ExpiredMessage>, Error> {
+    let sql = "SELECT device, position, expires_at, push_id, transient FROM messages
                WHERE expires_at BETWEEN $1 AND $2 ORDER BY expires_at LIMIT $3";
     let rows = db
         .query(sql, &[Int(*span.start()), Int(*span.end()), Int(limit)])
         .await?;
-    rows.iter()
-        .map(|row| Ok((reference(row)?, row.get("expires_at")?)))
-        .collect()
+    let expired = |row: &Row| {
+        Ok(ExpiredMessage {
+            message: reference(row)?,
+            expires_at: row.get("expires_at")?,
+            may_be_dated: row.get::<Option<&str>>("push_id")?.is_some()
+                && row.get::<i64>("transient")? == 0,
+        })
+    };
+    rows.iter().map(expired).collect()
 }
 
 pub(crate) async fn delete(db: &mut Connection, messages: &[MessageRef]) -> Result<Deleted, Error> {

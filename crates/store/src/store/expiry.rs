@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use pushbell_protocol::receipt::ReceiptState;
-use pushbell_protocol::{DeviceId, MessageRef, Position};
+use pushbell_protocol::{DeviceId, MessageRef};
 use tokio::time::sleep;
 
 use super::writes::ROWS_PER_DELETION;
@@ -12,6 +12,7 @@ use super::{Delete, Store};
 use crate::clock::Timeline;
 use crate::db::Connection;
 use crate::error::Error;
+use crate::mailbox::messages::ExpiredMessage;
 use crate::mailbox::{BatchState, device_timeline, devices, messages};
 use crate::writer::Write;
 
@@ -123,12 +124,13 @@ async fn find_expired(store: &Store, scan: &Mutex<ExpiryScan>) -> Result<Vec<Mes
         let span = scan.lock().from..=timeline.now;
         let find = async move |db: &mut _| messages::expired(db, span, SLICE).await;
         let slice = store.database().with_connection(find).await?;
-        let Some(&(_, last)) = slice.last() else {
+        let Some(last) = slice.last().map(|last| last.expires_at) else {
             return Ok(Vec::new());
         };
-        let may_delete = |(message, expires_at): (MessageRef, i64)| {
-            let is_due = deletion_time(&timeline, message.position, expires_at) <= timeline.now;
-            (is_due && !store.writer().is_blocked(message.device)).then_some(message)
+        let may_delete = |expired: ExpiredMessage| {
+            let is_due = deletion_time(&timeline, &expired) <= timeline.now;
+            Some(expired.message)
+                .filter(|message| is_due && !store.writer().is_blocked(message.device))
         };
         let due = Vec::from_iter(slice.into_iter().filter_map(may_delete));
         let mut scan = scan.lock();
@@ -142,10 +144,11 @@ async fn find_expired(store: &Store, scan: &Mutex<ExpiryScan>) -> Result<Vec<Mes
 }
 
 /// A position is the time at which its message was stored, unless a clock that was ahead has raised
-/// the device's positions.
-fn deletion_time(timeline: &Timeline, position: Position, expires_at: i64) -> i64 {
-    match position.0 <= expires_at {
-        true => timeline.deadline(position.0, expires_at),
+/// the device's positions. A sender's date may have been set before any gap.
+fn deletion_time(timeline: &Timeline, expired: &ExpiredMessage) -> i64 {
+    let (stored_at, expires_at) = (expired.message.position.0, expired.expires_at);
+    match stored_at < expires_at && !expired.may_be_dated {
+        true => timeline.deadline(stored_at, expires_at),
         false => timeline.latest_deadline(expires_at),
     }
 }

@@ -1,12 +1,13 @@
 //! Pushes to device tokens.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use pushbell_protocol::webpush::Urgency;
 use pushbell_protocol::{ChannelId, DeviceToken, JsonPayload, Recipient, ShortId, Subscription};
 use tokio::time::sleep;
 
 use super::{App, PushBatch, PushMode};
+use crate::clock;
 use crate::error::Error;
 use crate::mailbox::{Kind, Push, PushRefusal, RegisterRefusal, Registration, WhenFull};
 use crate::store::{Mailbox, Store};
@@ -26,6 +27,7 @@ pub struct AppPush {
     pub(crate) to: Recipient,
     pub(super) payload: JsonPayload,
     ttl: Duration,
+    past_expiry: Option<i64>,
     urgency: Urgency,
     slot: Option<String>,
     pub(crate) id: ShortId,
@@ -38,9 +40,20 @@ impl AppPush {
             to,
             payload,
             ttl,
+            past_expiry: None,
             urgency: Urgency::default(),
             slot: None,
             id: ShortId::random(),
+        }
+    }
+
+    /// Says that the sender's date for the push's expiry seems to have passed. If the cause may be a
+    /// clock that has jumped ahead, the push is stored, and is delivered once that clock is corrected.
+    pub fn with_past_expiry(self, time: SystemTime) -> Self {
+        let since_epoch = time.duration_since(SystemTime::UNIX_EPOCH).ok();
+        Self {
+            past_expiry: since_epoch.map(clock::millis),
+            ..self
         }
     }
 
@@ -62,6 +75,7 @@ impl AppPush {
             to: Subscription::new(self.to.device, channel, self.to.generation, None),
             kind: Kind::Json {
                 ttl: self.ttl,
+                past_expiry: self.past_expiry,
                 id: self.id,
             },
             topic: self.slot.clone(),

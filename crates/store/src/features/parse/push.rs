@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pushbell_protocol::parse::PushRequest;
+use pushbell_protocol::parse::{Expiry, PushRequest};
 use pushbell_protocol::{DeviceId, ShortId, ppns};
 
 use super::Audience;
@@ -56,13 +56,17 @@ impl Round<'_> {
     /// The pushes for the next slice of its audience.
     pub(super) async fn next(&self, audience: &mut Audience) -> Result<Vec<AppPush>, Error> {
         let slice = audience.advance().await?;
-        let now = audience.store.clock().wall();
+        let clock = audience.store.clock();
+        let (now, timeline) = (clock.wall(), clock.timeline());
         let pushes = slice.iter().filter_map(|(to, installation)| {
-            let ttl = self
-                .request
-                .ttl_for(installation, self.due_at, now)?
-                .min(self.max_ttl);
-            let mut push = AppPush::new(*to, self.request.data().clone(), ttl);
+            let expiry = self.request.expiry_for(installation, self.due_at)?;
+            let new = |ttl| AppPush::new(*to, self.request.data().clone(), ttl);
+            let mut push = match expiry {
+                Expiry::At(time) if timeline.may_be_ahead_of(time) && time < now => {
+                    new(self.max_ttl).with_past_expiry(clock::time(time))
+                }
+                _ => new(expiry.ttl(now)?.min(self.max_ttl)),
+            };
             push.id = self.id;
             Some(push)
         });

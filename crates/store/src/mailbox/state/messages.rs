@@ -186,7 +186,15 @@ impl BatchState {
         target: &mut PushTarget,
         message: &mut Message,
     ) -> Result<bool, PushRefusal> {
-        if ttl.is_zero() && self.is_away(target) {
+        let past_expiry = match push.kind {
+            Kind::Json {
+                past_expiry: Some(time),
+                ..
+            } if !ttl.is_zero() || self.timeline.may_be_ahead_of(time) => Some(time),
+            _ => None,
+        };
+        message.is_transient = ttl.is_zero() && !self.is_away(target);
+        if ttl.is_zero() && !message.is_transient && past_expiry.is_none() {
             // RFC 8030, section 5.4: the new TTL applies to the message that it replaces.
             self.empty_slot(target);
             return Ok(false);
@@ -201,8 +209,7 @@ impl BatchState {
         };
         self.reserve_quota(target, size_with(push.payload.as_ref()), may_evict)?;
         let lifetime = if ttl.is_zero() { TRANSIENT_HOLD } else { ttl };
-        message.is_transient = ttl.is_zero();
-        message.expires_at = Some(self.now.saturating_add(clock::millis(lifetime)));
+        message.expires_at = past_expiry.or(Some(self.now.saturating_add(clock::millis(lifetime))));
         message.payload = push.payload.clone();
         match push.kind {
             // Default to 1, not the time, which would jump far ahead of the sender's own numbers.

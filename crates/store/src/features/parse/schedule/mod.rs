@@ -79,11 +79,10 @@ impl Store {
         let request =
             Body::parse(push.request.as_bytes()).and_then(|body| PushRequest::parse(&body));
         let request = &request.map_err(|_| corrupt("scheduled push"))?;
-        let timeline = self.clock().timeline();
         // Sending an expired push deletes it. If it may have expired only because of a gap in the timeline,
         // hold it back, since the clock may be wrong.
         if let Some(expiry) = request.last_expiry()
-            && (expiry..timeline.latest_deadline(expiry)).contains(&timeline.now)
+            && self.clock().timeline().may_be_ahead_of(expiry)
         {
             return Ok(false);
         }
