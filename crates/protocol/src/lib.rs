@@ -1,5 +1,6 @@
 //! Pushbell's wire formats. Nothing here touches a socket, a clock or a database.
 
+pub mod access;
 pub mod apns;
 pub mod autopush;
 pub mod base64url;

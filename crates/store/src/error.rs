@@ -1,6 +1,8 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use http::header::{RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderName, StatusCode};
 use rusqlite::Error::{FromSqlConversionFailure, Utf8Error};
 use rusqlite::ErrorCode::{ConstraintViolation, DiskFull, TooBig, TypeMismatch};
 use sqlx::migrate::MigrateError;
@@ -28,7 +30,7 @@ pub enum Error {
     Database(Arc<dyn std::error::Error + Send + Sync>),
 }
 
-/// Why a device, a channel, a group or a member was not created. A later attempt may succeed.
+/// Why a device, a channel, a group or a member was not created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum CreationRefusal {
@@ -38,14 +40,49 @@ pub enum CreationRefusal {
     /// The client has exceeded its [`CreationLimit`](crate::CreationLimit).
     #[error("this address is creating devices and groups too fast; retry later")]
     TooFast,
+    /// The store is private, and the client has offered no access token.
+    #[error("this server is private; ask its operator for a server URL with an access token")]
+    NoToken,
+    /// The client's access token was never issued, or has been revoked.
+    #[error(
+        "this access token is unknown or has been revoked; ask the server's operator for another"
+    )]
+    UnknownToken,
+    /// The client's access token has expired.
+    #[error("this access token has expired; ask the server's operator for another")]
+    ExpiredToken,
+    /// The client's access token has reached its limit on devices.
+    #[error(
+        "this access token has all the devices that it may; ask the server's operator to remove one"
+    )]
+    TokenFull,
 }
 
 impl CreationRefusal {
-    /// The `errno` of the 429 that reports it.
+    /// The HTTP status that reports it. After a 429, a later attempt may succeed.
+    pub fn status(self) -> StatusCode {
+        match self {
+            Self::StoreFull | Self::TooFast => StatusCode::TOO_MANY_REQUESTS,
+            Self::NoToken | Self::UnknownToken | Self::ExpiredToken => StatusCode::UNAUTHORIZED,
+            Self::TokenFull => StatusCode::FORBIDDEN,
+        }
+    }
+
+    /// The `errno` that goes with that status.
     pub fn errno(self) -> u16 {
         match self {
             Self::StoreFull => 132,
             Self::TooFast => 130,
+            Self::NoToken | Self::UnknownToken | Self::ExpiredToken | Self::TokenFull => 133,
+        }
+    }
+
+    /// The header that goes with that status, if any.
+    pub fn header(self) -> Option<(HeaderName, &'static str)> {
+        match self.status() {
+            StatusCode::TOO_MANY_REQUESTS => Some((RETRY_AFTER, "60")),
+            StatusCode::UNAUTHORIZED => Some((WWW_AUTHENTICATE, "Bearer")),
+            _ => None,
         }
     }
 }

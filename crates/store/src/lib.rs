@@ -25,7 +25,8 @@ pub use features::public::*;
 pub use live::Notice;
 pub use mailbox::{Accepted, CreationLimit, Message, Push, PushRefusal, RegisterRefusal, Space};
 pub use operator::{
-    Census, ChannelReport, DeviceReport, Problem, TransferError, check, replace, transfer,
+    Census, ChannelReport, DeviceHandle, DeviceOrder, DeviceReport, Problem, TransferError, check,
+    replace, transfer,
 };
 pub use options::{Limits, Location};
 pub use renamed::*;

@@ -50,6 +50,14 @@ impl Store {
         Ok(Self::new(database, clock, features::all(), Limits::default(), None).await?)
     }
 
+    /// Fails if [`Store::inspect`] has opened a schema that may lack some of this release's tables.
+    pub async fn require_current_schema(&self) -> Result<(), OpenError> {
+        match self.database().schema().await? {
+            Schema::Older(version) => Err(OpenError::OlderSchema(version)),
+            _ => Ok(()),
+        }
+    }
+
     async fn assemble(
         location: &Location,
         limits: Limits,

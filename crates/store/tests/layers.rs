@@ -18,6 +18,7 @@ const LAYERS: &[&str] = &[
     "cluster",
     "store",
     "features/keys",
+    "features/groups",
     "features/receipts",
     "features/bridges",
     "features/apps",

@@ -169,7 +169,7 @@ impl Membership {
 /// was lost.
 ///
 /// A failover may lose recent commits. This returns the connections whose routes it has lost, and
-/// closes those whose devices it has lost, so that they subscribe again.
+/// closes those whose devices are gone, for that reason or another.
 pub(crate) async fn rescan(
     database: &Database,
     connected: &ConnectedDevices,
@@ -193,7 +193,7 @@ pub(crate) async fn rescan(
                     let lost = number.filter(|&number| device.has_lost_route(number));
                     misrouted.extend(lost.map(|number| (*id, number)));
                 }
-                None if number.is_some() => inbox.ask_to_close(),
+                None if number.is_some() => inbox.mark_removed(),
                 None => {}
             }
         }

@@ -1,6 +1,7 @@
 //! One folder per feature, with its rows, SQL, writes, background tasks and `impl Store` block. A
 //! new feature has to be listed only in this file.
 
+pub(crate) mod access;
 pub(crate) mod apps;
 mod blocklist;
 mod bridges;
@@ -22,6 +23,7 @@ use crate::writer::Feature;
 
 /// The features' public types, which the crate exports.
 pub(crate) mod public {
+    pub use super::access::AccessToken;
     pub use super::apps::{
         App, AppPush, AppRefusal, Credentials, Feedback, Pipeline, Role, TokenSigner, fingerprint,
     };
@@ -40,6 +42,7 @@ pub(crate) mod public {
 /// The features that keep state in memory, react to batches or have invariants.
 pub(crate) fn all() -> Vec<Arc<dyn Feature>> {
     vec![
+        Arc::new(access::Access),
         Arc::<apps::AppCache>::default(),
         Arc::<blocklist::Blocklist>::default(),
         Arc::<bridges::Bridges>::default(),
@@ -65,6 +68,8 @@ pub(crate) async fn start_serving(store: &Store) -> Result<(), Error> {
     store.spawn("group expiry", groups::expire);
     store.spawn("import watcher", import::watch);
     store.spawn("receipt expiry", receipts::expire);
+    store.spawn("removal watcher", access::watch_removals);
+    store.spawn("revocations", access::finish_revocations);
     store.spawn("wake-ups before expiry", wakeups::wake_before_expiry);
     Ok(())
 }

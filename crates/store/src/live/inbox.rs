@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use parking_lot::Mutex;
 use pushbell_protocol::Position;
+use pushbell_protocol::access::TokenDigest;
 use tokio::sync::Notify;
 
 use crate::clock::Clock;
@@ -37,6 +38,8 @@ pub enum Notice {
     Superseded,
     /// The store is closing, or needs the device to connect again.
     Closing,
+    /// The device is no longer in the store, or its access token has been revoked.
+    Removed,
 }
 
 #[derive(Default)]
@@ -57,12 +60,15 @@ struct Pending {
     connection: Option<i64>,
     /// The highest number that any connection of the device is known to have.
     latest_connection: i64,
+    /// The access token for which a new device got its UAID.
+    token: Option<TokenDigest>,
 }
 
 #[derive(Clone, Copy)]
 enum CloseReason {
     Superseded,
     Closing,
+    Removed,
 }
 
 impl Inbox {
@@ -125,6 +131,18 @@ impl Inbox {
         self.end(CloseReason::Closing);
     }
 
+    pub(crate) fn mark_removed(&self) {
+        self.end(CloseReason::Removed);
+    }
+
+    pub(crate) fn set_token(&self, token: Option<TokenDigest>) {
+        self.pending.lock().token = token;
+    }
+
+    pub(crate) fn token(&self) -> Option<TokenDigest> {
+        self.pending.lock().token
+    }
+
     pub(crate) fn apply_hint(&self, hint: Hint) {
         let mut pending = self.pending.lock();
         pending.latest_connection = pending.latest_connection.max(hint.connection);
@@ -156,6 +174,7 @@ impl Pending {
             .map(|close_reason| match close_reason {
                 CloseReason::Superseded => Notice::Superseded,
                 CloseReason::Closing => Notice::Closing,
+                CloseReason::Removed => Notice::Removed,
             })
     }
 

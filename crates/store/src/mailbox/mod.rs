@@ -20,4 +20,6 @@ pub use self::message::{Accepted, Message, Push, PushRefusal};
 pub(crate) use self::rows::TrackedRows;
 pub use self::space::{CreationLimit, Space};
 pub use self::state::RegisterRefusal;
-pub(crate) use self::state::{BatchState, Changes, Hint, Presence, Registration, WhenFull};
+pub(crate) use self::state::{
+    BatchState, Changes, DevicesLeft, Hint, Presence, Registration, WhenFull,
+};

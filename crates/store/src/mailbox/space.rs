@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use pushbell_protocol::access::TokenDigest;
+
 use crate::db::Usage;
 
 const LARGEST_RESERVE: u64 = 1_000_000_000;
@@ -121,16 +123,23 @@ impl Space {
 
 /// Limits how fast one client creates devices and groups. The default is no limit.
 #[derive(Clone, Default)]
-pub struct CreationLimit(Option<Arc<dyn Fn() -> bool + Send + Sync>>);
+pub struct CreationLimit {
+    admit: Option<Arc<dyn Fn() -> bool + Send + Sync>>,
+    /// The access token that the client has offered, valid or not.
+    pub(crate) token: Option<TokenDigest>,
+}
 
 impl CreationLimit {
     /// `admit` counts one creation, and returns whether it is within the limit. It must not block.
     pub fn new(admit: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        Self(Some(Arc::new(admit)))
+        Self {
+            admit: Some(Arc::new(admit)),
+            token: None,
+        }
     }
 
     pub(crate) fn admit(&self) -> bool {
-        self.0.as_ref().is_none_or(|admit| admit())
+        self.admit.as_ref().is_none_or(|admit| admit())
     }
 }
 

@@ -11,6 +11,8 @@ use crate::mailbox::invariants::{INVARIANTS, Invariant};
 use crate::options::Location;
 
 const DEVICES_PER_SLICE: i64 = 1_024;
+/// The oldest schema that has every table that an invariant reads.
+const OLDEST_SCHEMA: i64 = 6;
 const EXAMPLES: usize = 3;
 
 /// A rule that a store's rows break. Its `Display` says which, and where.
@@ -43,7 +45,7 @@ pub async fn check(location: &Location) -> Result<Vec<Problem>, OpenError> {
 }
 
 async fn find_problems(database: &Database) -> Result<Vec<Problem>, OpenError> {
-    if let Schema::Older(version) = database.schema().await? {
+    if let Schema::Older(version @ ..OLDEST_SCHEMA) = database.schema().await? {
         return Err(OpenError::OlderSchema(version));
     }
     let damage = database

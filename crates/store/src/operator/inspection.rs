@@ -1,14 +1,11 @@
 //! Read-only queries about mailboxes, for operators.
 
-use std::time::SystemTime;
-
 use pushbell_protocol::receipt::ReceiptState;
-use pushbell_protocol::{DeviceId, Dialect, MessageRef, Subscription};
+use pushbell_protocol::{DeviceId, MessageRef, Subscription};
 
-use crate::clock;
 use crate::error::Error;
 use crate::mailbox::channels::{self, Channel, EndReason};
-use crate::mailbox::{ChannelKey, Presence, devices, messages};
+use crate::mailbox::{ChannelKey, devices, messages};
 use crate::store::Store;
 
 const CENSUS_SLICE: i64 = 1_024;
@@ -24,24 +21,6 @@ pub struct Census {
     /// The messages that wait for them.
     pub waiting: u64,
     /// The bytes that waiting messages count against quotas.
-    pub waiting_bytes: u64,
-}
-
-/// A device's current state.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct DeviceReport {
-    /// Its protocol.
-    pub dialect: Dialect,
-    /// Whether it is connected to this node, or to another live node of the cluster.
-    pub is_connected: bool,
-    /// Whether it waits to be woken.
-    pub is_asleep: bool,
-    /// When it was last seen. May lag by up to 1/120 of [`Limits::device_expiry`](crate::Limits).
-    pub seen_at: SystemTime,
-    /// How many channels it has.
-    pub channels: u64,
-    /// The bytes that its waiting messages count against its quota.
     pub waiting_bytes: u64,
 }
 
@@ -91,21 +70,6 @@ impl Store {
                 after = id;
             }
         }
-    }
-
-    /// A device, unless it is unknown.
-    pub async fn inspect_device(&self, id: DeviceId) -> Result<Option<DeviceReport>, Error> {
-        let find = async move |db: &mut _| devices::find(db, &[id]).await;
-        let found = self.database().with_connection(find).await?;
-        Ok(found.first().map(|(_, device)| DeviceReport {
-            dialect: device.dialect,
-            is_connected: self.connected().is_connected((id, device.dialect))
-                || (device.node_is_alive && device.node != self.node()),
-            is_asleep: device.asleep,
-            seen_at: clock::time(device.seen_at),
-            channels: device.channels.cast_unsigned(),
-            waiting_bytes: device.waiting_bytes.cast_unsigned(),
-        }))
     }
 
     /// A device's first channels, by ID.

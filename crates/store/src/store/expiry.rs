@@ -24,7 +24,7 @@ const SHORTEST_BACKOFF: Duration = Duration::from_secs(1);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(16);
 pub(crate) const SLICE: i64 = 256;
 /// Deleting a device deletes all its rows, so each write takes only this many.
-const DEVICES_PER_WRITE: usize = 8;
+pub(crate) const DEVICES_PER_WRITE: usize = 8;
 
 pub(crate) fn start(store: &Store) {
     store.spawn("message expiry", |store| async move {

@@ -52,11 +52,11 @@ impl Store {
     /// Like [`Store::check`], but passes at the store's bound, where devices must still get in to take
     /// their messages.
     pub async fn check_ignoring_bound(&self) -> Result<(), Error> {
-        let health = &self.handle.shared.health;
-        let mut probes = health.last.subscribe();
-        if probes.borrow().is_none() {
+        if !self.is_serving() {
             return self.probe(Some(Probe::Permission)).await;
         }
+        let health = &self.handle.shared.health;
+        let mut probes = health.last.subscribe();
         if self.verdict().is_err() {
             health.recheck.notify_one();
             let _ = timeout(RECHECK_WAIT, probes.changed()).await;
@@ -66,6 +66,11 @@ impl Store {
             true => Err(Error::from_text("the disk is full")),
             false => self.database().check_listener(),
         }
+    }
+
+    /// Whether this store is from [`Store::open`], and not a command's.
+    pub(crate) fn is_serving(&self) -> bool {
+        self.handle.shared.health.last.borrow().is_some()
     }
 
     fn verdict(&self) -> Result<(), Error> {

@@ -14,7 +14,7 @@ use super::{Mailbox, Store};
 use crate::db::Connection;
 use crate::error::Error;
 use crate::live::Inbox;
-use crate::mailbox::{BatchState, ChannelKey, Presence, channels};
+use crate::mailbox::{BatchState, ChannelKey, DeviceKey, Presence, channels};
 use crate::options::Limits;
 use crate::writer::Write;
 
@@ -68,6 +68,17 @@ impl Store {
         channels: Option<Vec<ChannelId>>,
         gone: impl Future<Output = ()>,
     ) -> Option<Result<Option<Mailbox>, Error>> {
+        self.resume_with((device, dialect), channels, IfUnknownChannel::Reset, gone)
+            .await
+    }
+
+    pub(crate) async fn resume_with(
+        &self,
+        (device, dialect): DeviceKey,
+        channels: Option<Vec<ChannelId>>,
+        if_unknown: IfUnknownChannel,
+        gone: impl Future<Output = ()>,
+    ) -> Option<Result<Option<Mailbox>, Error>> {
         // No device holds that many, and the list would stay in memory while the hello waits.
         let longest_list = 2 * self
             .limits()
@@ -93,6 +104,7 @@ impl Store {
                 device,
                 dialect,
                 channels: channels.clone(),
+                if_unknown,
                 if_held,
             };
             match self.writer().write(hello).await {
@@ -142,7 +154,16 @@ struct ResumeDevice {
     device: DeviceId,
     dialect: Dialect,
     channels: Option<Arc<[ChannelId]>>,
+    if_unknown: IfUnknownChannel,
     if_held: IfHeldElsewhere,
+}
+
+/// What a hello does if it lists a channel that the device does not have.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum IfUnknownChannel {
+    /// Deletes the device, so that it registers everything again.
+    Reset,
+    Ignore,
 }
 
 /// What a hello does about a device that is connected to another node.
@@ -181,23 +202,25 @@ impl Write for ResumeDevice {
             if hello.if_held == IfHeldElsewhere::Leave && state.is_connected_elsewhere(&device) {
                 return None;
             }
-            Some((hello.device, (device, hello.channels.as_deref()?)))
+            Some((
+                hello.device,
+                (device, hello.channels.as_deref()?, hello.if_unknown),
+            ))
         });
         let lists = HashMap::<_, _>::from_iter(lists);
         let mut stored = HashMap::<DeviceId, HashSet<ChannelId>>::new();
         for key in channels::of_devices(db, &Vec::from_iter(lists.keys().copied())).await? {
             stored.entry(key.device).or_default().insert(key.channel);
         }
-        for (id, (device, listed)) in lists {
+        for (id, (device, listed, if_unknown)) in lists {
             let stored = stored.remove(&id).unwrap_or_default();
             let listed = HashSet::from_iter(listed.iter().cloned());
-            if listed.is_subset(&stored) {
+            if if_unknown == IfUnknownChannel::Ignore || listed.is_subset(&stored) {
                 let unlisted = stored
                     .difference(&listed)
                     .map(|channel| ChannelKey::new(id, channel));
                 state.deletions.channels.extend(unlisted);
             } else {
-                // The device lists an unknown channel, so delete it and let it register again.
                 state.deletions.devices.push(id);
                 state.ask_node_to_release(id, device);
             }

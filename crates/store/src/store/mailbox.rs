@@ -56,7 +56,7 @@ impl Mailbox {
         self.inbox.next(self.store.clock()).await
     }
 
-    /// Waits for [`Notice::Superseded`] or [`Notice::Closing`] alone. Cancel-safe.
+    /// Waits for a notice that ends the connection. Cancel-safe.
     pub async fn closed(&self) -> Notice {
         self.inbox.closed().await
     }

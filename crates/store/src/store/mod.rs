@@ -22,6 +22,7 @@ use tokio::time::timeout;
 
 use self::health::Health;
 pub use self::hello::Backlog;
+pub(crate) use self::hello::IfUnknownChannel;
 pub use self::mailbox::Mailbox;
 use self::rates::ChannelRateLimiter;
 pub(crate) use self::writes::{Delete, EndChannels};

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use pushbell_protocol::access::TokenDigest;
 use tokio::time::sleep;
 
 use super::{Store, expiry};
@@ -33,6 +34,12 @@ impl Store {
             handle: self.handle.clone(),
             creation_limit: limit.cloned().unwrap_or_default(),
         }
+    }
+
+    /// The same store, for a client that has offered this access token.
+    pub fn with_access_token(mut self, token: Option<TokenDigest>) -> Self {
+        self.creation_limit.token = token;
+        self
     }
 
     pub(crate) fn creation_limit(&self) -> CreationLimit {

@@ -4,7 +4,7 @@
 //!
 //! 1. It locks the [`Write::devices`] of all its writes.
 //! 2. [`Write::prepare`] says what to delete, and which rows to read.
-//! 3. The mailbox deletes and reads.
+//! 3. The mailbox deletes and reads, and [`Feature::load`] follows.
 //! 4. [`Write::apply`] decides each outcome, usually in memory.
 //! 5. The mailbox writes its rows back, and [`Feature::save`] follows with each feature's own.
 //!
@@ -107,9 +107,8 @@ pub(crate) trait Feature: Any + Send + Sync {
         &[]
     }
 
-    /// While the store is nearly full, counts this feature's rows towards the space that a device holds,
-    /// which decides whether pushes to it are accepted.
-    fn count_device_rows<'a>(
+    /// Reads those of its rows that the mailbox's rules need.
+    fn load<'a>(
         &'a self,
         _db: &'a mut Connection,
         _state: &'a mut BatchState,

@@ -34,10 +34,8 @@ pub(super) async fn run(
     }
     state.delete(db, &context.features.device_tables).await?;
     state.load(db).await?;
-    if state.space.is_nearly_full() {
-        for feature in &context.features.all {
-            feature.count_device_rows(db, &mut state).await?;
-        }
+    for feature in &context.features.all {
+        feature.load(db, &mut state).await?;
     }
     for group in jobs.chunk_by_mut(same_group) {
         (group[0].phases.apply)(group, db, &mut state).await?;

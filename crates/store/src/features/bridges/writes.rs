@@ -104,6 +104,15 @@ impl Write for CreateBridged {
         vec![self.0]
     }
 
+    async fn prepare(
+        writes: &mut [&mut Self],
+        _: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        writes.iter().for_each(|write| state.want_token(&write.2));
+        Ok(())
+    }
+
     async fn apply(
         writes: &[&Self],
         db: &mut Connection,
@@ -111,7 +120,7 @@ impl Write for CreateBridged {
     ) -> Result<Vec<Self::Output>, Error> {
         let mut outputs = Vec::new();
         for Self(id, route, limit) in writes {
-            let admitted = state.admit_owner(limit);
+            let admitted = state.admit_device(*id, limit);
             if admitted.is_ok() {
                 state
                     .devices

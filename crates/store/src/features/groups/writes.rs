@@ -43,6 +43,19 @@ impl Write for EditGroup {
         self.1.members().len()
     }
 
+    async fn prepare(
+        writes: &mut [&mut Self],
+        _: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        for write in writes {
+            if let GroupEdit::Create(client) = &write.1 {
+                state.want_token(client);
+            }
+        }
+        Ok(())
+    }
+
     async fn apply(
         writes: &[&Self],
         db: &mut Connection,
@@ -105,7 +118,7 @@ impl GroupRows {
         state: &mut BatchState,
     ) -> Result<(), GroupRefusal> {
         let mut members = match edit {
-            GroupEdit::Create(limit) => state.admit_owner(limit).map(|()| 0)?,
+            GroupEdit::Create(limit) => state.admit_group(id, limit).map(|()| 0)?,
             _ => {
                 self.groups
                     .get(&id)

@@ -9,7 +9,7 @@ use crate::error::{CreationRefusal, Error};
 use crate::mailbox::channels::Channel;
 use crate::mailbox::devices::Device;
 use crate::mailbox::space::ROW_BYTES;
-use crate::mailbox::{BatchState, ChannelKey, Push, WhenFull, data_loss};
+use crate::mailbox::{BatchState, ChannelKey, CreationLimit, Push, WhenFull, data_loss};
 use crate::store::Store;
 use crate::writer::Write;
 
@@ -96,7 +96,13 @@ impl Store {
         } else if ids.windows(2).any(|pair| pair[0] == pair[1]) {
             Ok(Err(RestoreRefusal::Duplicate))
         } else {
-            Ok(self.writer().write(Restore { device, channels }).await??)
+            let client = self.creation_limit();
+            let restore = Restore {
+                device,
+                channels,
+                client,
+            };
+            Ok(self.writer().write(restore).await??)
         }
     }
 }
@@ -104,6 +110,7 @@ impl Store {
 struct Restore {
     device: DeviceId,
     channels: Vec<RestoredChannel>,
+    client: CreationLimit,
 }
 
 impl Write for Restore {
@@ -117,6 +124,17 @@ impl Write for Restore {
         self.channels.len()
     }
 
+    async fn prepare(
+        writes: &mut [&mut Self],
+        _: &mut Connection,
+        state: &mut BatchState,
+    ) -> Result<(), Error> {
+        writes
+            .iter()
+            .for_each(|write| state.want_token(&write.client));
+        Ok(())
+    }
+
     async fn apply(
         writes: &[&Self],
         db: &mut Connection,
@@ -125,7 +143,9 @@ impl Write for Restore {
         let is_recovering = data_loss::since(db, &state.timeline).await?.is_some();
         let restore = |request: &&Self| {
             let size = request.channels.len() as i64 * ROW_BYTES;
-            if is_recovering {
+            if is_recovering && state.devices.get(&request.device).is_none() {
+                // Without this, a device whose token was revoked could restore itself.
+                state.admit_device(request.device, &request.client)?;
                 state.admit_rows(size, size)?;
             }
             Ok(request.restore(state, is_recovering))

@@ -167,7 +167,7 @@ impl Feed {
             }
             Notice::Grown(newest) => self.newest = self.newest.max(newest),
             Notice::Broadcast => {}
-            Notice::Superseded | Notice::Closing => return false,
+            Notice::Superseded | Notice::Closing | Notice::Removed => return false,
         }
         true
     }

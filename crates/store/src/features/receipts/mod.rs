@@ -88,15 +88,16 @@ pub(super) struct Receipts {
 }
 
 impl Feature for Receipts {
-    /// Receipts outlive their messages, so the message quotas do not limit them. They are counted here
-    /// instead.
-    fn count_device_rows<'a>(
+    /// Receipts outlive their messages, so the message quotas do not limit them. While the store is nearly
+    /// full, they count towards the space that a device holds.
+    fn load<'a>(
         &'a self,
         db: &'a mut Connection,
         state: &'a mut BatchState,
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async {
-            for (&device, count) in &mut state.receipts {
+            let is_nearly_full = state.space.is_nearly_full();
+            for (&device, count) in state.receipts.iter_mut().filter(|_| is_nearly_full) {
                 *count = sql::count(db, device, LARGEST_SHARE_OF_MARGIN / ROW_BYTES + 1).await?;
             }
             Ok(())

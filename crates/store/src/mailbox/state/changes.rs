@@ -1,5 +1,6 @@
+use pushbell_protocol::access::TokenDigest;
 use pushbell_protocol::receipt::ReceiptState;
-use pushbell_protocol::{DeviceId, MessageRef, Position};
+use pushbell_protocol::{DeviceId, GroupId, MessageRef, Position};
 
 use super::Hint;
 use crate::mailbox::devices::{Device, DeviceKey, NodeId};
@@ -12,6 +13,9 @@ pub(crate) struct Changes {
     pub(crate) arrivals: Vec<Arrival>,
     /// Devices that have said hello.
     pub(crate) resumed: Vec<DeviceId>,
+    /// The devices and groups that were admitted with an access token.
+    pub(crate) token_devices: Vec<(DeviceId, TokenDigest)>,
+    pub(crate) token_groups: Vec<(GroupId, TokenDigest)>,
     /// New messages whose senders asked for a receipt, each with the time at which it expires.
     pub(crate) tracked: Vec<(MessageRef, Option<i64>)>,
     /// What has happened to messages with receipts, in order.

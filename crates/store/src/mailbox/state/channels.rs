@@ -144,7 +144,7 @@ impl BatchState {
             return Err(RegisterRefusal::Taken);
         }
         if self.devices.get(&key.device).is_none() {
-            self.admit_owner(&request.creation_limit)?;
+            self.admit_device(key.device, &request.creation_limit)?;
         }
         self.admit_rows(
             device.waiting_bytes + device.channels * ROW_BYTES,

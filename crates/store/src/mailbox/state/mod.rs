@@ -1,5 +1,6 @@
 //! The rules of the mailbox, applied in memory to the rows that one batch has locked.
 
+mod access;
 mod assertions;
 mod changes;
 mod channels;
@@ -14,8 +15,10 @@ mod storage;
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
+use pushbell_protocol::access::TokenDigest;
 use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position};
 
+pub(crate) use self::access::DevicesLeft;
 pub(crate) use self::changes::Changes;
 pub use self::channels::RegisterRefusal;
 pub(crate) use self::channels::Registration;
@@ -50,6 +53,8 @@ pub(crate) struct BatchState {
     /// The devices for which a push wants a receipt. While the store is nearly full, each has the
     /// number of its receipts.
     pub(crate) receipts: HashMap<DeviceId, i64>,
+    /// The access tokens with which the batch may create something.
+    pub(crate) tokens: HashMap<TokenDigest, DevicesLeft>,
     /// For channels that may overflow, the messages to evict first.
     oldest: HashMap<ChannelKey, VecDeque<QuotaUse>>,
     /// The channel IDs in this batch's registrations that some device already holds.
@@ -82,6 +87,7 @@ impl BatchState {
             channels: TrackedRows::new([]),
             slots: HashMap::new(),
             receipts: HashMap::new(),
+            tokens: HashMap::new(),
             oldest: HashMap::new(),
             taken_ids: HashSet::new(),
             replaced: HashSet::new(),

@@ -76,15 +76,17 @@ impl BatchState {
         self.hint(id, &device, None);
     }
 
-    /// Routes a device to this node.
+    /// Routes a device to this node. Its connection gets a number, which also says that it is stored.
     pub(crate) fn take_over(&mut self, id: DeviceId) {
-        let Some((mut device, node)) = self.devices.get(&id).zip(self.presence.node()) else {
+        let Some(mut device) = self.devices.get(&id) else {
             return;
         };
-        self.ask_node_to_release(id, device);
-        device.connection += 1;
-        device.node = Some(node);
-        self.devices.put(id, device);
+        if let Some(node) = self.presence.node() {
+            self.ask_node_to_release(id, device);
+            device.connection += 1;
+            device.node = Some(node);
+            self.devices.put(id, device);
+        }
         self.changes
             .connections
             .push(((id, device.dialect), device.connection));

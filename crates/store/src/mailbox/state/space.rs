@@ -8,7 +8,7 @@ use crate::mailbox::message::{Push, PushRefusal, size_with};
 use crate::mailbox::space::ROW_BYTES;
 
 impl BatchState {
-    /// Admits a new device or group.
+    /// Admits a new device or group, with or without an access token.
     pub(crate) fn admit_owner(&mut self, limit: &CreationLimit) -> Result<(), CreationRefusal> {
         self.admit_rows(0, ROW_BYTES)?;
         limit.admit().then_some(()).ok_or(CreationRefusal::TooFast)

@@ -54,6 +54,9 @@ impl BatchState {
         if dialects::transport(registration.dialect) == Transport::Polling {
             self.wanted.slots.push(version_slot(key));
         }
+        if self.devices.get(&key.device).is_none() {
+            self.want_token(&registration.creation_limit);
+        }
         self.wanted.channel_ids.push(key.channel.clone());
         self.want_channel(key.clone());
     }

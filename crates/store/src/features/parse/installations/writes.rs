@@ -248,8 +248,13 @@ fn admit(
     let size = |installation: &Installation| {
         installation.fields_json().len() as i64 + installation.channels().len() as i64 * ROW_BYTES
     };
-    if before.is_none() {
-        state.admit_owner(&edit.creation_limit)?;
+    match (before, &edit.target) {
+        (Some(_), _) => {}
+        // A handshake shows only the app's ID, so a private store refuses it. A REST call has a key.
+        (None, InstallationKey::Connecting(..)) => {
+            state.admit_device(edit.device, &edit.creation_limit)?
+        }
+        (None, _) => state.admit_owner(&edit.creation_limit)?,
     }
     match size(after) - before.map_or(0, size) {
         growth @ 1.. => state.admit_rows(size(after), growth),
