@@ -73,7 +73,7 @@ impl IntoResponse for RegistrationError {
             Self::SlowBody => (StatusCode::REQUEST_TIMEOUT, 121),
             Self::Method => (StatusCode::METHOD_NOT_ALLOWED, 121),
             Self::Register(RegisterRefusal::Refused(refusal)) => {
-                (StatusCode::TOO_MANY_REQUESTS, refusal.errno())
+                (refusal.status(), refusal.errno())
             }
             Self::Register(_) => (StatusCode::TOO_MANY_REQUESTS, 123),
             Self::Store(StoreError::Overloaded) => (StatusCode::TOO_MANY_REQUESTS, 201),
@@ -81,7 +81,7 @@ impl IntoResponse for RegistrationError {
         };
         let header = match self {
             Self::Secret => Some((WWW_AUTHENTICATE, "Bearer")),
-            Self::Register(RegisterRefusal::Refused(_)) => Some((RETRY_AFTER, "60")),
+            Self::Register(RegisterRefusal::Refused(refusal)) => refusal.header(),
             Self::Store(_) => Some((RETRY_AFTER, "5")),
             _ => None,
         };

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use axum::body::{Body, to_bytes};
 use axum::extract::{FromRequestParts, Path, State};
-use axum::http::Extensions;
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 use axum::routing::{delete, get, post};
 use axum::{Json, RequestPartsExt, Router};
+use pushbell_protocol::access::TokenDigest;
 use pushbell_protocol::vapid::{KeyHash, PublicKey};
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, Links, bridge};
 use pushbell_store::{Error as StoreError, Route, Store};
@@ -60,12 +60,13 @@ pub fn router(store: Store, links: Arc<Links>, bridges: &[Bridge]) -> Router {
 async fn register(
     State(context): SharedContext,
     path: RegistrationPath,
-    extensions: Extensions,
+    head: Parts,
     body: Body,
 ) -> Result<Json<Value>, RegistrationError> {
     let fields = RegistrationBody::read(body).await?;
     let (route, channel) = (context.route(&path, &fields)?, fields.channel()?);
-    let store = context.store.limited_by(extensions.get());
+    let store = context.store.limited_by(head.extensions.get());
+    let store = store.with_access_token(TokenDigest::offered_in(&head));
     let device = store.add_bridged(route).await?;
     let mut answer = context.subscribe(device, path.service, channel).await?;
     answer["uaid"] = Uuid::from(device).to_string().into();

@@ -1,5 +1,6 @@
-use pushbell_protocol::frames::FrameError;
-use pushbell_store::Notice;
+use pushbell_protocol::frames::{CLOSE_NO_ACCESS, CLOSE_SUPERSEDED, CLOSE_TOKEN_FULL, FrameError};
+use pushbell_protocol::refusal_reason;
+use pushbell_store::{CreationRefusal, Notice};
 
 /// Why the server ends a session. The message is the Close frame's reason, so it has to stay within
 /// 123 bytes (RFC 6455, section 5.5).
@@ -33,22 +34,31 @@ pub(crate) enum Close {
     Superseded,
     #[error("go to sleep; you will be woken")]
     Asleep,
+    #[error("the server no longer has this device")]
+    Removed,
+    #[error(transparent)]
+    Refused(CreationRefusal),
 }
 
 impl Close {
     /// The close reason for a notice that ends the session.
     pub(crate) fn for_notice(notice: &Notice) -> Self {
-        if *notice == Notice::Superseded {
-            Self::Superseded
-        } else {
-            Self::Stopping
+        match notice {
+            Notice::Superseded => Self::Superseded,
+            Notice::Removed => Self::Removed,
+            _ => Self::Stopping,
         }
     }
 
     /// The `reason` label for the refusal metrics, or `None` if this close is not a refusal.
     pub(crate) fn refusal(self) -> Option<&'static str> {
         match self {
-            Self::Stopping | Self::Superseded | Self::Asleep | Self::PongTimeout => None,
+            Self::Stopping
+            | Self::Superseded
+            | Self::Asleep
+            | Self::Removed
+            | Self::PongTimeout => None,
+            Self::Refused(refusal) => Some(refusal_reason(refusal.status(), Some(refusal.errno()))),
             Self::StoreUnavailable => Some("unavailable"),
             Self::TooLarge(_) => Some("too_large"),
             Self::PingTooSoon => Some("too_fast"),
@@ -71,8 +81,11 @@ impl Close {
             | Self::PongTimeout => 1008,
             Self::TooLarge(_) => 1009,
             Self::StoreUnavailable => 1011,
+            Self::Refused(CreationRefusal::TokenFull) => CLOSE_TOKEN_FULL,
+            Self::Refused(_) => CLOSE_NO_ACCESS,
+            Self::Removed => 4410,
             Self::Asleep => 4774,
-            Self::Superseded => pushbell_protocol::frames::CLOSE_SUPERSEDED,
+            Self::Superseded => CLOSE_SUPERSEDED,
         }
     }
 }

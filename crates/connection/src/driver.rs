@@ -37,7 +37,7 @@ type SessionEnd = Option<Close>;
 struct Driver {
     socket: Socket,
     context: Arc<Context>,
-    /// Carries the creation limit of the device's IP address.
+    /// Carries the client's access token, and the creation limit of its IP address.
     store: Store,
     dialect: Dialect,
     session: Session,
@@ -206,18 +206,14 @@ impl Driver {
     }
 
     async fn open(&mut self, resume: Option<ResumeRequest>) -> Result<(), SessionEnd> {
-        let store = &self.store;
-        let resumed = match resume {
-            Some(resume) => {
-                let gone = self.socket.closed();
-                let resumed =
-                    store.resume_unless_gone(resume.device, self.dialect, resume.channels, gone);
-                resumed.await.ok_or(None)?
-            }
-            None => Ok(None),
+        let named = resume.map(|resume| (resume.device, resume.channels));
+        let opening = self
+            .store
+            .open_mailbox(self.dialect, named, self.socket.closed());
+        self.mailbox = match opening.await.ok_or(None)? {
+            Err(Error::Refused(refusal)) => return Err(Some(Close::Refused(refusal))),
+            mailbox => ok_or_log(mailbox),
         };
-        let mailbox = resumed.map(|known| known.unwrap_or_else(|| store.new_device(self.dialect)));
-        self.mailbox = ok_or_log(mailbox);
         let opened = self
             .mailbox
             .as_ref()

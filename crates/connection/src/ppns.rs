@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use pushbell_protocol::ppns::{self, ClientLine, LineError};
 use pushbell_protocol::{InputAccount, JsonPayload};
-use pushbell_store::{Feed, Message, Store};
+use pushbell_store::{CreationRefusal, Feed, Message, Store};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
@@ -32,6 +32,8 @@ enum CloseReason {
     UnknownApp,
     #[error("the installation cannot be created")]
     BadInstallation,
+    #[error("this server is private, so an installation must first be saved through the REST API")]
+    Unregistered,
     #[error("the store failed: {0}")]
     Store(#[from] pushbell_store::Error),
     #[error("a newer connection has taken over, or the server is stopping")]
@@ -73,6 +75,7 @@ pub async fn serve_ppns_with_account(
         }
         Err(reason) => {
             let refusal = match reason {
+                CloseReason::Unregistered => Some("access_token"),
                 CloseReason::Store(pushbell_store::Error::Refused(_)) => Some("too_many"),
                 CloseReason::Store(_) => Some("unavailable"),
                 CloseReason::UnknownApp => Some("unknown_app"),
@@ -96,10 +99,15 @@ async fn accept_handshake(
     };
     let app = store.app_where(|app| app.id() == handshake.app_id).await?;
     lines.check_still_open().await?;
-    let feed = store
+    match store
         .open_feed(app.ok_or(CloseReason::UnknownApp)?, &handshake)
-        .await?;
-    feed.ok_or(CloseReason::BadInstallation)
+        .await
+    {
+        Err(pushbell_store::Error::Refused(CreationRefusal::NoToken)) => {
+            Err(CloseReason::Unregistered)
+        }
+        feed => feed?.ok_or(CloseReason::BadInstallation),
+    }
 }
 
 async fn serve(

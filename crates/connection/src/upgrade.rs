@@ -17,7 +17,7 @@ use crate::{Context, driver};
 const SUBPROTOCOL: &str = "push-notification";
 const KIB: usize = 1024;
 
-pub(crate) fn accept(context: Arc<Context>, dialect: Dialect, mut request: Request) -> Response {
+pub(crate) fn accept(context: Arc<Context>, dialect: Dialect, request: Request) -> Response {
     let mut response = match create_response_with_body(&request, Body::empty) {
         Ok(response) => response,
         Err(fault) => {
@@ -38,9 +38,10 @@ pub(crate) fn accept(context: Arc<Context>, dialect: Dialect, mut request: Reque
             HeaderValue::from_static(SUBPROTOCOL),
         );
     }
-    let store = context.store.limited_by(request.extensions().get());
-    let account = request.extensions_mut().remove().unwrap_or_default();
-    let upgrade = hyper::upgrade::on(&mut request);
+    let (mut head, body) = request.into_parts();
+    let store = context.store_for(&head);
+    let account = head.extensions.remove().unwrap_or_default();
+    let upgrade = hyper::upgrade::on(Request::from_parts(head, body));
     tokio::spawn(async move {
         let Ok(stream) = upgrade.await else { return };
         let socket = Socket::new(TokioIo::new(stream), max_message(dialect), account);

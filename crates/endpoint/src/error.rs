@@ -145,7 +145,7 @@ impl ApiError {
             Self::DataField | Self::CannotCarryPayload => (StatusCode::BAD_REQUEST, Some(122)),
             Self::ChannelFull | Self::DeviceFull => (StatusCode::TOO_MANY_REQUESTS, Some(123)),
             Self::StoreFull => (StatusCode::TOO_MANY_REQUESTS, Some(132)),
-            Self::Creation(refusal) => (StatusCode::TOO_MANY_REQUESTS, Some(refusal.errno())),
+            Self::Creation(refusal) => (refusal.status(), Some(refusal.errno())),
             Self::ChannelRate | Self::AddressLimit => (StatusCode::TOO_MANY_REQUESTS, Some(130)),
             Self::Overloaded => (StatusCode::TOO_MANY_REQUESTS, Some(201)),
             Self::Unavailable | Self::OtherRole | Self::PartlyStored => {
@@ -172,11 +172,11 @@ impl ApiError {
     fn header(&self) -> Option<(HeaderName, &'static str)> {
         match self {
             Self::Vapid(_) => Some((WWW_AUTHENTICATE, "vapid")),
+            Self::Creation(refusal) => refusal.header(),
             Self::Gone => Some((CACHE_CONTROL, "max-age=86400")),
             Self::ChannelFull
             | Self::DeviceFull
             | Self::StoreFull
-            | Self::Creation(_)
             | Self::Recovering
             | Self::PartlyStored => Some((RETRY_AFTER, "60")),
             Self::ChannelRate | Self::AddressLimit => Some((RETRY_AFTER, "1")),

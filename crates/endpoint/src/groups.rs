@@ -5,12 +5,14 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use axum::http::{Extensions, HeaderName, Uri};
+use axum::http::request::Parts;
+use axum::http::{HeaderName, Uri};
 use axum::middleware::from_fn;
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use futures_util::stream;
+use pushbell_protocol::access::TokenDigest;
 use pushbell_protocol::{Form, GroupId, Links, Subscription};
 use pushbell_store::{Error as StoreError, PushRefusal};
 use serde_json::{Map, Value, json};
@@ -46,9 +48,10 @@ fn group(context: &EndpointContext, uri: &Uri) -> Result<GroupId, ApiError> {
 
 async fn create(
     State(context): State<Arc<EndpointContext>>,
-    extensions: Extensions,
+    head: Parts,
 ) -> Result<impl IntoResponse, ApiError> {
-    let store = context.store.limited_by(extensions.get());
+    let store = context.store.limited_by(head.extensions.get());
+    let store = store.with_access_token(TokenDigest::offered_in(&head));
     let url = context.links.group_url(store.create_group().await?);
     Ok(([NO_STORE], Json(json!({ "pushEndpoint": url }))))
 }

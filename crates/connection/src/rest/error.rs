@@ -41,7 +41,16 @@ pub(super) enum RestError {
     #[error("use GET on /v1/register/ID, DELETE on /v1/ID, and GET or POST on /v1/update/")]
     Method,
     #[error("the database is busy or unavailable; retry later")]
-    Store(#[from] StoreError),
+    Store(StoreError),
+}
+
+impl From<StoreError> for RestError {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Refused(refusal) => Self::Register(refusal.into()),
+            other => Self::Store(other),
+        }
+    }
 }
 
 impl RestError {
@@ -56,9 +65,8 @@ impl RestError {
                 (StatusCode::BAD_REQUEST, Some(121))
             }
             Self::Register(RegisterRefusal::Taken) => (StatusCode::CONFLICT, Some(128)),
-            Self::Register(RegisterRefusal::Refused(refusal))
-            | Self::Store(StoreError::Refused(refusal)) => {
-                (StatusCode::TOO_MANY_REQUESTS, Some(refusal.errno()))
+            Self::Register(RegisterRefusal::Refused(refusal)) => {
+                (refusal.status(), Some(refusal.errno()))
             }
             Self::Register(_) => (StatusCode::TOO_MANY_REQUESTS, Some(123)),
             Self::Restore(_) => (StatusCode::FORBIDDEN, Some(129)),
@@ -76,14 +84,14 @@ impl IntoResponse for RestError {
         let (status, errno) = self.status_and_errno();
         let refusal = refusal_reason(status, errno);
         tracing::debug!(protocol = "polling", refusal, status = status.as_u16(), detail = %self, "refused a device's request");
-        let retry = match self {
+        let header = match self {
             Self::Store(_) => Some((RETRY_AFTER, "5")),
-            Self::Register(RegisterRefusal::Refused(_)) => Some((RETRY_AFTER, "60")),
+            Self::Register(RegisterRefusal::Refused(refusal)) => refusal.header(),
             _ => None,
         };
         (
             status,
-            AppendHeaders(retry),
+            AppendHeaders(header),
             Json(error_body(status, errno, &self, SPECIFICATION)),
         )
             .into_response()

@@ -10,7 +10,8 @@ use std::time::SystemTime;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::header::{CACHE_CONTROL, DATE, IF_MODIFIED_SINCE, LAST_MODIFIED};
-use axum::http::{Extensions, HeaderMap, HeaderValue, StatusCode};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get};
@@ -59,19 +60,19 @@ pub(crate) fn routes(networks: &BTreeSet<String>) -> Router<Arc<Context>> {
 async fn register(
     State(context): Shared,
     channel: ChannelPath,
-    headers: HeaderMap,
-    extensions: Extensions,
+    head: Parts,
 ) -> Result<Json<Value>, RestError> {
     let channel = channel_id(channel)?;
-    let poller = match identify(&context, &headers).await {
+    let poller = match identify(&context, &head.headers).await {
         Err(RestError::MissingUaid | RestError::UnknownUaid) => {
-            context.store.limited_by(extensions.get()).new_poller()
+            context.store_for(&head).new_poller()
         }
         other => other?,
     };
     let subscription = poller.register(&channel, context.links.keyring()).await??;
     // Echoed as spelt, since any other UAID tells the device to start over.
-    let as_spelt = uaid(&headers).filter(|uaid| DeviceId::parse(uaid) == Some(poller.device()));
+    let as_spelt =
+        uaid(&head.headers).filter(|uaid| DeviceId::parse(uaid) == Some(poller.device()));
     Ok(Json(json!({
         "channelID": channel.as_str(),
         "pushEndpoint": context.links.endpoint_url(&subscription),

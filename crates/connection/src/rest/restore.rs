@@ -7,7 +7,8 @@ use std::time::Duration;
 use axum::Json;
 use axum::body::{Body, to_bytes};
 use axum::extract::State;
-use axum::http::HeaderMap;
+use axum::http::request::Parts;
+use pushbell_protocol::access::TokenDigest;
 use pushbell_protocol::{DeviceId, Links, is_opaque_version};
 use pushbell_store::{RestoreRefusal, RestoredChannel};
 use serde::Deserialize;
@@ -45,10 +46,10 @@ enum Version {
 
 pub(super) async fn restore(
     State(context): Shared,
-    headers: HeaderMap,
+    head: Parts,
     body: Body,
 ) -> Result<Json<Value>, RestError> {
-    let device = DeviceId::parse(uaid(&headers).ok_or(RestError::MissingUaid)?)
+    let device = DeviceId::parse(uaid(&head.headers).ok_or(RestError::MissingUaid)?)
         .ok_or(RestError::UnknownUaid)?;
     // Checked first, so that a large body is buffered only in recovery mode. The store checks again as it
     // writes.
@@ -70,8 +71,12 @@ pub(super) async fn restore(
         .channels
         .into_iter()
         .map(|synced| verify(&context.links, synced));
-    context
+    // Not within the address's creation limit, since all devices behind it come back at once.
+    let store = context
         .store
+        .clone()
+        .with_access_token(TokenDigest::offered_in(&head));
+    store
         .restore(device, channels.collect::<Result<_, _>>()?)
         .await??;
     Ok(Json(json!({})))

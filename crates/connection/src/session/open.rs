@@ -228,6 +228,9 @@ impl Open {
             }
             Some(Err(refusal @ RegisterRefusal::UnknownApp)) => refuse(404, &refusal.to_string()),
             Some(Err(refusal @ RegisterRefusal::Taken)) => refuse(409, &refusal.to_string()),
+            Some(Err(RegisterRefusal::Refused(refusal))) => {
+                refuse(refusal.status().as_u16(), &refusal.to_string())
+            }
             Some(Err(refusal)) => refuse(429, &refusal.to_string()),
             None => refuse(500, STORE_FAILED),
         }
