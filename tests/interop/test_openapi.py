@@ -198,6 +198,10 @@ def try_operating(api, endpoint):
     for route in ["status", "history", "refusals", "nodes", "apps", "blocked-keys"]:
         api(200, "get", f"/api/{route}")
     api(200, "post", "/api/unblock", json={"target": "ab" * 32})
+    api.pushbell.administer("access", "create", "ann")
+    api(200, "get", "/api/access-tokens")
+    handle = api(200, "get", "/api/devices").json()["devices"][0]["handle"]
+    api(200, "post", "/api/remove-device", json={"target": handle})
     api(200, "get", "/openapi.yaml")
 
     wait_until("it has counted", lambda: api(200, "get", "/api/status").json()["backlog"])

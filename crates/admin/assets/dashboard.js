@@ -11,10 +11,6 @@
 /** @typedef {{ name: string, is_this: boolean, connections: number, stored: number, acked: number }} ServerNode */
 /** @typedef {{ name: string, app_id: string, created_at: string }} App */
 /** @typedef {{ key_hash: string, blocked_at: string }} BlockedKey */
-/** @typedef {{ id: string, endpoint: string, key_hash: string | null, blocked: boolean, waiting: number }} Channel */
-/** @typedef {{ protocol: string, connected: boolean, asleep: boolean, seen_at: string, channels: number,
- *              waiting_bytes: number }} DeviceFacts */
-/** @typedef {{ device: DeviceFacts | null, channels: Channel[], message_state: string | null }} Found */
 /** @typedef {Node | string | number} Cell */
 
 const REFRESH = 2000;
@@ -65,6 +61,12 @@ const ago = (time) => `${duration((Date.now() - Date.parse(time)) / 1000)} ago`;
 
 /** @param {string} hash */
 const shortHash = (hash) => Object.assign(make("code", "", `${hash.slice(0, 16)}…`), { title: hash });
+
+/**
+ * @param {string} label
+ * @param {() => unknown} act
+ */
+const smallButton = (label, act) => Object.assign(make("button", "small", label), { onclick: act });
 
 /**
  * @param {string[]} headings
@@ -202,9 +204,7 @@ function showBlockedKeys(keys) {
  * @param {string} what
  */
 function blockButton(action, target, what = "") {
-  const button = make("button", "small", `${action === "block" ? "Block" : "Unblock"} ${what}`.trim());
-  button.onclick = () => setBlocked(action, target);
-  return button;
+  return smallButton(`${action === "block" ? "Block" : "Unblock"} ${what}`.trim(), () => setBlocked(action, target));
 }
 
 /**
@@ -212,6 +212,8 @@ function blockButton(action, target, what = "") {
  * @param {string} target
  */
 async function setBlocked(action, target) {
+  const question = "Block it? Its pushes get 403, and many senders then delete the subscription for good.";
+  if (action === "block" && !confirm(question)) return;
   try {
     await api(action, target);
     say("block-outcome", action === "block" ? "Blocked: its pushes get 403." : "Unblocked.", "good");
@@ -222,38 +224,9 @@ async function setBlocked(action, target) {
   await refresh();
 }
 
-/** @param {Found} found */
-function showFound({ device, channels, message_state }) {
-  const presence = device?.connected ? "connected" : device?.asleep ? "asleep" : "away";
-  const facts = Object.entries({
-    Message: message_state === "unknown" ? "no longer waiting, and has no receipt" : message_state,
-    Device: device ? make("span", `badge ${device.connected ? "good" : "wary"}`, presence) : "gone",
-    Protocol: device?.protocol,
-    Channels: device && count(device.channels),
-    Waiting: device && bytes(device.waiting_bytes),
-    "Seen since": device && new Date(device.seen_at).toLocaleString(),
-  });
-  const terms = facts.flatMap(([term, fact]) => (fact ? [make("div", "", make("dt", "", term), make("dd", "", fact))] : []));
-  const rows = channels.map(({ id, endpoint, key_hash, blocked, waiting }) => [
-    make("code", "", id),
-    make("span", `badge ${blocked ? "bad" : "good"}`, blocked ? "blocked" : "open"),
-    key_hash ? make("span", "", shortHash(key_hash), " ", blockButton("block", key_hash, "key")) : "any sender",
-    waiting,
-    blockButton(blocked ? "unblock" : "block", endpoint, "endpoint"),
-  ]);
-  const list = rows.length ? [make("div", "table", table(["Channel", "State", "VAPID key", "Waiting", ""], rows, ""))] : [];
-  byId("found").replaceChildren(make("dl", "facts", ...terms), ...list);
-}
-
-async function lookUp() {
-  let failure = "";
-  await api("lookup", inputById("target").value).then(showFound, (error) => (failure = reasonOf(error)));
-  byId("lookup-error").textContent = failure;
-  byId("found").hidden = Boolean(failure);
-}
-
 /** @param {boolean} isSignedIn */
 function showScreen(isSignedIn) {
+  if (isSignedIn && byId("dashboard").hidden) listDevices(1);
   byId("login").hidden = isSignedIn;
   byId("dashboard").hidden = !isSignedIn;
   byId("health").hidden = !isSignedIn;
@@ -287,6 +260,10 @@ onSubmit("login", () => {
   refresh();
 });
 onSubmit("lookup", lookUp);
+onSubmit("device-filter", () => {
+  byId("devices-outcome").textContent = "";
+  return listDevices(1);
+});
 onSubmit("block", () => setBlocked("block", inputById("culprit").value));
 if (token) refresh();
 else showScreen(false);

@@ -5,6 +5,8 @@ info:
   description: >-
     Pushbell's HTTP routes. Those tagged `operator` are on `--admin-listen`, and the rest on the public listeners.
     Later releases may add fields. The manual has the rules behind each header, and the protocols that are not HTTP.
+    On a private server, creating a device or a group takes an access token: in a header, in the query, or as
+    `/t/TOKEN` before the path.
   license: { name: MIT, identifier: MIT }
 servers:
   - url: http://127.0.0.1:8080
@@ -142,6 +144,7 @@ paths:
     get:
       tags: [devices]
       summary: Open a Web Push WebSocket
+      security: &access [{}, { accessToken: [] }, { accessTokenInQuery: [] }]
       description: A browser that asks for HTML gets the try-it page. On `--admin-listen` this is the dashboard.
       responses:
         "101": &socket { description: The WebSocket }
@@ -151,6 +154,7 @@ paths:
     get:
       tags: [devices]
       summary: Open a SimplePush WebSocket
+      security: *access
       responses: { "101": *socket, default: *no-upgrade }
   /v1/register/{channel}:
     parameters:
@@ -158,7 +162,7 @@ paths:
     get:
       tags: [devices]
       summary: Create a channel, and a device if the UAID is missing or unknown
-      security: [{}, { uaid: [] }]
+      security: [{}, { uaid: [] }, { accessToken: [] }, { accessTokenInQuery: [] }]
       responses:
         "200":
           description: The channel
@@ -222,6 +226,7 @@ paths:
     post:
       tags: [phones]
       summary: Create a device, with one channel
+      security: *access
       requestBody: &registration
         content:
           application/json: { schema: { type: object, properties: { token: *text, channelID: *text, key: *text } } }
@@ -293,6 +298,7 @@ paths:
     post:
       tags: [groups]
       summary: Create a group
+      security: *access
       responses:
         "200":
           description: Its URL, which is its credential
@@ -606,16 +612,89 @@ paths:
             application/json:
               schema: { type: array, items: { type: object, properties: { key_hash: *text, blocked_at: *time } } }
         default: *admin-error
-  /api/lookup:
+  /api/access-tokens:
+    servers: *admin
+    get:
+      tags: [operator]
+      summary: The access tokens, without their secrets
+      security: *admin-token
+      responses:
+        "200":
+          description: The tokens, by name
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  type: object
+                  properties:
+                    name: *text
+                    devices: *count
+                    max_devices: &count-or-null { type: [integer, "null"] }
+                    groups: *count
+                    created_at: *time
+                    expires_at: *time-or-null
+                    revoked: *flag
+        default: *admin-error
+  /api/devices:
+    servers: *admin
+    get:
+      tags: [operator]
+      summary: A page of devices
+      security: *admin-token
+      parameters:
+        - { name: token, in: query, schema: *text, description: An access token's name }
+        - { name: sort, in: query, schema: { enum: [seen, away, backlog] } }
+        - { name: page, in: query, schema: { type: integer, minimum: 1 } }
+        - { name: limit, in: query, schema: { type: integer, minimum: 1, maximum: 1000, default: 50 } }
+      responses:
+        "200":
+          description: The devices, and the next page's number if there is one
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [devices, next_page]
+                properties:
+                  next_page: *count-or-null
+                  devices:
+                    type: array
+                    items:
+                      type: object
+                      properties: &device
+                        handle: *text
+                        protocol: *text
+                        token: *text-or-null
+                        connected: *flag
+                        asleep: *flag
+                        seen_at: *time
+                        channels: *count
+                        waiting: *count
+                        waiting_bytes: *count
+        default: *admin-error
+  /api/remove-device:
     servers: *admin
     post:
       tags: [operator]
-      summary: Look up an endpoint's URL, a message's or its receipt's, or a UAID
+      summary: Disconnect and forget the device with this handle or UAID
       security: *admin-token
       requestBody: &target
         required: true
         content:
           application/json: { schema: { type: object, required: [target], properties: { target: *text } } }
+      responses:
+        "200":
+          description: Done
+          content:
+            application/json: { schema: { type: object, required: [removed], properties: { removed: *count } } }
+        default: *admin-error
+  /api/lookup:
+    servers: *admin
+    post:
+      tags: [operator]
+      summary: Look up an endpoint's URL, a message's or its receipt's, or a device's handle or UAID
+      security: *admin-token
+      requestBody: *target
       responses:
         "200":
           description: Where it stands. A device's first 100 channels are listed.
@@ -627,15 +706,7 @@ paths:
                 properties:
                   kind: { enum: [device, endpoint, message] }
                   message_state: *text-or-null
-                  device:
-                    type: [object, "null"]
-                    properties:
-                      protocol: *text
-                      connected: *flag
-                      asleep: *flag
-                      seen_at: *time
-                      channels: *count
-                      waiting_bytes: *count
+                  device: { type: [object, "null"], properties: *device }
                   channels:
                     type: array
                     items:
@@ -684,6 +755,8 @@ components:
       { type: apiKey, in: header, name: X-Parse-Master-Key, description: Or the header of another of the app's keys }
     providerToken: { type: http, scheme: bearer, bearerFormat: JWT }
     bridgeSecret: { type: http, scheme: bearer }
+    accessToken: { type: http, scheme: bearer }
+    accessTokenInQuery: { type: apiKey, in: query, name: token }
     adminToken: { type: http, scheme: bearer }
   responses:
     Refused:

@@ -5,12 +5,16 @@ use std::sync::Arc;
 use axum::body::Bytes;
 use axum::extract::State;
 use axum::extract::rejection::BytesRejection;
+use axum::http::Uri;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use pushbell_store::App;
 use serde_json::{Value, json};
 
-use crate::{AdminState, Error, VERSION, lookup, set_blocked, timestamp};
+use crate::{
+    AdminState, DeviceQuery, Error, VERSION, describe_token, find_device, list_devices, lookup,
+    set_blocked, timestamp,
+};
 
 type Shared = State<Arc<AdminState>>;
 type Body = Result<Bytes, BytesRejection>;
@@ -30,6 +34,9 @@ pub(crate) fn routes() -> Router<Arc<AdminState>> {
         .route("/api/nodes", get(nodes))
         .route("/api/apps", get(apps))
         .route("/api/blocked-keys", get(blocked_keys))
+        .route("/api/access-tokens", get(access_tokens))
+        .route("/api/devices", get(devices))
+        .route("/api/remove-device", post(remove_device))
         .route("/api/lookup", post(look_up))
         .route(
             "/api/block",
@@ -118,6 +125,24 @@ async fn blocked_keys(State(state): Shared) -> JsonResult {
         |(key, since)| json!({ "key_hash": hex::encode(key.0), "blocked_at": timestamp(since) }),
     );
     Ok(Json(keys.collect()))
+}
+
+async fn access_tokens(State(state): Shared) -> JsonResult {
+    let _turn = state.slow_read.lock().await;
+    let tokens = state.store.access_tokens().await?;
+    Ok(Json(tokens.iter().map(describe_token).collect()))
+}
+
+async fn devices(State(state): Shared, uri: Uri) -> JsonResult {
+    let query = DeviceQuery::parse(uri.query().unwrap_or_default()).ok_or(Error::DeviceQuery)?;
+    let _turn = state.slow_read.lock().await;
+    list_devices(&state.store, query).await.map(Json)
+}
+
+async fn remove_device(State(state): Shared, body: Body) -> JsonResult {
+    let device = find_device(&state.store, &target(body)?).await?;
+    state.store.remove_devices(&[device]).await?;
+    Ok(Json(json!({ "removed": 1 })))
 }
 
 async fn look_up(State(state): Shared, body: Body) -> JsonResult {

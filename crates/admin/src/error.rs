@@ -23,8 +23,18 @@ pub enum Error {
         "give an endpoint as its whole URL, or a VAPID public key in base64url, or that key's hash in hex"
     )]
     NotBlockable,
-    #[error("give an endpoint's or a message's whole URL, or a device's UAID")]
+    #[error("give an endpoint's or a message's whole URL, or a device's handle or UAID")]
     NotSearchable,
+    #[error("give a device's handle, as `pushbell device list` shows it, or its UAID")]
+    NotADevice,
+    #[error(
+        "sort must be seen, away or backlog; page must be at least 1; limit must be from 1 to 1,000"
+    )]
+    DeviceQuery,
+    #[error("no device has that handle; `pushbell device list` shows those that exist")]
+    UnknownHandle,
+    #[error("no access token has that name; `pushbell access list` shows those that exist")]
+    UnknownToken,
     #[error("this server never issued that endpoint")]
     NeverIssued,
     #[error("that endpoint is gone already")]
@@ -47,13 +57,17 @@ impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let (status, header) = match self {
             Self::Unauthorized => (StatusCode::UNAUTHORIZED, Some((WWW_AUTHENTICATE, "Bearer"))),
-            Self::NoSuchRoute | Self::NeverIssued | Self::UnknownDevice => {
-                (StatusCode::NOT_FOUND, None)
-            }
+            Self::NoSuchRoute
+            | Self::NeverIssued
+            | Self::UnknownDevice
+            | Self::UnknownHandle
+            | Self::UnknownToken => (StatusCode::NOT_FOUND, None),
             Self::Method => (StatusCode::METHOD_NOT_ALLOWED, None),
-            Self::Body | Self::NotBlockable | Self::NotSearchable => {
-                (StatusCode::BAD_REQUEST, None)
-            }
+            Self::Body
+            | Self::NotBlockable
+            | Self::NotSearchable
+            | Self::NotADevice
+            | Self::DeviceQuery => (StatusCode::BAD_REQUEST, None),
             Self::Gone => (StatusCode::GONE, None),
             Self::TooManyKeys => (StatusCode::CONFLICT, None),
             Self::Store(_) => (StatusCode::SERVICE_UNAVAILABLE, Some((RETRY_AFTER, "5"))),

@@ -5,6 +5,7 @@ mod api;
 mod auth;
 mod block;
 mod census;
+mod devices;
 mod error;
 mod gauges;
 mod histograms;
@@ -30,6 +31,7 @@ use pushbell_store::Store;
 pub use crate::api::describe_app;
 pub use crate::block::set_blocked;
 use crate::census::CensusCache;
+pub use crate::devices::{DeviceQuery, describe_token, find_device, list_devices};
 pub use crate::error::Error;
 pub use crate::gauges::Gauges;
 use crate::histograms::Histograms;
@@ -51,6 +53,8 @@ struct AdminState {
     history: History,
     histograms: Histograms,
     census: CensusCache,
+    /// Held during a request that may read much, so that such requests leave connections for devices.
+    slow_read: tokio::sync::Mutex<()>,
     started: Instant,
 }
 
@@ -80,12 +84,17 @@ pub fn router_and_sampler(
         refusals,
         history: History::default(),
         census: CensusCache::default(),
+        slow_read: tokio::sync::Mutex::default(),
         started: Instant::now(),
     });
     let sampler = history::record(Arc::downgrade(&state));
     let dashboard = Page::new(
         include_str!("../assets/dashboard.html"),
-        include_str!("../assets/dashboard.js"),
+        concat!(
+            include_str!("../assets/devices.js"),
+            include_str!("../assets/lookup.js"),
+            include_str!("../assets/dashboard.js")
+        ),
     );
     let metrics = get(metrics::show).route_layer(from_fn_with_state(
         state.clone(),
