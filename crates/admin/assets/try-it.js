@@ -6,13 +6,22 @@
 const SHOWN_MESSAGES = 50;
 const LONGEST_PAUSE = 30_000;
 const SUPERSEDED = 4409;
+const ACCESS_REFUSED = [4401, 4403];
 const ACK = { delivered: 100, undecryptable: 101 };
 
 const hasLocalCa = document.body.dataset.localCa === "true";
-const socketUrl = here("").href.replace(/^http/, "ws");
+/** The page's own URL may hold an access token, which only the socket needs. */
+const serverUrl = here("").href.replace(/\/t\/[^/]+\/$/, "/");
+const accessToken = location.pathname.match(/\/t\/([^/]+)\/?$/)?.[1] ?? new URLSearchParams(location.search).get("token");
+const socketUrl = withToken(accessToken).replace(/^http/, "ws");
 /** The versions of the messages on show, since a message may come twice. */
 const shown = new Set();
 let endpoint = "";
+
+/** @param {string | null} token */
+function withToken(token) {
+  return token ? `${serverUrl}t/${encodeURIComponent(token)}/` : serverUrl;
+}
 
 /** @returns {Promise<Device>} */
 async function loadDevice() {
@@ -54,7 +63,14 @@ function connect(device, pause) {
       });
     }
   };
-  socket.onclose = ({ code }) => {
+  socket.onclose = ({ code, reason }) => {
+    if (ACCESS_REFUSED.includes(code)) {
+      say("connection", "Needs an access token", "bad");
+      byId("access-reason").textContent = `The server says: ${reason}.`;
+      byId("access").hidden = false;
+      byId("subscribed").hidden = true;
+      return;
+    }
     if (code === SUPERSEDED) {
       say("connection", "Open in another tab", "wary");
       return;
@@ -124,7 +140,7 @@ function showMessage(version, content, note) {
  * @param {RequestInit} request
  */
 async function call(path, request) {
-  const response = await fetch(here(path), request);
+  const response = await fetch(serverUrl + path, request);
   if (!response.ok) throw new Error(await response.json().then((error) => error.message, () => response.statusText));
   return response;
 }
@@ -169,5 +185,7 @@ loadDevice().then((device) => {
     if (button.dataset.copies) button.onclick = () => copy(button);
   });
   onSubmit("compose", () => sendText(device).catch((error) => say("outcome", `Not sent: ${reasonOf(error)}`, "bad")));
+  // A whole server URL may be pasted too.
+  onSubmit("access", () => location.assign(withToken(inputById("token").value.match(/pbt_\w+/)?.[0] ?? "unknown")));
   connect(device, 500);
 });
