@@ -5,7 +5,7 @@ use std::process::Command;
 use sqlx::{AssertSqlSafe, Connection, PgConnection, SqliteConnection};
 use tempfile::TempDir;
 
-use super::{Backend, Device, Endpoint, Port, Process, pushbell};
+use super::{Backend, Device, Endpoint, Port, Process, Value, pushbell};
 
 /// `pushbell serve` in a folder of its own.
 pub(crate) struct Server {
@@ -87,9 +87,53 @@ impl Server {
         on_state(&self.backend, self.folder(), arguments)
     }
 
+    /// Runs an operator's command that must succeed, with `--json`.
+    pub(crate) async fn json(&self, arguments: &[&str]) -> Value {
+        let output = Process::output(self.command(arguments).arg("--json")).await;
+        serde_json::from_str(&output).unwrap()
+    }
+
+    /// Creates an access token. `arguments` are its name and any flags.
+    pub(crate) async fn access_token(&self, arguments: &[&str]) -> String {
+        let created = self
+            .json(&[&["access", "create"], arguments].concat())
+            .await;
+        created["token"].as_str().unwrap().to_owned()
+    }
+
+    /// A browser with one subscription, made with an access token.
+    pub(crate) async fn subscriber_with(&self, token: &str) -> (Device, Endpoint) {
+        let url = self.socket_url(&format!("/t/{token}/"));
+        let mut browser = Device::connect(&url).await.greeted().await;
+        let endpoint = browser.subscribe().await;
+        (browser, endpoint)
+    }
+
     /// Changes the database behind the server's back.
     pub(crate) async fn sql(&self, sql: &str) {
         run_sql(&self.backend, &self.data_file("pushbell.db"), sql).await;
+    }
+
+    /// The number of rows in a table, which may be followed by a condition.
+    pub(crate) async fn count(&self, rows: &str) -> i64 {
+        let sql = AssertSqlSafe(format!("SELECT count(*) FROM {rows}"));
+        match &self.backend {
+            Backend::Sqlite => {
+                let file = self.data_file("pushbell.db");
+                let mut db = SqliteConnection::connect(file.to_str().unwrap())
+                    .await
+                    .unwrap();
+                let count = sqlx::query_scalar(sql).fetch_one(&mut db).await.unwrap();
+                db.close().await.unwrap();
+                count
+            }
+            Backend::Postgres(database) => {
+                let mut db = PgConnection::connect(database.url().as_str())
+                    .await
+                    .unwrap();
+                sqlx::query_scalar(sql).fetch_one(&mut db).await.unwrap()
+            }
+        }
     }
 
     /// Runs `pushbell check`.

@@ -1,5 +1,6 @@
 //! The `pushbell` command.
 
+mod access;
 mod app;
 mod backup;
 mod bench;
@@ -8,6 +9,7 @@ mod bridge;
 mod broadcast;
 mod check;
 mod data_dir;
+mod device;
 mod doctor;
 mod files;
 mod http_client;
@@ -27,6 +29,7 @@ mod settings;
 mod status;
 mod storage;
 mod supervisor;
+mod table;
 mod terminal;
 mod variables;
 
@@ -64,6 +67,12 @@ enum Command {
     Status(status::Args),
     /// Show where an endpoint, a message or a device stands
     Lookup(status::LookupArgs),
+    /// Manage the tokens that let devices join a --private server
+    #[command(subcommand)]
+    Access(access::Command),
+    /// List or remove devices
+    #[command(subcommand)]
+    Device(device::Command),
     /// Manage the apps that send through APNs or Parse
     #[command(subcommand)]
     App(Box<app::Command>),
@@ -142,6 +151,8 @@ async fn run() -> anyhow::Result<()> {
             manual::write(Cli::command(), &mut page)?;
             Ok(io::stdout().write_all(&page)?)
         }
+        Command::Access(command) => access::run(command).await,
+        Command::Device(command) => device::run(command).await,
         Command::App(command) => app::run(*command).await,
         Command::Recovery(args) => recovery::run(args).await,
         Command::Block(args) => block::run(args, true).await,

@@ -132,6 +132,18 @@ pub(crate) fn interval(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "it must be more than zero".into())
 }
 
+/// Accepts only text that can go into a header, a JSON string and a table as it is.
+pub(crate) fn printable_word(text: &str) -> Result<String> {
+    let text = text.trim();
+    let is_plain =
+        (1..=200).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
+    ensure!(
+        is_plain,
+        "it must have 1 to 200 ASCII letters, digits or signs, and no spaces"
+    );
+    Ok(text.to_owned())
+}
+
 /// Reads `500MB`, `1.5 GiB` or a number of bytes.
 pub(crate) fn size(text: &str) -> Result<u64> {
     let text = text.trim().to_ascii_lowercase();

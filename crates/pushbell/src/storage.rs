@@ -1,17 +1,19 @@
 //! The flags that say where a server's state is, shared by every command that touches it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use pushbell_store::{LocalKeys, Location, OpenError, Store};
 
 use crate::data_dir::DataDir;
-use crate::terminal::note;
+use crate::terminal::{note, quoted};
+
+const DEFAULT_DATA_DIR: &str = "pushbell-data";
 
 #[derive(clap::Args)]
 pub(crate) struct StorageArgs {
     /// The folder for the SQLite database, the secret key and the local CA
-    #[arg(long, value_name = "DIR", default_value = "pushbell-data")]
+    #[arg(long, value_name = "DIR", default_value = DEFAULT_DATA_DIR)]
     data_dir: PathBuf,
 
     /// A postgres:// URL [default: SQLite, in the data folder]
@@ -32,7 +34,28 @@ pub(crate) struct StorageArgs {
     secret_key: Vec<String>,
 }
 
+/// The flags of an operator's command that reports on the store.
+#[derive(clap::Args)]
+pub(crate) struct CommandArgs {
+    #[command(flatten)]
+    pub(crate) storage: StorageArgs,
+
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
 impl StorageArgs {
+    /// The flags with which a suggested command finds the same store, each after a space.
+    pub(crate) fn suggested_flags(&self) -> String {
+        match &self.database {
+            // The URL may hold a password.
+            Some(_) => " --database URL".to_owned(),
+            None if self.data_dir == Path::new(DEFAULT_DATA_DIR) => String::new(),
+            None => format!(" --data-dir {}", quoted(&self.data_dir)),
+        }
+    }
+
     pub(crate) fn data_dir(&self) -> DataDir {
         DataDir::at(&self.data_dir)
     }
@@ -119,6 +142,13 @@ impl StorageArgs {
             Err(OpenError::NoSchema) => self.administer().await,
             store => store.with_context(|| self.cannot_open()),
         }
+    }
+
+    /// Like [`StorageArgs::inspect`], for a command that needs this release's tables.
+    pub(crate) async fn inspect_current(&self) -> Result<Store> {
+        let store = self.inspect().await?;
+        store.require_current_schema().await?;
+        Ok(store)
     }
 
     /// The error for a database that cannot be opened. It names the flags to check.

@@ -1,11 +1,14 @@
 //! Output for people.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, BufRead, IsTerminal, Read, Write};
 use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pushbell_client::Error;
+use pushbell_protocol::frames::CLOSE_NO_ACCESS;
+
+const LONGEST_ANSWER: u64 = 100;
 
 /// Writes a line to standard error, escaped because it may quote a peer. Write errors are ignored.
 pub(crate) fn note(text: impl Display) {
@@ -20,6 +23,29 @@ pub(crate) fn print(text: impl Display) -> anyhow::Result<()> {
 /// Not through [`print`], whose escapes are not JSON's.
 pub(crate) fn print_json(value: serde_json::Value) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout(), "{value}")?)
+}
+
+/// Asks a question, and fails unless standard input answers yes.
+pub(crate) fn confirm(question: impl Display) -> anyhow::Result<()> {
+    write!(io::stderr(), "{} [y/N] ", printable(&question.to_string()))?;
+    let mut answer = String::new();
+    io::stdin()
+        .lock()
+        .take(LONGEST_ANSWER)
+        .read_line(&mut answer)?;
+    if !io::stdin().is_terminal() || !answer.ends_with('\n') {
+        note("");
+    }
+    let is_yes = ["y", "yes"]
+        .iter()
+        .any(|yes| answer.trim().eq_ignore_ascii_case(yes));
+    anyhow::ensure!(is_yes, "nothing was changed; answer y, or pass --yes");
+    Ok(())
+}
+
+/// Like "1 device" or "2 devices".
+pub(crate) fn count_of(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// It appears only if standard error is a terminal.
@@ -87,6 +113,12 @@ pub(crate) fn with_advice(error: impl Into<anyhow::Error>) -> anyhow::Error {
     match error.downcast_ref() {
         Some(Error::Untrusted(_)) => {
             anyhow::anyhow!("{error:#}; if the server made its own CA, pass its ca.pem with --ca")
+        }
+        Some(Error::Closed {
+            code: CLOSE_NO_ACCESS,
+            ..
+        }) => {
+            anyhow::anyhow!("{error:#}; `pushbell access create` prints such a URL")
         }
         _ => error,
     }

@@ -6,12 +6,13 @@ mod provider;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use pushbell_store::{App, Store};
 use serde_json::{Value, json};
 
 use self::credentials::{CredentialKind, ExistingCredentials, IssuedCredentials};
-use crate::storage::StorageArgs;
+use crate::settings::printable_word;
+use crate::storage::CommandArgs;
 use crate::terminal;
 
 #[derive(clap::Subcommand)]
@@ -30,10 +31,10 @@ pub(crate) enum Command {
         existing: ExistingCredentials,
 
         #[command(flatten)]
-        common: Common,
+        common: CommandArgs,
     },
     /// List the apps
-    List(Common),
+    List(CommandArgs),
     /// Replace the credentials that you give or name, or else all that senders use
     Rotate {
         /// The app's name or ID
@@ -47,7 +48,7 @@ pub(crate) enum Command {
         existing: ExistingCredentials,
 
         #[command(flatten)]
-        common: Common,
+        common: CommandArgs,
     },
     /// Remove an app with its installations; its device tokens stop working for good
     Remove {
@@ -55,18 +56,8 @@ pub(crate) enum Command {
         name: String,
 
         #[command(flatten)]
-        common: Common,
+        common: CommandArgs,
     },
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Common {
-    #[command(flatten)]
-    storage: StorageArgs,
-
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
 }
 
 /// What a command prints, for programs and for people.
@@ -209,16 +200,4 @@ async fn find(store: &Store, name: &str) -> Result<Arc<App>> {
     app.with_context(|| {
         format!("there is no app `{name}`; `pushbell app list` shows those that exist")
     })
-}
-
-/// Accepts only text that can go into a header, a JSON string and a table as it is.
-fn printable_word(text: &str) -> Result<String> {
-    let text = text.trim();
-    let is_plain =
-        (1..=200).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());
-    ensure!(
-        is_plain,
-        "it must have 1 to 200 ASCII letters, digits or signs, and no spaces"
-    );
-    Ok(text.to_owned())
 }

@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use pushbell_client::{Trust, VapidKey};
+use pushbell_protocol::access::without_token;
 use tokio::time::{sleep, timeout};
 
 use self::fleet::Fleet;
@@ -121,7 +122,7 @@ async fn measure(run: &Arc<Run>) -> Result<Report> {
     let (memory_at_start, start) = (monitor.memory(), Instant::now());
     let mut fleet = Fleet::subscribe(run)
         .await
-        .with_context(|| format!("cannot subscribe at {}", args.server))?;
+        .with_context(|| format!("cannot subscribe at {}", without_token(&args.server)))?;
     let setup = Setup::new(args, start.elapsed());
     let memory_when_idle = monitor.memory();
     if args.backlog {

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use pushbell_protocol::PublicUrl;
+use pushbell_protocol::access::without_token;
 use serde::Serialize;
 use serde_json::json;
 
@@ -15,7 +16,7 @@ use crate::{files, http_client};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The server's address as its devices have it, like https://push.example.com
+    /// The server's address as its devices have it, like https://push.example.com, with an access token if it is private
     url: String,
 
     /// Trust this certificate authority instead of the system's
@@ -74,7 +75,8 @@ impl Findings {
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let url = as_http(args.url.trim())
+    let given = as_http(args.url.trim());
+    let url = without_token(&given)
         .parse::<PublicUrl>()
         .context("that is not a server's address")?;
     let trust = files::trust(args.ca.as_deref())?;
@@ -88,7 +90,17 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         is_shown: !args.json,
     };
     if server::check(&url, &http, &mut findings).await.is_some() {
-        round_trip::check(&url, &trust, &mut findings).await;
+        let socket_url = match given == without_token(&given) {
+            true => format!("{url}/"),
+            false => given,
+        };
+        round_trip::check(
+            &url,
+            &socket_url.replacen("http", "ws", 1),
+            &trust,
+            &mut findings,
+        )
+        .await;
     }
     let failed = findings
         .all

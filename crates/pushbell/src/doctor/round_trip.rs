@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use pushbell_client::{Channel, Error, Keys, Message, Sender, Trust, UserAgent, VapidKey};
 use pushbell_protocol::PublicUrl;
+use pushbell_protocol::access::without_token;
 use tokio::time::timeout;
 
 use super::{Findings, Verdict};
@@ -13,13 +14,15 @@ use crate::net::is_local;
 const TEXT: &str = "pushbell doctor";
 const DELIVERY_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) async fn check(url: &PublicUrl, trust: &Trust, findings: &mut Findings) -> Option<()> {
-    let (key, socket_url) = (
-        VapidKey::generate(),
-        format!("{url}/").replacen("http", "ws", 1),
-    );
+pub(super) async fn check(
+    url: &PublicUrl,
+    socket_url: &str,
+    trust: &Trust,
+    findings: &mut Findings,
+) -> Option<()> {
+    let key = VapidKey::generate();
     let subscribed = async {
-        let mut device = UserAgent::connect(&socket_url, None, trust).await?;
+        let mut device = UserAgent::connect(socket_url, None, trust).await?;
         Ok((device.subscribe(Some(&key.public_key())).await?, device))
     };
     let (channel, mut device) = match subscribed.await {
@@ -29,7 +32,7 @@ pub(super) async fn check(url: &PublicUrl, trust: &Trust, findings: &mut Finding
     findings.note(
         "websocket",
         Verdict::Ok,
-        format_args!("subscribed at {socket_url}"),
+        format_args!("subscribed at {}", without_token(socket_url)),
     );
 
     if let Some(issued) = public_url(url, &channel, findings) {

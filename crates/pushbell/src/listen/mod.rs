@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use pushbell_client::{Error, Trust};
+use pushbell_protocol::access::without_token;
+use pushbell_protocol::frames::{CLOSE_NO_ACCESS, CLOSE_TOKEN_FULL};
 use serde::Serialize;
 
 use self::ppns::PpnsDevice;
@@ -20,7 +22,7 @@ const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The push service [default: the one in the saved state, or else ws://127.0.0.1:8080/]
+    /// The push service, or the server URL that came with an access token [default: the one in the saved state, or else ws://127.0.0.1:8080/]
     #[arg(long, value_name = "URL")]
     server: Option<String>,
 
@@ -105,11 +107,11 @@ async fn keep_listening(mut device: impl Device, trust: &Trust) -> Result<()> {
         let Err(error) = device.listen(trust).await else {
             return Ok(());
         };
-        let server = device.server();
+        let server = without_token(device.server());
         match error.downcast_ref() {
-            Some(
-                Error::Network(_) | Error::Closed { .. } | Error::Refused { status: 500.., .. },
-            ) => {}
+            Some(Error::Network(_) | Error::Refused { status: 500.., .. }) => {}
+            Some(Error::Closed { code, .. })
+                if ![CLOSE_NO_ACCESS, CLOSE_TOKEN_FULL].contains(code) => {}
             Some(_) => {
                 return Err(terminal::with_advice(error))
                     .context(format!("cannot listen to {server}"));

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use pushbell_client::{Error, Keys, Notification, Trust, UserAgent, VapidKey};
+use pushbell_protocol::access::without_token;
 use pushbell_protocol::base64url;
 use pushbell_protocol::frames::CLOSE_SUPERSEDED;
 use serde::{Deserialize, Serialize};
@@ -77,11 +78,13 @@ impl Browser {
                 "choose another --subscription, or delete {}",
                 state_file.display()
             );
-            let same_server = *server.get_or_insert_with(|| state.server.clone()) == state.server;
+            let (given, saved) = (
+                server.get_or_insert_with(|| state.server.clone()),
+                without_token(&state.server),
+            );
             ensure!(
-                same_server,
-                "the saved subscription is at {}; {start_over}",
-                state.server
+                websocket_url(&without_token(given)) == websocket_url(&saved),
+                "the saved subscription is at {saved}; {start_over}"
             );
             let point = |key: &Option<String>| key.as_deref().map(base64url::decode);
             let same_key =
@@ -194,7 +197,7 @@ impl Browser {
         }
         note(format_args!(
             "Listening to {}. In another terminal, try:\n\n  {command}\n",
-            self.server
+            without_token(&self.server)
         ));
         if let Some(token) = &state.device_token {
             note(format_args!(
@@ -253,9 +256,9 @@ fn websocket_url(url: &str) -> String {
     let url = url
         .strip_prefix("http")
         .map_or_else(|| url.to_owned(), |rest| format!("ws{rest}"));
-    if url.matches('/').count() == 2 {
-        url + "/"
-    } else {
-        url
+    let (address, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+    match address.matches('/').count() {
+        2 => format!("{address}/{query}"),
+        _ => url,
     }
 }

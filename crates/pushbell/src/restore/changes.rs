@@ -6,17 +6,18 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use pushbell_protocol::vapid::KeyHash;
-use pushbell_store::{App, Location, Store};
+use pushbell_store::{AccessToken, App, Location, Store};
 
 use crate::data_dir::DataDir;
 
 const ALWAYS: &str = "\
-All is as it was at the backup: keys revoked since then work again, blocks lifted since are back, and later blocks are lifted.
+All is as it was at the backup: keys and access tokens revoked since then work again, blocks lifted since are back, and later blocks are lifted.
 Messages acked since are sent again. Messages and subscriptions from after the backup are gone.";
 
-/// Who may send, and who may not.
+/// Who may send or subscribe, and who may not.
 pub(super) struct AccessRules {
     apps: Vec<Arc<App>>,
+    tokens: Vec<AccessToken>,
     blocked_keys: HashSet<KeyHash>,
     admin_token: Option<Vec<u8>>,
 }
@@ -25,10 +26,15 @@ impl AccessRules {
     pub(super) async fn read(location: &Location, folder: &DataDir) -> Result<Self> {
         let store = Store::inspect(location).await?;
         let read = tokio::try_join!(store.apps(), store.blocked_keys());
+        let tokens = match store.require_current_schema().await {
+            Ok(()) => store.access_tokens().await,
+            Err(_) => Ok(Vec::new()),
+        };
         store.close().await;
         let (apps, blocked) = read?;
         Ok(Self {
             apps,
+            tokens: tokens?,
             blocked_keys: blocked.into_iter().map(|(key, _)| key).collect(),
             admin_token: fs::read(folder.admin_token()).ok(),
         })
@@ -60,6 +66,23 @@ pub(super) fn describe(before: Option<&AccessRules>, after: &AccessRules) -> Vec
         .iter()
         .filter(|app| after.app(app.id()).is_none());
     lines.extend(gone.map(|app| format!("  The app {} is gone.", app.name())));
+    for (rules, others, change) in [
+        (before, after, "is gone, with its devices"),
+        (
+            after,
+            before,
+            "works again; revoke it with `pushbell access revoke`",
+        ),
+    ] {
+        let is_changed = |token: &&AccessToken| {
+            others
+                .tokens
+                .iter()
+                .all(|other| other.digest != token.digest)
+        };
+        let changed = rules.tokens.iter().filter(is_changed);
+        lines.extend(changed.map(|token| format!("  The access token {} {change}.", token.name)));
+    }
     for (keys, others, change) in [
         (before, after, "is no longer blocked"),
         (after, before, "is blocked again"),

@@ -82,8 +82,8 @@ async fn stage(source: &DataDir, folder: &DataDir) -> Result<TempDir> {
     staged.create_database()?;
     let to = Location::Sqlite(staged.database());
     backup::copy(&from, &to).await?;
+    Store::administer(&to).await?.close().await;
     if !is_verified {
-        Store::administer(&to).await?.close().await;
         verify(&to).await?;
     }
     Ok(stage)

@@ -44,6 +44,10 @@ pub(crate) struct Args {
     #[command(flatten)]
     pub(super) admin: AdminArgs,
 
+    /// Let only holders of an access token create devices and groups; see `pushbell access`
+    #[arg(long)]
+    pub(super) private: bool,
+
     /// Whether a browser that opens the server's URL gets a page on which to try it
     #[arg(long, value_name = "on|off", default_value = "on", hide_possible_values = true,
           action = ArgAction::Set, value_parser = BoolishValueParser::new())]
@@ -263,6 +267,7 @@ impl Args {
         limits.rescan = self.retry_interval;
         limits.device_expiry = self.device_expiry;
         limits.receipt_expiry = self.receipt_expiry;
+        limits.is_private = self.private;
         limits
     }
 

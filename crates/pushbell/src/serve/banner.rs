@@ -27,9 +27,9 @@ pub(super) fn pages(
     try_it.into_iter().chain(dashboard).collect()
 }
 
-pub(super) fn print(ports: &Ports, pages: &[(&str, String)], storage: &str) {
+pub(super) fn print(ports: &Ports, pages: &[(&str, String)], storage: &str, args: &Args) {
     // The server works whether or not anyone reads this.
-    let _ = write(&mut io::stdout().lock(), ports, pages, storage);
+    let _ = write(&mut io::stdout().lock(), ports, pages, storage, args);
 }
 
 fn write(
@@ -37,6 +37,7 @@ fn write(
     ports: &Ports,
     pages: &[(&str, String)],
     storage: &str,
+    args: &Args,
 ) -> io::Result<()> {
     let plain = ports
         .plain
@@ -61,6 +62,11 @@ fn write(
     for (label, text) in pages {
         writeln!(out, "  {label:10}{text}")?;
     }
+    let access = match args.private {
+        true => "Private: a new device needs an access token",
+        false => "Anyone may subscribe; --private demands an access token",
+    };
+    writeln!(out, "  Access    {access}")?;
     writeln!(out, "  Storage   {storage}")?;
     if let Some(ca) = &ports.ca {
         writeln!(out, "  Local CA  {}", ca.display())?;
@@ -71,8 +77,16 @@ fn write(
         .as_deref()
         .map(|ca| format!(" --ca {}", quoted(ca)))
         .unwrap_or_default();
-    let server = plain.unwrap_or(ports.public_url.to_string());
+    let mut server = plain.unwrap_or(ports.public_url.to_string());
     writeln!(out, "\nTry these next, each in its own terminal:\n")?;
+    if args.private {
+        writeln!(
+            out,
+            "  {pushbell} access create NAME{}",
+            args.storage.suggested_flags()
+        )?;
+        server = "THE_URL_THAT_IT_PRINTS".to_owned();
+    }
     writeln!(out, "  {pushbell} listen --server {server}{trust}")?;
     writeln!(out, "  {pushbell} send subscription.json hello{trust}\n")
 }

@@ -10,6 +10,7 @@ mod ports;
 mod role;
 mod services;
 mod sub_path;
+mod token_path;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -72,7 +73,7 @@ async fn start(
     let store = Store::open(&location, args.store_limits()).await;
     let store = store.with_context(|| args.storage.cannot_open())?;
     let (ports, sockets) = ports::open(&args, &data_dir, supervisor)?;
-    if store.space().bound().is_none() && !net::is_local(&ports.public_url) {
+    if store.space().bound().is_none() && !args.private && !net::is_local(&ports.public_url) {
         tracing::warn!(
             "the database's free space is unknown; set --max-store-bytes, or strangers can fill it"
         );
@@ -93,6 +94,10 @@ async fn start(
         let _ = data_dir.mark_on_postgres();
     }
     warn_of_recovery(&store).await?;
+    store.save_public_url(&ports.public_url).await?;
+    if !args.private && store.has_access_tokens().await? {
+        tracing::warn!("there are access tokens, but without --private anyone may subscribe");
+    }
 
     let links = Arc::new(Links::new(ports.public_url.clone(), keys.keyring));
     let save_keys = {
@@ -161,7 +166,7 @@ async fn start(
     let stop_admin = admin
         .zip(refusals)
         .map(|(admin, refusals)| admin.serve(store.clone(), links, refusals, gauges, supervisor));
-    banner::print(&ports, &pages, &storage);
+    banner::print(&ports, &pages, &storage, &args);
 
     Ok(async move |supervisor: Supervisor| {
         tracing::info!("stopping");
@@ -194,7 +199,11 @@ fn public_routes(
             .routes(devices, senders, store.clone())
             .merge(phones),
     );
-    sub_path::mount(routes, links.base().path(), &networks)
+    sub_path::mount(
+        token_path::mount(routes, &networks),
+        links.base().path(),
+        &networks,
+    )
 }
 
 async fn warn_of_recovery(store: &Store) -> Result<()> {

@@ -13,7 +13,7 @@ use crate::network::RESERVED;
 pub(super) fn mount(routes: Router, prefix: &str, networks: &BTreeSet<String>) -> Router {
     let route_segments = RESERVED
         .into_iter()
-        .chain(["1", "3", "_matrix"])
+        .chain(["1", "3", "_matrix", "t"])
         .map(String::from);
     let mount = Mount {
         // Requests come with their slashes merged.
@@ -46,10 +46,10 @@ struct Mount {
 
 impl Mount {
     /// Whether the prefix starts like a route, such as `/v1`, so that stripped and unstripped paths look
-    /// alike. `/push` and `/m` are fine, since in their routes a token follows.
+    /// alike. `/push`, `/m` and `/t` are fine, since in their routes a token follows.
     fn is_ambiguous(&self) -> bool {
         let first = first_segment(&self.prefix);
-        self.route_segments.contains(first) && !["push", "m"].contains(&first)
+        self.route_segments.contains(first) && !["push", "m", "t"].contains(&first)
     }
 
     fn strip(&self, uri: &Uri) -> Option<Uri> {
@@ -61,18 +61,19 @@ impl Mount {
         {
             return None;
         }
-        let query = uri
-            .query()
-            .map(|query| format!("?{query}"))
-            .unwrap_or_default();
-        let mut parts = uri.clone().into_parts();
-        parts.path_and_query = Some(
-            format!("/{}{query}", rest.get(1..).unwrap_or_default())
-                .parse()
-                .ok()?,
-        );
-        Uri::from_parts(parts).ok()
+        with_path(uri, rest.get(1..).unwrap_or_default())
     }
+}
+
+/// The same URI with another path, which is given without its first slash.
+pub(super) fn with_path(uri: &Uri, path: &str) -> Option<Uri> {
+    let query = uri
+        .query()
+        .map(|query| format!("?{query}"))
+        .unwrap_or_default();
+    let mut parts = uri.clone().into_parts();
+    parts.path_and_query = Some(format!("/{path}{query}").parse().ok()?);
+    Uri::from_parts(parts).ok()
 }
 
 fn first_segment(path: &str) -> &str {
