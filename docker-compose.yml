@@ -29,6 +29,7 @@ x-settings: &settings
   PGPASSWORD: ${POSTGRES_PASSWORD:-pushbell}
   PUSHBELL_DATA_DIR: /data
   PUSHBELL_MAX_STORE_BYTES: ${PUSHBELL_MAX_STORE_BYTES:-2GB}
+  PUSHBELL_PRIVATE: ${PUSHBELL_PRIVATE:-}
 
 x-node: &node
   <<: *pushbell
