@@ -199,11 +199,7 @@ fn public_routes(
             .routes(devices, senders, store.clone())
             .merge(phones),
     );
-    sub_path::mount(
-        token_path::mount(routes, &networks),
-        links.base().path(),
-        &networks,
-    )
+    sub_path::mount(token_path::mount(routes), links.base().path(), &networks)
 }
 
 async fn warn_of_recovery(store: &Store) -> Result<()> {

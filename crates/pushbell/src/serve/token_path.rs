@@ -1,38 +1,29 @@
 //! `/t/TOKEN/` before any route, for clients that can be given nothing but a URL.
 
-use std::collections::BTreeSet;
-
 use axum::Router;
 use axum::extract::Request;
-use axum::routing::any;
+use axum::http::Uri;
 use hyper::service::Service;
 use hyper_util::service::TowerToHyperService;
 use pushbell_protocol::access::TokenDigest;
 
 use super::sub_path::with_path;
 
-/// These are routes rather than a layer, so that other requests pay nothing for them.
-pub(super) fn mount(routes: Router, networks: &BTreeSet<String>) -> Router {
+/// This is a fallback rather than a layer, so that requests for other routes pay nothing for it.
+pub(super) fn mount(routes: Router) -> Router {
     let inner = TowerToHyperService::new(routes.clone());
-    let forward = any(move |request: Request| inner.call(take_token(request)));
-    let routes = routes
-        .route("/t/{token}/", forward.clone())
-        .route("/t/{token}/{*rest}", forward.clone());
-    // A network named `t` has that route for its channels.
-    match networks.contains("t") {
-        true => routes,
-        false => routes.route("/t/{token}", forward),
-    }
+    routes.fallback(move |mut request: Request| {
+        if let Some((token, uri)) = split(request.uri()) {
+            request.extensions_mut().insert(token);
+            *request.uri_mut() = uri;
+        }
+        inner.call(request)
+    })
 }
 
-/// Moves the token from the request's path to its extensions.
-fn take_token(mut request: Request) -> Request {
-    let path = request.uri().path().trim_start_matches("/t/");
+/// The token in a URI's path, and the URI without it.
+fn split(uri: &Uri) -> Option<(TokenDigest, Uri)> {
+    let path = uri.path().strip_prefix("/t/")?;
     let (token, rest) = path.split_once('/').unwrap_or((path, ""));
-    let (digest, uri) = (TokenDigest::of(token), with_path(request.uri(), rest));
-    request.extensions_mut().insert(digest);
-    if let Some(uri) = uri {
-        *request.uri_mut() = uri;
-    }
-    request
+    Some((TokenDigest::of(token), with_path(uri, rest)?))
 }
