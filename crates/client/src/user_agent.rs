@@ -12,6 +12,7 @@ use tokio_tungstenite::tungstenite::{Error as SocketError, Message as Frame};
 use tokio_tungstenite::{
     Connector, MaybeTlsStream, WebSocketStream, connect_async_tls_with_config,
 };
+use url::Url;
 use uuid::Uuid;
 
 use crate::{Error, Payload, Trust};
@@ -82,6 +83,8 @@ impl UserAgent {
             .max_frame_size(Some(LARGEST_FRAME))
             .max_message_size(Some(LARGEST_FRAME));
         let tls = Connector::Rustls(trust.config(&[]).into());
+        // This adds the slash that a URL with a query and no path lacks.
+        let url = Url::parse(url).map_or_else(|_| url.to_owned(), String::from);
         let connecting = connect_async_tls_with_config(url, Some(config), true, Some(tls));
         let (socket, _) = with_timeout(connecting).await?.map_err(socket_error)?;
         let mut agent = Self {
