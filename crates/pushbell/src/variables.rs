@@ -75,7 +75,8 @@ pub(crate) fn check(flags: &BTreeSet<&str>) -> Result<Vec<String>> {
         let distance =
             |known: &&String| strsim::damerau_levenshtein(known, &variable.to_uppercase());
         match known.iter().min_by_key(distance) {
-            Some(meant) if distance(&meant) <= max_typos => {
+            // Many set-ups have a PUSHBELL_PORT of their own, which is no typo for PUSHBELL_SORT.
+            Some(meant) if distance(&meant) <= max_typos && own != "PORT" => {
                 bail!("{variable} is not a setting; the nearest is {meant}")
             }
             _ if value.is_empty() => {}
