@@ -274,6 +274,8 @@ async fn a_backup_that_is_the_source_of_a_move_stays_untouched() {
 const BACK_TO_SCHEMA_5: &str = "
     ALTER TABLE devices DROP COLUMN min_urgency; ALTER TABLE messages DROP COLUMN imported_id;
     DROP TABLE broadcasts; DROP TABLE bridges; DROP TABLE imported;
+    DROP TABLE access_tokens; DROP TABLE token_devices;
+    DROP INDEX push_groups_by_token; ALTER TABLE push_groups DROP COLUMN token;
     DELETE FROM _sqlx_migrations WHERE version > 5";
 
 #[tokio::test]
@@ -377,5 +379,5 @@ async fn after_a_failover_that_lost_commits_connected_devices_count_as_connected
         () = send_until_one_arrives => {}
     }
     // Its subscription is lost, which it learns from its next hello.
-    assert_eq!(newcomer.closed().await.0, 1001);
+    assert_eq!(newcomer.closed().await.0, 4410);
 }
