@@ -174,6 +174,10 @@ impl Driver {
                     self.flush().await?;
                 }
             }
+            Effect::RecordSent(position) => self
+                .mailbox
+                .iter()
+                .for_each(|mailbox| mailbox.record_sent(position)),
             Effect::Ping => {
                 self.socket.queue_ping();
                 self.flush().await?;

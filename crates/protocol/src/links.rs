@@ -2,7 +2,7 @@ use uuid::Uuid;
 
 use crate::keyring::{OpenedToken, TokenFormat};
 use crate::vapid::KeyHash;
-use crate::{ChannelId, DeviceId, GroupId, Keyring, Position, PublicUrl};
+use crate::{ChannelId, DeviceId, GroupId, Keyring, Position, PublicUrl, Recipient};
 
 /// What an endpoint URL stands for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -32,6 +32,14 @@ impl Subscription {
             channel,
             generation,
             key,
+        }
+    }
+
+    /// The same subscription, as a device token names it.
+    pub fn recipient(&self) -> Recipient {
+        Recipient {
+            device: self.device,
+            generation: self.generation,
         }
     }
 }

@@ -52,6 +52,8 @@ pub struct Limits {
     pub receipt_expiry: Duration,
     /// Whether a client needs an access token to create a device or a group.
     pub is_private: bool,
+    /// Whether to record what becomes of each push, for [`Store::history`](crate::Store::history).
+    pub keeps_history: bool,
 }
 
 impl Default for Limits {
@@ -71,6 +73,7 @@ impl Default for Limits {
             device_expiry: Duration::from_secs(60 * 24 * 60 * 60),
             receipt_expiry: Duration::from_secs(24 * 60 * 60),
             is_private: false,
+            keeps_history: true,
         }
     }
 }

@@ -71,6 +71,8 @@ pub(crate) enum Input<'a> {
 #[derive(Debug, PartialEq)]
 pub(crate) enum Effect {
     Send(ServerFrame),
+    /// Note in the history that this message has been sent.
+    RecordSent(Position),
     Ping,
     /// Resume the mailbox that the hello named, or else open a new one.
     Open(Option<ResumeRequest>),

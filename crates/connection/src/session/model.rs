@@ -201,6 +201,7 @@ impl Model {
                 self.min_urgency = if is_up { min } else { self.min_urgency };
                 Some(Input::Filtered(is_up.then_some(min)))
             }
+            Effect::RecordSent(_) => None,
             Effect::Ping => Some(Input::ControlFrame),
             Effect::Mailbox(Request::Read(asked)) => {
                 let later = self

@@ -115,6 +115,11 @@ impl Open {
                 .iter()
                 .map(|message| Effect::Send(self.notification(message))),
         );
+        out.extend(
+            to_send
+                .iter()
+                .map(|message| Effect::RecordSent(message.position)),
+        );
         let with_receipts = to_send.iter().filter(|message| message.has_receipt);
         out.extend(
             with_receipts.map(|message| {
@@ -156,7 +161,7 @@ impl Open {
                 self.keepalive.defer_answer();
                 self.keepalive.take_answer(now)
             }
-            // Clients send an ack along with a nack, so the nack only updates the receipt.
+            // Clients send an ack along with a nack, so the nack only updates the receipt and the history.
             ClientFrame::Nack => ClientFrame::nacked_version(text)
                 .and_then(|id| self.position_of_id(&id))
                 .map(|position| Effect::Mailbox(Request::Report(position, ReceiptState::Failed))),
@@ -245,7 +250,9 @@ impl Open {
                 Err(_) => self.position_of_id(&ack.version)?,
             };
             let has_receipt = self.window.remove(position)?;
-            reports.extend(has_receipt.then_some(Request::Report(position, ack.outcome)));
+            // The history takes an ack with no report for a delivery.
+            let needs_report = has_receipt || ack.outcome != ReceiptState::Delivered;
+            reports.extend(needs_report.then_some(Request::Report(position, ack.outcome)));
             Some(position)
         };
         let acked: Vec<_> = acks.iter().filter_map(take_acks).collect();

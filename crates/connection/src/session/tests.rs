@@ -54,6 +54,8 @@ impl Harness {
     fn feed(&mut self, input: Input<'_>) -> Vec<Effect> {
         let mut effects = Effects::new();
         self.session.handle(input, self.now, &mut effects);
+        // tests/history.rs covers these.
+        effects.retain(|effect| !matches!(effect, Effect::RecordSent(_)));
         effects.into()
     }
 

@@ -24,6 +24,18 @@ pub(crate) async fn set(db: &mut Connection, name: &str, value: &str) -> Result<
     db.query(sql, &[Text(name), Text(value)]).await.map(drop)
 }
 
+/// Like [`set`], but only reads if the setting has that value already.
+pub(crate) async fn set_if_changed(
+    db: &mut Connection,
+    name: &str,
+    value: &str,
+) -> Result<(), Error> {
+    match get(db, name).await? {
+        Some(saved) if saved == value => Ok(()),
+        _ => set(db, name, value).await,
+    }
+}
+
 /// Sets a value unless one exists. If several nodes race, the first wins.
 pub(crate) async fn set_once(db: &mut Connection, name: &str, value: &str) -> Result<(), Error> {
     let sql = "INSERT INTO settings (name, value) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING";

@@ -7,6 +7,7 @@ mod blocklist;
 mod bridges;
 mod broadcasts;
 mod groups;
+mod history;
 mod import;
 mod keys;
 pub(crate) mod parse;
@@ -29,6 +30,7 @@ pub(crate) mod public {
     };
     pub use super::bridges::{BridgeLease, ForwardOutcome, Route};
     pub use super::groups::{FanOut, GroupRefusal, Members};
+    pub use super::history::{HistoryEntry, HistoryEvent, HistoryOf, Refusal};
     pub use super::import::{Imported, ImportedMessage};
     pub use super::keys::{Keys, LocalKeys, RotationRefusal};
     pub use super::parse::{Audience, ParsePushRefusal, SavedInstallation, SentPush};
@@ -48,6 +50,7 @@ pub(crate) fn all() -> Vec<Arc<dyn Feature>> {
         Arc::<bridges::Bridges>::default(),
         Arc::<broadcasts::Broadcasts>::default(),
         Arc::new(groups::Groups),
+        Arc::<history::History>::default(),
         Arc::<keys::KeysReadAt>::default(),
         Arc::new(parse::Installations),
         Arc::<receipts::Receipts>::default(),
@@ -64,6 +67,7 @@ pub(crate) fn start(store: &Store) {
 pub(crate) async fn start_serving(store: &Store) -> Result<(), Error> {
     blocklist::start(store).await?;
     broadcasts::start(store).await?;
+    history::start(store).await?;
     store.spawn("feedback expiry", apps::expire_feedback);
     store.spawn("group expiry", groups::expire);
     store.spawn("import watcher", import::watch);

@@ -151,6 +151,23 @@ pub enum PushRefusal {
     DiskFull,
 }
 
+impl PushRefusal {
+    /// Why a fan-out has skipped a device, as a group's answer names it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::ChannelFull => "channel_full",
+            Self::DeviceFull => "device_full",
+            Self::StoreFull | Self::DiskFull => "store_full",
+            Self::CannotCarryPayload => "cannot_carry",
+            Self::TooFast => "too_fast",
+            Self::Blocked => "blocked",
+            Self::Recovering => "recovering",
+            Self::Gone => "gone",
+            _ => "other",
+        }
+    }
+}
+
 /// A message that waits for its device's ack.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

@@ -21,5 +21,5 @@ pub(crate) use self::rows::TrackedRows;
 pub use self::space::{CreationLimit, Space};
 pub use self::state::RegisterRefusal;
 pub(crate) use self::state::{
-    BatchState, Changes, DevicesLeft, Hint, Presence, Registration, WhenFull,
+    BatchState, Changes, DevicesLeft, Hint, Presence, Registration, Unstored, WhenFull,
 };

@@ -1,7 +1,7 @@
 //! The store's API for senders.
 
 use pushbell_protocol::receipt::ReceiptState;
-use pushbell_protocol::{DeviceId, MessageRef, Recipient, Subscription};
+use pushbell_protocol::{DeviceId, MessageRef, Subscription};
 
 use super::{Delete, EndChannels, Store};
 use crate::db::Connection;
@@ -55,10 +55,7 @@ impl Store {
     }
 
     fn admit(&self, push: &Push) -> Result<(), PushRefusal> {
-        self.rates().admit(Recipient {
-            device: push.to.device,
-            generation: push.to.generation,
-        })
+        self.rates().admit(push.to.recipient())
     }
 }
 

@@ -41,6 +41,9 @@ impl Store {
         }
         self.handle.tasks.stop();
         let disconnect = async {
+            for feature in &self.handle.shared.features.all {
+                let _ = feature.close(self.database()).await;
+            }
             if let Some(membership) = &self.handle.shared.membership {
                 let _ = membership.leave().await;
             }

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use pushbell_protocol::DeviceId;
 
-use crate::db::Connection;
+use crate::db::{Connection, Database};
 use crate::error::Error;
 use crate::mailbox::invariants::Invariant;
 use crate::mailbox::{BatchState, Changes};
@@ -127,6 +127,11 @@ pub(crate) trait Feature: Any + Send + Sync {
 
     /// Must not block, since the next batch waits for it.
     fn committed(&self, _changes: &Changes) {}
+
+    /// Saves what it holds only in memory, once the writer has stopped.
+    fn close<'a>(&'a self, _database: &'a Database) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async { Ok(()) })
+    }
 }
 
 /// The features of one store.

@@ -29,9 +29,9 @@ impl CheckedOut {
 /// fluctuate, and each low one would let a flood store more.
 fn estimate(table: &str) -> String {
     let share = format!("least(1, {SAMPLED_BYTES}.0 / (pg_relation_size('{table}') + 1))");
-    // Measuring a message's row would read its payload.
+    // Measuring these tables' rows would read their large values.
     let size = match table {
-        "messages" => "size",
+        "messages" | "history" | "history_log" => "size",
         _ => "pg_column_size(sampled.*)",
     };
     format!(

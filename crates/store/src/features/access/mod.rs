@@ -132,10 +132,7 @@ impl Store {
     /// Records the server's public URL, for commands that print URLs.
     pub async fn save_public_url(&self, url: &PublicUrl) -> Result<(), Error> {
         let url = url.to_string();
-        let save = async move |db: &mut _| match settings::get(db, PUBLIC_URL).await? {
-            Some(saved) if saved == url => Ok(()),
-            _ => settings::set(db, PUBLIC_URL, &url).await,
-        };
+        let save = async move |db: &mut _| settings::set_if_changed(db, PUBLIC_URL, &url).await;
         self.database().with_connection(save).await
     }
 

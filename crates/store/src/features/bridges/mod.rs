@@ -167,11 +167,11 @@ impl BridgeLease {
         Ok(messages)
     }
 
-    /// Deletes a message, and records `outcome` in its receipt. Like an ack, it returns once
+    /// Deletes a message, and records `outcome` in its receipt and the history. Like an ack, it returns once
     /// queued.
     pub async fn finish(&self, message: &Message, outcome: ReceiptState) -> Result<(), Error> {
         let reference = self.reference(message.position);
-        if message.has_receipt {
+        if message.has_receipt || outcome != ReceiptState::Delivered {
             self.store.report(reference, ReceiptState::Sent).await?;
             self.store.report(reference, outcome).await?;
         }

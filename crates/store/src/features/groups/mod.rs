@@ -176,6 +176,9 @@ impl Store {
             let outcomes = self.run_bulk_slice(pushes).await?;
             let mut dead = Vec::new();
             for (member, outcome) in slice.into_iter().zip(outcomes) {
+                if let Err(reason) = outcome {
+                    self.record_skip(member.recipient(), reason);
+                }
                 match outcome {
                     Ok(_) => tally.notified += 1,
                     Err(PushRefusal::Gone) => dead.push(member),

@@ -136,9 +136,11 @@ impl Store {
         let (mut stored, mut skipped) = (0, 0);
         while !audience.is_over {
             let mut pushes = round.next(&mut audience).await?;
-            skipped += pushes
-                .extract_if(.., |push| self.rates().admit(push.to).is_err())
-                .count() as u64;
+            for push in pushes.extract_if(.., |push| self.rates().admit(push.to).is_err()) {
+                self.record_skip(push.to, PushRefusal::TooFast);
+                skipped += 1;
+            }
+            let recipients = Vec::from_iter(pushes.iter().map(|push| push.to));
             let outcomes = match pushes.len() {
                 0 => continue,
                 // A push to a few devices is the common case. It skips the bulk lock, to share a
@@ -151,6 +153,7 @@ impl Store {
             };
             stored += outcomes.iter().flatten().count();
             skipped += count_skipped(&outcomes);
+            self.record_skips(recipients, &outcomes);
         }
         Ok(match stored == 0 && skipped > 0 {
             true => Err(ParsePushRefusal::AllFull),

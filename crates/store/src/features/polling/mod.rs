@@ -153,6 +153,12 @@ impl Poller {
         };
         let (changed, ended) = self.store.database().with_connection(read).await?;
 
+        let reference = |message: &Message| MessageRef {
+            device,
+            position: message.position,
+        };
+        self.store.record_sent(changed.iter().map(reference));
+
         let ended_ids: HashSet<_> = ended.iter().map(|(channel, _)| channel.clone()).collect();
         let version =
             |message: Message| Some((message.channel, message.payload?.as_text()?.to_owned()));

@@ -10,7 +10,13 @@ use crate::mailbox::messages::NewMessage;
 /// determines whom to notify.
 #[derive(Default)]
 pub(crate) struct Changes {
+    /// The batch's time.
+    pub(crate) now: i64,
     pub(crate) arrivals: Vec<Arrival>,
+    /// Pushes that were accepted and not stored, each with its channel's generation.
+    pub(crate) unstored: Vec<(MessageRef, i64, Unstored)>,
+    /// Messages that have left the mailbox, except with their device.
+    pub(crate) departures: Vec<(MessageRef, ReceiptState)>,
     /// Devices that have said hello.
     pub(crate) resumed: Vec<DeviceId>,
     /// The devices and groups that were admitted with an access token.
@@ -18,7 +24,7 @@ pub(crate) struct Changes {
     pub(crate) token_groups: Vec<(GroupId, TokenDigest)>,
     /// New messages whose senders asked for a receipt, each with the time at which it expires.
     pub(crate) tracked: Vec<(MessageRef, Option<i64>)>,
-    /// What has happened to messages with receipts, in order.
+    /// What has happened to messages with receipts, and the failures that devices have reported, in order.
     pub(crate) events: Vec<(MessageRef, ReceiptState)>,
     /// The positions of the messages that devices have acked.
     pub(crate) acked: Vec<Position>,
@@ -38,9 +44,20 @@ pub(crate) struct Changes {
 pub(crate) struct Arrival {
     /// The device's row when the message was stored.
     pub(crate) recipient: Device,
+    /// The generation of its channel.
+    pub(crate) generation: i64,
     /// The mailbox's last position before this message.
     pub(crate) previous: Position,
     pub(crate) new: NewMessage,
+}
+
+/// Why a push that was accepted was not stored.
+#[derive(Clone, Copy)]
+pub(crate) enum Unstored {
+    /// Its TTL was 0, and its device was away.
+    DeviceAway,
+    /// Its version was not above the channel's highest.
+    OldVersion,
 }
 
 impl Changes {

@@ -61,6 +61,11 @@ impl BatchState {
             ReceiptState::Expired => self.changes.expired += deleted.freed.len(),
             _ => {}
         }
+        let departed = deleted
+            .freed
+            .iter()
+            .map(|message| (message.reference(), reason));
+        self.changes.departures.extend(departed);
         self.wanted.freed.extend(deleted.freed);
         self.changes.record(deleted.with_receipts, reason);
     }

@@ -6,7 +6,7 @@ use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::webpush::Payload;
 use pushbell_protocol::{MessageRef, Position, parse_version};
 
-use super::changes::Arrival;
+use super::changes::{Arrival, Unstored};
 use super::quota::PushTarget;
 use super::{BatchState, WhenFull};
 use crate::clock;
@@ -84,6 +84,14 @@ impl BatchState {
         }
         if is_stored {
             self.store(&mut target, previous, message);
+        } else {
+            let reason = match push.kind {
+                Kind::Version { .. } => Unstored::OldVersion,
+                _ => Unstored::DeviceAway,
+            };
+            self.changes
+                .unstored
+                .push((reference, push.to.generation, reason));
         }
         self.save_target(target);
         Ok(Accepted {
@@ -108,6 +116,7 @@ impl BatchState {
         };
         self.changes.arrivals.push(Arrival {
             recipient,
+            generation: target.channel.generation,
             previous,
             new,
         });

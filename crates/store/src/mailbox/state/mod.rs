@@ -19,7 +19,7 @@ use pushbell_protocol::access::TokenDigest;
 use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position};
 
 pub(crate) use self::access::DevicesLeft;
-pub(crate) use self::changes::Changes;
+pub(crate) use self::changes::{Changes, Unstored};
 pub use self::channels::RegisterRefusal;
 pub(crate) use self::channels::Registration;
 use self::deletions::Deletions;
@@ -78,6 +78,10 @@ impl BatchState {
         Self {
             limits,
             now: timeline.now,
+            changes: Changes {
+                now: timeline.now,
+                ..Changes::default()
+            },
             timeline,
             space,
             presence,
@@ -92,7 +96,6 @@ impl BatchState {
             taken_ids: HashSet::new(),
             replaced: HashSet::new(),
             deleted: Vec::new(),
-            changes: Changes::default(),
         }
     }
 

@@ -93,6 +93,11 @@ impl BatchState {
         self.changes
             .record(replaced.with_receipts, ReceiptState::Replaced);
         self.deleted.extend(replaced.freed);
+        let departed = self
+            .replaced
+            .iter()
+            .map(|&message| (message, ReceiptState::Replaced));
+        self.changes.departures.extend(departed);
         let arrivals = self.changes.arrivals.iter().map(|arrival| &arrival.new);
         let (replaced_at_once, kept): (Vec<_>, Vec<_>) =
             arrivals.partition(|new| self.replaced.contains(&new.reference()));

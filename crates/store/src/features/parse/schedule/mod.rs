@@ -107,10 +107,13 @@ impl Store {
                 ..from
             }),
         };
+        let recipients = Vec::from_iter(pushes.iter().map(|push| push.to));
         let storing = self
             .writer()
             .write(ScheduledSlice::new(pushes, ProgressUpdate { id, from, to }));
-        let skipped = count_skipped(&self.run_bulk_slice(storing).await?);
+        let outcomes = self.run_bulk_slice(storing).await?;
+        self.record_skips(recipients, &outcomes);
+        let skipped = count_skipped(&outcomes);
         if skipped > 0 {
             tracing::warn!(
                 app = app.name,
