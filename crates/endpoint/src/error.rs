@@ -5,7 +5,7 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use pushbell_protocol::vapid::VapidError;
 use pushbell_protocol::webpush::HeaderError;
 use pushbell_protocol::{error_body, refusal_reason};
-use pushbell_store::{CreationRefusal, Error as StoreError, GroupRefusal, PushRefusal};
+use pushbell_store::{CreationRefusal, Error as StoreError, GroupRefusal, PushRefusal, Refusal};
 use serde_json::Value;
 
 use crate::request::BodyFault;
@@ -157,6 +157,12 @@ impl ApiError {
     pub(crate) fn body(&self) -> Value {
         let (status, errno) = self.status_and_errno();
         error_body(status, errno, self, self.more_info())
+    }
+
+    /// This error as a subscription's history keeps it.
+    pub(crate) fn refusal(&self) -> Refusal {
+        let (status, errno) = self.status_and_errno();
+        Refusal::new(Some(status.as_u16()), refusal_reason(status, errno), self)
     }
 
     /// A response with this error's status and headers, and the given body.

@@ -191,23 +191,10 @@ async fn notify(
     let reasons: Map<_, _> = tally
         .skipped
         .iter()
-        .map(|&(reason, count)| (reason_name(reason).to_owned(), count.into()))
+        .map(|&(reason, count)| (reason.name().to_owned(), count.into()))
         .collect();
     let skipped: u64 = tally.skipped.iter().map(|&(_, count)| count).sum();
     Ok(Json(
         json!({ "notified": tally.notified, "dropped": tally.dropped, "skipped": skipped, "reasons": reasons }),
     ))
-}
-
-fn reason_name(reason: PushRefusal) -> &'static str {
-    match reason {
-        PushRefusal::ChannelFull => "channel_full",
-        PushRefusal::DeviceFull => "device_full",
-        PushRefusal::StoreFull | PushRefusal::DiskFull => "store_full",
-        PushRefusal::CannotCarryPayload => "cannot_carry",
-        PushRefusal::TooFast => "too_fast",
-        PushRefusal::Blocked => "blocked",
-        PushRefusal::Recovering => "recovering",
-        _ => "other",
-    }
 }

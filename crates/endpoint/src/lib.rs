@@ -133,13 +133,27 @@ async fn push(
     State(context): State<Arc<EndpointContext>>,
     request: Request,
 ) -> Result<Response, ApiError> {
-    let request = AuthorizedRequest::read(&context, request).await?;
+    let to = context.endpoint_at(request.uri().path());
+    let recipient = to.as_ref().map(Subscription::recipient);
+    let answer = deliver(&context, to, request).await;
+    if let Some((to, error)) = recipient.zip(answer.as_ref().err()) {
+        context.store.record_refusal(to, error.refusal());
+    }
+    answer
+}
+
+async fn deliver(
+    context: &EndpointContext,
+    to: Option<Subscription>,
+    request: Request,
+) -> Result<Response, ApiError> {
+    let request = AuthorizedRequest::read(context, to, request).await?;
     if request.is_web_push() {
-        webpush::push(&context, request)?.await
+        webpush::push(context, request)?.await
     } else {
         // Boxed, so that the SimplePush form parser's state does not enlarge the future of every
         // Web Push request.
-        Box::pin(simplepush::push(&context, request)).await
+        Box::pin(simplepush::push(context, request)).await
     }
 }
 

@@ -10,9 +10,10 @@ use axum::http::Uri;
 use axum::http::header::HOST;
 use axum::http::request::Parts;
 use futures_util::future::join_all;
+use pushbell_protocol::vapid::VapidError;
 use pushbell_protocol::webpush::{Payload, Topic, Urgency};
 use pushbell_protocol::{Subscription, base64url};
-use pushbell_store::{Push, PushRefusal};
+use pushbell_store::Push;
 use serde_json::{Map, Value, json};
 
 use crate::EndpointContext;
@@ -128,20 +129,28 @@ async fn deliver(
     let Some(to) = own_endpoint(context, head, key)? else {
         return Ok(false);
     };
+    // A homeserver cannot sign with VAPID, so a restricted endpoint is rejected.
+    let (recipient, is_restricted) = (to.recipient(), to.key.is_some());
     let push = Push::message(to, TTL.min(context.limits.ttl))
         .with_urgency(message.urgency)
         .with_payload(message.payload.clone());
-    match context
-        .store
-        .push(message.topic.iter().fold(push, Push::with_topic))
-        .await?
-    {
-        Ok(_) => Ok(true),
-        Err(PushRefusal::Gone | PushRefusal::Blocked | PushRefusal::CannotCarryPayload) => {
-            Ok(false)
-        }
-        Err(temporary) => Err(temporary.into()),
-    }
+    let push = message.topic.iter().fold(push, Push::with_topic);
+    let store = async { Ok::<_, ApiError>(context.store.push(push).await??) };
+    let error = match is_restricted {
+        true => VapidError::Required.into(),
+        false => match store.await {
+            Ok(_) => return Ok(true),
+            Err(error) => error,
+        },
+    };
+    let mut refusal = error.refusal();
+    let is_final = matches!(
+        error,
+        ApiError::Vapid(_) | ApiError::Gone | ApiError::Blocked | ApiError::CannotCarryPayload
+    );
+    refusal.status.take_if(|_| is_final);
+    context.store.record_refusal(recipient, refusal);
+    if is_final { Ok(false) } else { Err(error) }
 }
 
 fn own_endpoint(
@@ -163,9 +172,7 @@ fn own_endpoint(
         return Ok(None);
     };
     match context.endpoint_at(url.path()) {
-        // A homeserver cannot sign with VAPID, so a restricted endpoint is rejected.
-        Some(to) => Ok(to.key.is_none().then_some(to)),
         None if context.store.may_lack_keys() => Err(ApiError::Unavailable),
-        None => Ok(None),
+        to => Ok(to),
     }
 }

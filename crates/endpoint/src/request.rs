@@ -32,17 +32,17 @@ pub(crate) struct AuthorizedRequest {
 }
 
 impl AuthorizedRequest {
+    /// `to` is `None` if the request's URL is not one of our endpoints.
     pub(crate) async fn read(
         context: &EndpointContext,
+        to: Option<Subscription>,
         request: Request,
     ) -> Result<Self, ApiError> {
         let (head, body) = request.into_parts();
         // The body is read even if the request is refused, because an unread body closes the
         // sender's connection.
         let body = read_body(body, context.limits.body).await;
-        let to = context
-            .endpoint_at(head.uri.path())
-            .ok_or_else(|| context.unknown_token_error())?;
+        let to = to.ok_or_else(|| context.unknown_token_error())?;
         context.vapid.authorize(&head, to.key)?;
         Ok(Self {
             to,

@@ -8,7 +8,7 @@ use bytes::BytesMut;
 use futures_util::FutureExt;
 use futures_util::future::{Fuse, FusedFuture};
 use pushbell_protocol::apns::{Notification, Rejection, Status};
-use pushbell_store::{Error, Pipeline, PushRefusal};
+use pushbell_store::{Error, Pipeline, PushRefusal, Refusal};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, timeout};
 
@@ -194,6 +194,13 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
             PushRefusal::Blocked => Status::Unknown,
             _ => Status::ProcessingError,
         });
+        let refused = notifications
+            .get(stored)
+            .and_then(|it| app.key().open(it.token));
+        if let Some(((to, refusal), status)) = refused.zip(refusal).zip(status) {
+            let refusal = Refusal::new(Some(status as u16), refusal.name(), status);
+            self.provider.store.record_refusal(to, refusal);
+        }
         Ok((stored, status))
     }
 

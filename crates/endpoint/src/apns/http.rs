@@ -6,6 +6,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, Method};
 use axum::response::{IntoResponse, Response};
 use axum::routing::any;
+use bytes::Bytes;
 use pushbell_protocol::apns::{self, ProviderToken, TokenFault};
 use pushbell_protocol::webpush::Urgency;
 use pushbell_protocol::{DeviceToken, JsonPayload, Links, Recipient};
@@ -15,7 +16,7 @@ use uuid::Uuid;
 use super::reason::Reason;
 use super::{CertificateFingerprint, expiring_push};
 use crate::EndpointLimits;
-use crate::request::{read_body, unix_time};
+use crate::request::{BodyFault, read_body, unix_time};
 
 /// Requests under this prefix get responses in Apple's format.
 pub(crate) const PREFIX: &str = "/3/";
@@ -86,7 +87,17 @@ async fn push(store: &Store, limits: EndpointLimits, request: Request) -> Result
         to => to.ok_or(Reason::BadDeviceToken)?,
     };
 
-    let headers = &head.headers;
+    let stored = store_push(store, limits, to, &head.headers, body).await;
+    stored.inspect_err(|reason| store.record_refusal(to, reason.refusal()))
+}
+
+async fn store_push(
+    store: &Store,
+    limits: EndpointLimits,
+    to: Recipient,
+    headers: &HeaderMap,
+    body: Result<Bytes, BodyFault>,
+) -> Result<(), Reason> {
     optional_header(headers, APNS_ID, Reason::BadMessageId, |id| {
         Uuid::try_parse(id).ok()
     })?;

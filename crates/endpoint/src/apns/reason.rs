@@ -5,7 +5,7 @@ use axum::http::StatusCode;
 use axum::http::header::RETRY_AFTER;
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use pushbell_protocol::apns::TokenFault;
-use pushbell_store::{Error as StoreError, PushRefusal};
+use pushbell_store::{Error as StoreError, PushRefusal, Refusal};
 use serde_json::json;
 
 use crate::request::BodyFault;
@@ -39,6 +39,11 @@ pub(crate) enum Reason {
 }
 
 impl Reason {
+    /// This error as a subscription's history keeps it.
+    pub(super) fn refusal(self) -> Refusal {
+        Refusal::new(Some(self.status().as_u16()), format_args!("{self:?}"), "")
+    }
+
     fn status(self) -> StatusCode {
         match self {
             Self::BadCollapseId
