@@ -36,7 +36,8 @@ async function api(route, target) {
   });
   if (response.status === 401) throw new Unauthorized();
   const answer = await response.json();
-  if (!response.ok) throw new Error(answer.message);
+  // An endpoint that is gone gets 410, and still has a history.
+  if (!response.ok && !("history" in answer)) throw new Error(answer.message);
   return answer;
 }
 

@@ -697,15 +697,35 @@ paths:
       requestBody: *target
       responses:
         "200":
-          description: Where it stands. A device's first 100 channels are listed.
+          description: >-
+            Where it stands. A device's first 100 channels are listed. `history` is null if the server keeps none.
+            An endpoint that is gone gets 410, with these fields beside `code` and `message`.
           content:
             application/json:
               schema:
                 type: object
-                required: [kind, device, channels, message_state]
+                required: [kind, device, channels, message_state, history, advice]
                 properties:
                   kind: { enum: [device, endpoint, message] }
                   message_state: *text-or-null
+                  advice: *text
+                  history:
+                    type: [array, "null"]
+                    items:
+                      type: object
+                      required: [at, state, updated_at, message, advice]
+                      properties:
+                        at: *time
+                        state:
+                          enum:
+                            [stored, sent, delivered, undecryptable, failed, expired, replaced, withdrawn, gone, dropped, refused]
+                        updated_at: *time
+                        message: *text-or-null
+                        advice: *text
+                        status: *count-or-null
+                        reason: *text
+                        detail: *text
+                        count: *count
                   device: { type: [object, "null"], properties: *device }
                   channels:
                     type: array

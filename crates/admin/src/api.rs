@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::body::Bytes;
 use axum::extract::State;
 use axum::extract::rejection::BytesRejection;
-use axum::http::Uri;
+use axum::http::{StatusCode, Uri};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use pushbell_store::App;
@@ -145,8 +145,15 @@ async fn remove_device(State(state): Shared, body: Body) -> JsonResult {
     Ok(Json(json!({ "removed": 1 })))
 }
 
-async fn look_up(State(state): Shared, body: Body) -> JsonResult {
-    lookup::find(&state, &target(body)?).await.map(Json)
+async fn look_up(State(state): Shared, body: Body) -> Result<(StatusCode, Json<Value>), Error> {
+    let _turn = state.slow_read.lock().await;
+    let mut found = lookup::look_up(&state.store, &state.links, &target(body)?).await?;
+    if !found.is_gone {
+        return Ok((StatusCode::OK, Json(found.json)));
+    }
+    found.json["code"] = StatusCode::GONE.as_u16().into();
+    found.json["message"] = Error::Gone.to_string().into();
+    Ok((StatusCode::GONE, Json(found.json)))
 }
 
 async fn block(State(state): Shared, body: Body, blocked: bool) -> JsonResult {

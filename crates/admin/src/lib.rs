@@ -1,6 +1,7 @@
 //! What people see of a running Pushbell: the try-it page on the public port, and on the operator's
 //! own port a dashboard, its JSON API and metrics.
 
+mod advice;
 mod api;
 mod auth;
 mod block;
@@ -36,6 +37,7 @@ pub use crate::error::Error;
 pub use crate::gauges::Gauges;
 use crate::histograms::Histograms;
 use crate::history::History;
+pub use crate::lookup::{Found, look_up};
 use crate::page::Page;
 pub use crate::refusals::Refusals;
 pub use crate::try_it::with_try_it_page;

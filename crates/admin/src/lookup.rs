@@ -1,59 +1,76 @@
-//! Looks up the state of an endpoint, a message or a device. The answer never includes a UAID, since anyone
-//! who saw it could read the device's messages.
+//! Looks up the state and the history of an endpoint, a message or a device. The answer never includes a
+//! UAID, since anyone who saw it could read the device's messages.
 
+use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{DeviceId, Links};
-use pushbell_store::{ChannelReport, DeviceHandle};
+use pushbell_store::{
+    ChannelReport, DeviceHandle, DeviceReport, HistoryEntry, HistoryEvent, HistoryOf, Store,
+};
 use serde_json::{Value, json};
 
 use crate::devices::describe_device;
-use crate::{AdminState, Error, find_device};
+use crate::{Error, advice, find_device, timestamp};
 
 const MAX_CHANNELS: u16 = 100;
 
-pub(crate) async fn find(
-    AdminState { store, links, .. }: &AdminState,
-    target: &str,
-) -> Result<Value, Error> {
+/// What a look-up has found.
+#[non_exhaustive]
+pub struct Found {
+    /// The answer, as JSON.
+    pub json: Value,
+    /// Whether the target is an endpoint that is gone. Its history may still be there.
+    pub is_gone: bool,
+}
+
+/// Looks up `target`: an endpoint's, a message's or a receipt's URL, or a device's handle or UAID.
+pub async fn look_up(store: &Store, links: &Links, target: &str) -> Result<Found, Error> {
+    let target = target.trim();
     let token = Links::token(target.trim_end_matches("/receipt"));
-    let (kind, id, channels, message) =
+    let (mut channels, mut message_state) = (Vec::new(), None);
+    let (kind, id, of) =
         if DeviceId::parse(target).is_some() || DeviceHandle::parse(target).is_some() {
             let id = find_device(store, target).await?;
-            (
-                "device",
-                id,
-                store.inspect_channels(id, MAX_CHANNELS).await?,
-                None,
-            )
+            channels = store.inspect_channels(id, MAX_CHANNELS).await?;
+            ("device", id, HistoryOf::Device(id))
         } else if let Some(endpoint) = links.open_endpoint(token) {
-            let channel = store
-                .inspect_endpoint(&endpoint)
-                .await?
-                .ok_or(Error::Gone)?;
-            ("endpoint", endpoint.device, vec![channel], None)
-        } else if let Some(message) = links.open_message(token) {
+            channels.extend(store.inspect_endpoint(&endpoint).await?);
             (
-                "message",
-                message.device,
-                Vec::new(),
-                Some(store.message_state(message).await?),
+                "endpoint",
+                endpoint.device,
+                HistoryOf::Subscription(endpoint.recipient()),
             )
+        } else if let Some(message) = links.open_message(token) {
+            message_state = Some(store.message_state(message).await?);
+            ("message", message.device, HistoryOf::Message(message))
+        } else if target.contains("://") {
+            return Err(Error::NeverIssued);
         } else {
-            return Err(if target.contains("://") {
-                Error::NeverIssued
-            } else {
-                Error::NotSearchable
-            });
+            return Err(Error::NotSearchable);
         };
+    let history = store.history(of).await?;
     let device = store.inspect_device(id).await?;
-    if device.is_none() && message.is_none() {
-        return Err(Error::UnknownDevice);
-    }
-    Ok(json!({
+    let describe = |entry| describe_entry(entry, device.as_ref(), store, links);
+    let entries = history
+        .as_ref()
+        .map(|history| Vec::from_iter(history.iter().map(describe)));
+    let advice = match entries.as_deref() {
+        Some([newest, ..]) => newest["advice"].clone(),
+        Some([]) if kind == "message" => advice::FORGOTTEN.into(),
+        Some([]) => advice::NEVER_SENT.into(),
+        None => advice::NO_HISTORY.into(),
+    };
+    let json = json!({
         "kind": kind,
         "device": device.as_ref().map(|device| describe_device(store, device)),
         "channels": Vec::from_iter(channels.iter().map(|channel| describe_channel(channel, links))),
-        "message_state": message.map(|state| state.map_or("unknown", |state| state.name())),
-    }))
+        "message_state": message_state.map(|state| state.map_or("unknown", ReceiptState::name)),
+        "history": entries,
+        "advice": advice,
+    });
+    Ok(Found {
+        json,
+        is_gone: kind == "endpoint" && channels.is_empty(),
+    })
 }
 
 fn describe_channel(channel: &ChannelReport, links: &Links) -> Value {
@@ -65,4 +82,36 @@ fn describe_channel(channel: &ChannelReport, links: &Links) -> Value {
         "blocked": channel.is_blocked,
         "waiting": channel.waiting,
     })
+}
+
+fn describe_entry(
+    entry: &HistoryEntry,
+    device: Option<&DeviceReport>,
+    store: &Store,
+    links: &Links,
+) -> Value {
+    let is_away = store.knows_connections() && device.is_some_and(|device| !device.is_connected);
+    let mut json = json!({
+        "at": timestamp(entry.at),
+        "state": state_name(&entry.event),
+        "updated_at": timestamp(entry.updated_at),
+        "message": entry.message.map(|message| links.message_url(message)),
+        "advice": advice::explain(&entry.event, device, is_away),
+    });
+    if let HistoryEvent::Refused(refusal, count) = &entry.event {
+        json["status"] = json!(refusal.status);
+        json["reason"] = json!(refusal.reason);
+        json["detail"] = json!(refusal.detail);
+        json["count"] = json!(count);
+    }
+    json
+}
+
+fn state_name(event: &HistoryEvent) -> &'static str {
+    match event {
+        HistoryEvent::Waiting(state, _) | HistoryEvent::Ended(state) => state.name(),
+        HistoryEvent::OldVersion => ReceiptState::Replaced.name(),
+        HistoryEvent::Refused(..) => "refused",
+        _ => "dropped",
+    }
 }
