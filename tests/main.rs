@@ -26,6 +26,7 @@ mod feedback;
 mod groups;
 mod handshake;
 mod health;
+mod history;
 mod http;
 mod installations;
 mod limits;

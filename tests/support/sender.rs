@@ -58,6 +58,14 @@ impl Endpoint {
             .header("content-type", "application/x-www-form-urlencoded")
     }
 
+    /// Adds a member to this group.
+    pub(crate) async fn add(&self, member: &Self) {
+        self.put(&format!("op=ADD&url={}", member.url))
+            .send()
+            .await
+            .is(200);
+    }
+
     pub(crate) fn request(&self, method: Method) -> Push {
         Push {
             request: self.http.request(method, &self.url),

@@ -175,6 +175,13 @@ impl Server {
             .await
     }
 
+    /// A new, empty group.
+    pub(crate) async fn group(&self) -> Endpoint {
+        let groups = Endpoint::new("", &self.url("/groups"));
+        let created = groups.push("").send().await.is(200).json();
+        groups.at(created["pushEndpoint"].as_str().unwrap())
+    }
+
     /// A browser with one subscription.
     pub(crate) async fn subscriber(&self) -> (Device, Endpoint) {
         let mut browser = self.browser().await;

@@ -14,7 +14,7 @@ use crate::table::table;
 use crate::terminal::{confirm, count_of, note, own_command, print, print_json};
 
 /// The public URL of a server that is started with no flags.
-const DEFAULT_PUBLIC_URL: &str = "http://127.0.0.1:8080";
+pub(crate) const DEFAULT_PUBLIC_URL: &str = "http://127.0.0.1:8080";
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {

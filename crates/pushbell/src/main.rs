@@ -1,6 +1,7 @@
 //! The `pushbell` command.
 
 mod access;
+mod admin_api;
 mod app;
 mod backup;
 mod bench;
@@ -17,6 +18,7 @@ mod import;
 mod key;
 mod lifecycle;
 mod listen;
+mod lookup;
 mod manual;
 mod net;
 mod network;
@@ -65,8 +67,8 @@ enum Command {
     Doctor(doctor::Args),
     /// Show a running server's connections, rates, backlog, nodes and refusals
     Status(status::Args),
-    /// Show where an endpoint, a message or a device stands
-    Lookup(status::LookupArgs),
+    /// Show where an endpoint, a message or a device stands, and what became of its pushes
+    Lookup(lookup::Args),
     /// Manage the tokens that let devices join a --private server
     #[command(subcommand)]
     Access(access::Command),
@@ -132,7 +134,7 @@ async fn run() -> anyhow::Result<()> {
         Command::Bench(args) => bench::run(*args).await,
         Command::Doctor(args) => doctor::run(args).await,
         Command::Status(args) => status::run(args).await,
-        Command::Lookup(args) => status::look_up(args).await,
+        Command::Lookup(args) => lookup::run(args).await,
         Command::Check(args) => check::run(args).await,
         Command::Backup(args) => backup::run(args).await,
         Command::Restore(args) => restore::run(args).await,

@@ -8,7 +8,7 @@ use pushbell_store::{LocalKeys, Location, OpenError, Store};
 use crate::data_dir::DataDir;
 use crate::terminal::{note, quoted};
 
-const DEFAULT_DATA_DIR: &str = "pushbell-data";
+pub(crate) const DEFAULT_DATA_DIR: &str = "pushbell-data";
 
 #[derive(clap::Args)]
 pub(crate) struct StorageArgs {

@@ -53,6 +53,11 @@ pub(crate) struct Args {
           action = ArgAction::Set, value_parser = BoolishValueParser::new())]
     pub(super) try_it: bool,
 
+    /// Whether to record what becomes of each push, for `pushbell lookup`
+    #[arg(long, value_name = "on|off", default_value = "on", hide_possible_values = true,
+          action = ArgAction::Set, value_parser = BoolishValueParser::new())]
+    history: bool,
+
     /// How senders reach this server; every endpoint URL starts with it [default: --acme-domain, --tls-listen or --listen]
     #[arg(long, value_name = "URL")]
     pub(super) public_url: Option<PublicUrl>,
@@ -268,6 +273,7 @@ impl Args {
         limits.device_expiry = self.device_expiry;
         limits.receipt_expiry = self.receipt_expiry;
         limits.is_private = self.private;
+        limits.keeps_history = self.history;
         limits
     }
 
