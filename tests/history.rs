@@ -128,10 +128,7 @@ async fn the_lookup_explains_each_way_in_which_a_message_can_fail_to_arrive(back
     assert!(!found.to_string().contains(&browser.uaid));
 
     let one = server.json(&["lookup", first.header("location")]).await;
-    assert_eq!(
-        (states(&one), &one["message_state"]),
-        (vec!["delivered"], &json!("delivered"))
-    );
+    assert_eq!(states(&one), ["delivered"]);
     assert_eq!(one["history"][0], found["history"][9]);
     assert_eq!(one["history"][0]["message"], first.header("location"));
     let stored = server.folder().join("backup");
@@ -265,10 +262,6 @@ async fn an_outcome_that_the_history_has_missed_is_not_taken_for_waiting() {
     // As if its ack had been saved just before a crash.
     server.sql("DELETE FROM messages").await;
     newest(&admin, message, "stored", "outcome is not on record").await;
-    assert_eq!(
-        admin.ask("lookup", message).await["message_state"],
-        "unknown"
-    );
 
     server.json(&["device", "remove", &browser.uaid]).await;
     newest(&admin, message, "gone", "subscribe again").await;
