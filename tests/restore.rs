@@ -275,7 +275,7 @@ const BACK_TO_SCHEMA_5: &str = "
     ALTER TABLE devices DROP COLUMN min_urgency; ALTER TABLE messages DROP COLUMN imported_id;
     DROP TABLE broadcasts; DROP TABLE bridges; DROP TABLE imported;
     DROP TABLE access_tokens; DROP TABLE token_devices;
-    DROP TABLE history; DROP TABLE history_log;
+    DROP TABLE history; DROP TABLE history_log; DROP TABLE idempotency_keys;
     DROP INDEX push_groups_by_token; ALTER TABLE push_groups DROP COLUMN token;
     DELETE FROM _sqlx_migrations WHERE version > 5";
 

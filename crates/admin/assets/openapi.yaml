@@ -31,6 +31,11 @@ paths:
       - { name: Encryption, in: header, schema: { type: string }, description: For aesgcm }
       - { name: Crypto-Key, in: header, schema: { type: string }, description: For aesgcm }
       - { name: Prefer, in: header, schema: { type: string }, description: "`respond-async` asks for a receipt" }
+      - &idempotency-key
+        name: Idempotency-Key
+        in: header
+        schema: { type: string }
+        description: A repeat with the same key gets the first answer, and stores nothing. With another body it gets 422.
     post: &web-push
       tags: [senders]
       summary: Send a Web Push message
@@ -317,6 +322,7 @@ paths:
     put:
       tags: [groups]
       summary: Add or remove a member, or notify them all
+      parameters: [*idempotency-key]
       requestBody:
         content:
           application/x-www-form-urlencoded:
@@ -402,6 +408,8 @@ paths:
       tags: [parse]
       summary: Push to channels or a query, now or later
       security: *parse
+      parameters:
+        - { name: X-Parse-Request-Id, in: header, schema: *text, description: Works like `Idempotency-Key` }
       requestBody:
         content:
           application/json:

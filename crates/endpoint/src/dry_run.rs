@@ -64,7 +64,7 @@ async fn faults(context: &EndpointContext, request: Request) -> Vec<ApiError> {
     );
     let push = if is_web_push {
         let mut found = Vec::new();
-        let (push, _) = webpush::read(&request, context.limits, &mut found);
+        let push = webpush::read(&request, context.limits, &mut found);
         faults.extend(found.into_iter().map(ApiError::from));
         Some(push)
     } else if has_whole_body {

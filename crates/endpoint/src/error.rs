@@ -97,6 +97,12 @@ pub(crate) enum ApiError {
         "the server is short of space, and takes more only for devices with little waiting; retry later"
     )]
     StoreFull,
+    #[error(
+        "this Idempotency-Key has been used with another body; retry with the very same bytes, and give each message its own key"
+    )]
+    KeyReused,
+    #[error("idempotency keys have used up the quota here; retry later, or without a key")]
+    TooManyKeys,
     #[error(transparent)]
     Creation(CreationRefusal),
     #[error("this channel is being sent messages too fast; slow down and retry")]
@@ -143,7 +149,10 @@ impl ApiError {
             }
             Self::GroupFull => (StatusCode::CONFLICT, Some(127)),
             Self::DataField | Self::CannotCarryPayload => (StatusCode::BAD_REQUEST, Some(122)),
-            Self::ChannelFull | Self::DeviceFull => (StatusCode::TOO_MANY_REQUESTS, Some(123)),
+            Self::KeyReused => (StatusCode::UNPROCESSABLE_ENTITY, Some(134)),
+            Self::ChannelFull | Self::DeviceFull | Self::TooManyKeys => {
+                (StatusCode::TOO_MANY_REQUESTS, Some(123))
+            }
             Self::StoreFull => (StatusCode::TOO_MANY_REQUESTS, Some(132)),
             Self::Creation(refusal) => (refusal.status(), Some(refusal.errno())),
             Self::ChannelRate | Self::AddressLimit => (StatusCode::TOO_MANY_REQUESTS, Some(130)),
@@ -182,6 +191,7 @@ impl ApiError {
             Self::Gone => Some((CACHE_CONTROL, "max-age=86400")),
             Self::ChannelFull
             | Self::DeviceFull
+            | Self::TooManyKeys
             | Self::StoreFull
             | Self::Recovering
             | Self::PartlyStored => Some((RETRY_AFTER, "60")),
@@ -211,6 +221,8 @@ impl From<PushRefusal> for ApiError {
             PushRefusal::TooLargeForDevice => Self::TooLargeForBridge,
             PushRefusal::TooFast => Self::ChannelRate,
             PushRefusal::Blocked => Self::Blocked,
+            PushRefusal::KeyReused => Self::KeyReused,
+            PushRefusal::TooManyKeys => Self::TooManyKeys,
             PushRefusal::Recovering => Self::Recovering,
             // The enum may grow, and an unknown refusal must not make senders delete the
             // subscription.

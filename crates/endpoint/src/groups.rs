@@ -14,12 +14,12 @@ use axum::{Json, Router};
 use futures_util::stream;
 use pushbell_protocol::access::TokenDigest;
 use pushbell_protocol::{Form, GroupId, Links, Subscription};
-use pushbell_store::{Error as StoreError, PushRefusal};
+use pushbell_store::{Error as StoreError, IdempotencyKey};
 use serde_json::{Map, Value, json};
 
 use crate::detach::run_detached;
 use crate::error::ApiError;
-use crate::request::read_body;
+use crate::request::{idempotency_key, read_body};
 use crate::simplepush::{SimplePushUpdate, numeric_version};
 use crate::{EndpointContext, form};
 
@@ -112,6 +112,7 @@ async fn edit_or_notify(
             notify(
                 &context,
                 group,
+                idempotency_key(&head),
                 SimplePushUpdate::parse(&form, context.limits)?,
             )
             .await
@@ -168,6 +169,7 @@ fn member(links: &Links, url: &str) -> Result<Subscription, ApiError> {
 async fn notify(
     context: &EndpointContext,
     group: GroupId,
+    key: Option<IdempotencyKey>,
     update: SimplePushUpdate,
 ) -> Result<Json<Value>, ApiError> {
     // Only a numeric version works for every kind of member.
@@ -177,17 +179,8 @@ async fn notify(
     let members = context.store.members(group).await??;
     let tally = context
         .store
-        .fan_out(members, |to| update.to_push(to))
-        .await?;
-    if let (0, [(PushRefusal::CannotCarryPayload, _)]) = (tally.notified, &tally.skipped[..]) {
-        return Err(ApiError::CannotCarryPayload);
-    }
-    let lacks_space = |&(reason, _): &(PushRefusal, u64)| {
-        matches!(reason, PushRefusal::StoreFull | PushRefusal::DiskFull).then_some(reason)
-    };
-    if let (0, Some(reason)) = (tally.notified, tally.skipped.iter().find_map(lacks_space)) {
-        return Err(reason.into());
-    }
+        .fan_out_once(members, key, |to| update.to_push(to))
+        .await??;
     let reasons: Map<_, _> = tally
         .skipped
         .iter()

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use pushbell_protocol::Subscription;
 use pushbell_protocol::receipt::Preferences;
-use pushbell_store::Store;
+use pushbell_store::{IdempotencyKey, Store};
 
 use crate::EndpointContext;
 use crate::error::ApiError;
@@ -22,6 +22,7 @@ use crate::webpush::TTL;
 
 pub(crate) const CRYPTO_KEY: HeaderName = HeaderName::from_static("crypto-key");
 const PREFER: HeaderName = HeaderName::from_static("prefer");
+const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A request to an endpoint that we issued, from a sender who may use it.
@@ -64,6 +65,10 @@ pub(crate) fn preferences(head: &Parts) -> Preferences {
     header(head, PREFER)
         .map(|line| Preferences::parse(&line))
         .unwrap_or_default()
+}
+
+pub(crate) fn idempotency_key(head: &Parts) -> Option<IdempotencyKey> {
+    IdempotencyKey::parse(&header(head, IDEMPOTENCY_KEY)?)
 }
 
 /// Joins repeated lines, as RFC 9110 does in section 5.3.

@@ -11,15 +11,22 @@ use pushbell_store::{Push, PushRefusal};
 use serde_json::json;
 
 use crate::error::ApiError;
-use crate::request::AuthorizedRequest;
+use crate::request::{AuthorizedRequest, idempotency_key};
 use crate::{EndpointContext, EndpointLimits, form};
 
 pub(crate) async fn push(
     context: &EndpointContext,
     request: AuthorizedRequest,
 ) -> Result<Response, ApiError> {
+    let key = idempotency_key(&request.head);
     let push = read(context, request).await?;
-    match context.store.push(push).await?.map_err(refusal)?.dialect {
+    match context
+        .store
+        .push_once(push, key)
+        .await?
+        .map_err(refusal)?
+        .dialect
+    {
         Dialect::Rest => Ok(Json(json!({})).into_response()),
         _ => Ok(StatusCode::OK.into_response()),
     }

@@ -11,7 +11,7 @@ use pushbell_protocol::webpush::{HeaderError, Payload, parse_ttl};
 use pushbell_store::Push;
 
 use crate::error::ApiError;
-use crate::request::{AuthorizedRequest, CRYPTO_KEY, preferences};
+use crate::request::{AuthorizedRequest, CRYPTO_KEY, idempotency_key, preferences};
 use crate::{EndpointContext, EndpointLimits};
 
 pub(crate) const TTL: HeaderName = HeaderName::from_static("ttl");
@@ -26,23 +26,21 @@ pub(crate) fn push(
     request: AuthorizedRequest,
 ) -> Result<impl Future<Output = Result<Response, ApiError>>, ApiError> {
     let mut faults = Vec::new();
-    let (push, ttl) = read(&request, context.limits, &mut faults);
+    let push = read(&request, context.limits, &mut faults);
     if let Some(&fault) = faults.first() {
         return Err(fault.into());
     }
-    let wants_receipt = preferences(&request.head).receipt;
-    let push = if wants_receipt {
-        push.with_receipt()
-    } else {
-        push
+    let push = match preferences(&request.head).receipt {
+        true => push.with_receipt(),
+        false => push,
     };
+    let key = idempotency_key(&request.head);
     Ok(async move {
-        let message = context.store.push(push).await??.message;
-        let (location, ttl) = (
-            [(LOCATION, context.links.message_url(message))],
-            [(TTL, ttl)],
-        );
-        if !wants_receipt {
+        let accepted = context.store.push_once(push, key).await??;
+        let message = accepted.message;
+        let location = [(LOCATION, context.links.message_url(message))];
+        let ttl = [(TTL, accepted.ttl.unwrap_or_default().as_secs())];
+        if !accepted.has_receipt {
             return Ok((StatusCode::CREATED, location, ttl).into_response());
         }
         let link = format!(
@@ -54,13 +52,12 @@ pub(crate) fn push(
     })
 }
 
-/// Builds the push and its TTL in seconds from the valid headers, and adds the other headers'
-/// errors to `faults`.
+/// Builds the push from the valid headers, and adds the other headers' errors to `faults`.
 pub(crate) fn read(
     request: &AuthorizedRequest,
     limits: EndpointLimits,
     faults: &mut Vec<HeaderError>,
-) -> (Push, u64) {
+) -> Push {
     let ttl = parse_ttl(request.header(TTL).as_deref()).map_err(|fault| faults.push(fault));
     let ttl = ttl.unwrap_or(u64::MAX).min(limits.ttl.as_secs());
     let mut push = Push::message(request.to.clone(), Duration::from_secs(ttl));
@@ -85,5 +82,5 @@ pub(crate) fn read(
             }),
         );
     }
-    (push, ttl)
+    push
 }

@@ -39,6 +39,7 @@ pub fn refusal_reason(status: StatusCode, errno: Option<u16>) -> &'static str {
         (Some(131), _) => "unknown_receipt",
         (Some(132), _) => "store_full",
         (Some(133), _) => "access_token",
+        (Some(134), _) => "key_reused",
         (Some(999), _) => "deliberate",
         (_, 405) => "method",
         (_, 429) => "overloaded",

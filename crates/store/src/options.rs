@@ -50,6 +50,8 @@ pub struct Limits {
     pub device_expiry: Duration,
     /// How long a receipt is kept after its outcome.
     pub receipt_expiry: Duration,
+    /// How long an [`IdempotencyKey`](crate::IdempotencyKey) is kept.
+    pub idempotency_expiry: Duration,
     /// Whether a client needs an access token to create a device or a group.
     pub is_private: bool,
     /// Whether to record what becomes of each push, for [`Store::history`](crate::Store::history).
@@ -72,6 +74,7 @@ impl Default for Limits {
             rescan: Duration::from_secs(60),
             device_expiry: Duration::from_secs(60 * 24 * 60 * 60),
             receipt_expiry: Duration::from_secs(24 * 60 * 60),
+            idempotency_expiry: Duration::from_secs(24 * 60 * 60),
             is_private: false,
             keeps_history: true,
         }

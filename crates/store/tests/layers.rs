@@ -20,6 +20,7 @@ const LAYERS: &[&str] = &[
     "features/keys",
     "features/receipts",
     "features/history",
+    "features/idempotency",
     "features/groups",
     "features/bridges",
     "features/apps",

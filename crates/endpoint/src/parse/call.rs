@@ -4,7 +4,7 @@ use axum::extract::Request;
 use axum::http::{Method, Uri};
 use pushbell_protocol::Form;
 use pushbell_protocol::parse::Body;
-use pushbell_store::{App, Role, Store};
+use pushbell_store::{App, IdempotencyKey, Role, Store};
 
 use super::ParseError;
 use crate::EndpointContext;
@@ -29,6 +29,7 @@ pub(super) struct ParseCall {
     pub(super) role: Role,
     pub(super) method: Method,
     pub(super) uri: Uri,
+    pub(super) request_id: Option<IdempotencyKey>,
     pub(super) body: Body,
 }
 
@@ -58,6 +59,8 @@ impl ParseCall {
             .find_app(role_in)
             .await?
             .ok_or(ParseError::Unauthorized)?;
+        let request_id =
+            header(&head, "x-parse-request-id").and_then(|id| IdempotencyKey::parse(&id));
         let method = match body
             .parameter("_method")
             .filter(|_| head.method == Method::POST)
@@ -73,6 +76,7 @@ impl ParseCall {
             role,
             method,
             uri: head.uri,
+            request_id,
             body,
         })
     }

@@ -57,6 +57,7 @@ impl ParseError {
             Self::Request(fault) => (StatusCode::BAD_REQUEST, fault.code()),
             Self::Push(ParsePushRefusal::TooLarge(_)) => (StatusCode::PAYLOAD_TOO_LARGE, 116),
             Self::Push(ParsePushRefusal::TooFarAhead) => (StatusCode::BAD_REQUEST, 115),
+            Self::Push(ParsePushRefusal::KeyReused) => (StatusCode::UNPROCESSABLE_ENTITY, 159),
             Self::Push(_) | Self::Creation(_) | Self::Overloaded => {
                 (StatusCode::TOO_MANY_REQUESTS, 155)
             }

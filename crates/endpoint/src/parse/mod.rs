@@ -53,7 +53,7 @@ async fn push(
     let request = PushRequest::parse(&call.body)?;
     let sent = context
         .store
-        .parse_push(call.app, &request, context.limits.ttl)
+        .parse_push_once(call.app, &request, context.limits.ttl, call.request_id)
         .await??;
     let body = match sent.skipped {
         0 => json!({ "result": true }),

@@ -219,6 +219,11 @@ pub(crate) struct Args {
           default_value = format_default(pushbell_store::Limits::default().receipt_expiry))]
     receipt_expiry: Duration,
 
+    /// How long a repeat with the same Idempotency-Key gets the first answer
+    #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
+          default_value = format_default(pushbell_store::Limits::default().idempotency_expiry))]
+    idempotency_expiry: Duration,
+
     /// How long a message may go unacked before it is sent again, or unnoticed by the node that holds its device
     #[arg(long, help_heading = "Timers", value_name = "TIME", value_parser = interval,
           default_value = format_default(Timers::default().retry))]
@@ -272,6 +277,7 @@ impl Args {
         limits.rescan = self.retry_interval;
         limits.device_expiry = self.device_expiry;
         limits.receipt_expiry = self.receipt_expiry;
+        limits.idempotency_expiry = self.idempotency_expiry;
         limits.is_private = self.private;
         limits.keeps_history = self.history;
         limits

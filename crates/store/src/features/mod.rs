@@ -8,6 +8,7 @@ mod bridges;
 mod broadcasts;
 mod groups;
 mod history;
+mod idempotency;
 mod import;
 mod keys;
 pub(crate) mod parse;
@@ -31,6 +32,7 @@ pub(crate) mod public {
     pub use super::bridges::{BridgeLease, ForwardOutcome, Route};
     pub use super::groups::{FanOut, GroupRefusal, Members};
     pub use super::history::{HistoryEntry, HistoryEvent, HistoryOf, Refusal};
+    pub use super::idempotency::IdempotencyKey;
     pub use super::import::{Imported, ImportedMessage};
     pub use super::keys::{Keys, LocalKeys, RotationRefusal};
     pub use super::parse::{Audience, ParsePushRefusal, SavedInstallation, SentPush};
@@ -70,6 +72,7 @@ pub(crate) async fn start_serving(store: &Store) -> Result<(), Error> {
     history::start(store).await?;
     store.spawn("feedback expiry", apps::expire_feedback);
     store.spawn("group expiry", groups::expire);
+    store.spawn("idempotency key expiry", idempotency::expire);
     store.spawn("import watcher", import::watch);
     store.spawn("receipt expiry", receipts::expire);
     store.spawn("removal watcher", access::watch_removals);

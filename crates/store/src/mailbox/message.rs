@@ -3,6 +3,7 @@ use std::time::{Duration, SystemTime};
 
 use pushbell_protocol::webpush::{Payload, Topic, Urgency};
 use pushbell_protocol::{ChannelId, Dialect, MessageRef, Position, ShortId, Subscription};
+use serde::{Deserialize, Serialize};
 
 use super::space::ROW_BYTES;
 use crate::clock;
@@ -37,6 +38,15 @@ pub(crate) enum Kind {
         past_expiry: Option<i64>,
         id: ShortId,
     },
+}
+
+impl Kind {
+    pub(crate) fn ttl(&self) -> Option<Duration> {
+        match *self {
+            Self::Message { ttl } | Self::Desktop { ttl, .. } | Self::Json { ttl, .. } => Some(ttl),
+            Self::Version { .. } => None,
+        }
+    }
 }
 
 impl Push {
@@ -121,10 +131,16 @@ pub struct Accepted {
     pub message: MessageRef,
     /// The device's protocol.
     pub dialect: Dialect,
+    /// The push's TTL, unless it is a version. For a repeat with an
+    /// [`IdempotencyKey`](crate::IdempotencyKey), this and `has_receipt` are the first push's.
+    pub ttl: Option<Duration>,
+    /// Whether the push asked for a receipt.
+    pub has_receipt: bool,
 }
 
 /// Why a push was refused. Nothing has changed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// The variants' names are stored, in the progress of a fan-out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum PushRefusal {
     /// The channel has been unregistered, or its device has been deleted.
@@ -149,6 +165,10 @@ pub enum PushRefusal {
     StoreFull,
     /// SQLite's disk is full.
     DiskFull,
+    /// The idempotency key has been used for a push with another body.
+    KeyReused,
+    /// The idempotency keys of the device or the group have used up its quota.
+    TooManyKeys,
 }
 
 impl PushRefusal {

@@ -15,8 +15,8 @@ mod state;
 
 pub(crate) use self::columns::ChannelKey;
 pub(crate) use self::devices::{DeviceKey, NodeId};
-pub(crate) use self::message::Kind;
 pub use self::message::{Accepted, Message, Push, PushRefusal};
+pub(crate) use self::message::{Kind, size_with};
 pub(crate) use self::rows::TrackedRows;
 pub use self::space::{CreationLimit, Space};
 pub use self::state::RegisterRefusal;

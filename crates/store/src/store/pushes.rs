@@ -54,7 +54,7 @@ impl Store {
             .await
     }
 
-    fn admit(&self, push: &Push) -> Result<(), PushRefusal> {
+    pub(crate) fn admit(&self, push: &Push) -> Result<(), PushRefusal> {
         self.rates().admit(push.to.recipient())
     }
 }

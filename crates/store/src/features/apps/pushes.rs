@@ -115,7 +115,7 @@ impl Store {
         }
     }
 
-    pub(crate) async fn push_batch(
+    async fn push_batch(
         &self,
         pushes: Vec<AppPush>,
         mode: PushMode,

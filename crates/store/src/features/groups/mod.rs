@@ -1,17 +1,18 @@
 //! Groups: many endpoints behind one URL.
 
 mod expiry;
+mod fan_out;
 mod sql;
 mod writes;
 
-use futures_util::future::try_join_all;
-use pushbell_protocol::{GroupId, Subscription};
+use pushbell_protocol::{GroupId, Recipient, Subscription};
 
 pub(super) use self::expiry::expire;
+pub use self::fan_out::FanOut;
 use self::writes::{EditGroup, GroupEdit};
 use crate::error::{CreationRefusal, Error};
+use crate::mailbox::channels;
 use crate::mailbox::invariants::Invariant;
-use crate::mailbox::{Push, PushRefusal, channels};
 use crate::store::Store;
 use crate::writer::Feature;
 
@@ -54,23 +55,11 @@ impl From<CreationRefusal> for GroupRefusal {
     }
 }
 
-/// The results of a push to a group.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct FanOut {
-    /// Members that accepted the push.
-    pub notified: u64,
-    /// Members that were gone, and have been removed from the group.
-    pub dropped: u64,
-    /// Members that were skipped but stay in the group, by reason.
-    pub skipped: Vec<(PushRefusal, u64)>,
-}
-
 /// A cursor over a group's members.
 pub struct Members {
     store: Store,
     group: GroupId,
-    last: Option<Subscription>,
+    last: Option<Recipient>,
 }
 
 impl Members {
@@ -88,13 +77,13 @@ impl Members {
     }
 
     async fn next(&mut self) -> Result<Option<Vec<Subscription>>, Error> {
-        let (group, after) = (self.group, self.last.clone());
-        let read = async move |db: &mut _| sql::page(db, group, after.as_ref(), SLICE).await;
+        let (group, after) = (self.group, self.last);
+        let read = async move |db: &mut _| sql::page(db, group, after, SLICE).await;
         let slice = self.store.database().with_connection(read).await?;
         let Some(last) = slice.last() else {
             return Ok(None);
         };
-        self.last = Some(last.clone());
+        self.last = Some(last.recipient());
         Ok(Some(slice))
     }
 }
@@ -161,46 +150,6 @@ impl Store {
                 last: None,
             })
             .ok_or(GroupRefusal::NoSuchGroup))
-    }
-
-    /// Pushes to every member, and returns once all pushes are on disk. After an error, some may
-    /// have been stored.
-    pub async fn fan_out(
-        &self,
-        mut members: Members,
-        push: impl Fn(Subscription) -> Push,
-    ) -> Result<FanOut, Error> {
-        let mut tally = FanOut::default();
-        while let Some(slice) = members.next().await? {
-            let pushes = try_join_all(slice.iter().map(|to| self.push(push(to.clone()))));
-            let outcomes = self.run_bulk_slice(pushes).await?;
-            let mut dead = Vec::new();
-            for (member, outcome) in slice.into_iter().zip(outcomes) {
-                if let Err(reason) = outcome {
-                    self.record_skip(member.recipient(), reason);
-                }
-                match outcome {
-                    Ok(_) => tally.notified += 1,
-                    Err(PushRefusal::Gone) => dead.push(member),
-                    Err(refusal) => match tally
-                        .skipped
-                        .iter_mut()
-                        .find(|(reason, _)| *reason == refusal)
-                    {
-                        Some((_, count)) => *count += 1,
-                        None => tally.skipped.push((refusal, 1)),
-                    },
-                }
-            }
-            if !dead.is_empty() {
-                tally.dropped += dead.len() as u64;
-                let _ = self
-                    .edit_group(members.group, GroupEdit::Remove(dead))
-                    .await
-                    .map_err(Error::after_partial_work)?;
-            }
-        }
-        Ok(tally)
     }
 
     async fn edit_group(

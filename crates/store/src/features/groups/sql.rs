@@ -1,4 +1,4 @@
-use pushbell_protocol::{GroupId, Subscription};
+use pushbell_protocol::{GroupId, Recipient, Subscription};
 use uuid::Uuid;
 
 use crate::db::{Batch, Connection, Param, Row};
@@ -119,7 +119,7 @@ pub(super) async fn find_members(
 pub(super) async fn page(
     db: &mut Connection,
     id: GroupId,
-    after: Option<&Subscription>,
+    after: Option<Recipient>,
     limit: i64,
 ) -> Result<Vec<Subscription>, Error> {
     let (device, generation) =

@@ -175,7 +175,7 @@ impl Store {
     }
 
     /// Records that a fan-out has skipped a device.
-    pub(crate) fn record_skip(&self, to: Recipient, reason: PushRefusal) {
+    pub(super) fn record_skip(&self, to: Recipient, reason: PushRefusal) {
         self.record_refusal(to, Refusal::new(None, reason.name(), ""));
     }
 

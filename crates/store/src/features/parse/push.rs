@@ -5,12 +5,17 @@ use std::time::Duration;
 
 use pushbell_protocol::parse::{Expiry, PushRequest};
 use pushbell_protocol::{DeviceId, ShortId, ppns};
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::Audience;
+use super::schedule::AddToSchedule;
 use super::schedule::sql::{ScheduleCursor, Scheduled};
 use crate::clock;
-use crate::error::Error;
-use crate::features::apps::{App, AppPush, PushMode};
+use crate::db::corrupt;
+use crate::error::{CreationRefusal, Error};
+use crate::features::apps::{App, AppPush, PushBatch, PushMode};
+use crate::features::idempotency::{IdempotencyKey, KeyOwner, Progress, RequestDigest};
 use crate::mailbox::PushRefusal;
 use crate::store::Store;
 
@@ -42,6 +47,22 @@ pub enum ParsePushRefusal {
         "too much is waiting for each of these installations, or has been sent too fast; retry later"
     )]
     AllFull,
+    #[error("this X-Parse-Request-Id has been used for another push; give each push its own")]
+    KeyReused,
+}
+
+/// How far a push has got. This is stored with an idempotency key.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct PushState {
+    id: String,
+    due_at: i64,
+    is_scheduled: bool,
+    /// The last device that has been served.
+    reached: u128,
+    is_done: bool,
+    /// The pushes that are in mailboxes, or 1 for a push that is in the schedule.
+    stored: u64,
+    skipped: u64,
 }
 
 /// One pass of a push over its audience. A push in the devices' local time needs several.
@@ -82,32 +103,82 @@ impl Store {
         request: &PushRequest,
         max_ttl: Duration,
     ) -> Result<Result<SentPush, ParsePushRefusal>, Error> {
+        self.parse_push_once(app, request, max_ttl, None).await
+    }
+
+    /// Like [`Store::parse_push`]. A repeat with the same key serves only the installations that earlier
+    /// attempts have not, and gets the same answer.
+    pub async fn parse_push_once(
+        &self,
+        app: Arc<App>,
+        request: &PushRequest,
+        max_ttl: Duration,
+        key: Option<IdempotencyKey>,
+    ) -> Result<Result<SentPush, ParsePushRefusal>, Error> {
         let excess = ppns::line_length(request.data()).saturating_sub(self.limits().ppns_line);
         if excess > 0 {
             return Ok(Err(ParsePushRefusal::TooLarge(excess)));
         }
         let now = self.clock().wall();
         let due_at = request.first_round().unwrap_or(now);
-        let round = Round {
-            id: ShortId::random(),
-            request,
-            due_at,
-            max_ttl,
-        };
         if due_at > now + FURTHEST_PUSH_TIME {
-            Ok(Err(ParsePushRefusal::TooFarAhead))
-        } else if due_at > now || request.round_after(due_at).is_some() {
-            self.schedule(&app, round).await
-        } else {
-            self.send_now(app, round).await
+            return Ok(Err(ParsePushRefusal::TooFarAhead));
         }
+        let start = PushState {
+            id: ShortId::random().as_str().to_owned(),
+            due_at,
+            is_scheduled: due_at > now || request.round_after(due_at).is_some(),
+            reached: 0,
+            is_done: false,
+            stored: 0,
+            skipped: 0,
+        };
+        let key = key.map(|key| (key, RequestDigest::of_text(request.as_json())));
+        let mut progress =
+            match Progress::begin(self, KeyOwner::App(app.serial), key, start).await? {
+                Ok(progress) => progress,
+                Err(PushRefusal::KeyReused) => return Ok(Err(ParsePushRefusal::KeyReused)),
+                Err(_) => return Err(CreationRefusal::StoreFull.into()),
+            };
+        while !progress.state.is_done {
+            let round = Round {
+                id: progress.state.id()?,
+                request,
+                due_at: progress.state.due_at,
+                max_ttl,
+            };
+            match progress.state.is_scheduled {
+                true => self.schedule(&app, round, &mut progress).await?,
+                false => self.send_now(&app, round, &mut progress).await?,
+            }
+        }
+        let refusal = match progress.state {
+            PushState {
+                stored: 0,
+                is_scheduled: true,
+                ..
+            } => ParsePushRefusal::ScheduleFull,
+            PushState {
+                stored: 0,
+                skipped: 1..,
+                ..
+            } => ParsePushRefusal::AllFull,
+            PushState { skipped, .. } => {
+                return Ok(Ok(SentPush {
+                    id: progress.state.id()?,
+                    skipped,
+                }));
+            }
+        };
+        progress.abandon().await.map(|()| Err(refusal))
     }
 
     async fn schedule(
         &self,
         app: &App,
         round: Round<'_>,
-    ) -> Result<Result<SentPush, ParsePushRefusal>, Error> {
+        progress: &mut Progress<PushState>,
+    ) -> Result<(), Error> {
         let push = Scheduled {
             id: round.id,
             app: app.serial,
@@ -118,50 +189,59 @@ impl Store {
             max_ttl: clock::millis(round.max_ttl),
             request: round.request.as_json().to_owned(),
         };
-        let fits = self.add_to_schedule(push).await?;
-        Ok(fits
-            .then_some(SentPush {
-                id: round.id,
-                skipped: 0,
-            })
-            .ok_or(ParsePushRefusal::ScheduleFull))
+        let per_app = self.limits().scheduled_per_app.into();
+        let advance = |state: &mut PushState, &fits: &bool| {
+            (state.is_done, state.stored) = (true, fits.into())
+        };
+        progress
+            .commit(AddToSchedule { push, per_app }, advance)
+            .await
+            .map(drop)
     }
 
+    /// Returns at the end of the audience, or as soon as another attempt has got further.
     async fn send_now(
         &self,
-        app: Arc<App>,
+        app: &Arc<App>,
         round: Round<'_>,
-    ) -> Result<Result<SentPush, ParsePushRefusal>, Error> {
-        let mut audience = self.audience(app, round.request.query().clone());
-        let (mut stored, mut skipped) = (0, 0);
+        progress: &mut Progress<PushState>,
+    ) -> Result<(), Error> {
+        let mut audience = self.audience(app.clone(), round.request.query().clone());
+        audience.reached = Uuid::from_u128(progress.state.reached).into();
         while !audience.is_over {
             let mut pushes = round.next(&mut audience).await?;
+            if pushes.is_empty() && !audience.is_over {
+                continue;
+            }
+            let mut too_fast = 0;
             for push in pushes.extract_if(.., |push| self.rates().admit(push.to).is_err()) {
                 self.record_skip(push.to, PushRefusal::TooFast);
-                skipped += 1;
+                too_fast += 1;
             }
-            let recipients = Vec::from_iter(pushes.iter().map(|push| push.to));
-            let outcomes = match pushes.len() {
-                0 => continue,
-                // A push to a few devices is the common case. It skips the bulk lock, to share a
-                // commit.
-                1..=16 if stored == 0 => self.push_batch(pushes, PushMode::Independent).await?,
-                _ => {
-                    self.run_bulk_slice(self.push_batch(pushes, PushMode::Independent))
-                        .await?
-                }
+            let (reached, is_done) = (Uuid::from(audience.reached).as_u128(), audience.is_over);
+            let advance = move |state: &mut PushState, outcomes: &Vec<Result<(), PushRefusal>>| {
+                (state.reached, state.is_done) = (reached, is_done);
+                state.stored += outcomes.iter().flatten().count() as u64;
+                state.skipped += too_fast + count_skipped(outcomes);
             };
-            stored += outcomes.iter().flatten().count();
-            skipped += count_skipped(&outcomes);
+            let recipients = Vec::from_iter(pushes.iter().map(|push| push.to));
+            // A push to a few devices is the common case. It skips the bulk lock, to share a commit.
+            let is_small = pushes.len() <= 16 && progress.state.stored == 0;
+            let storing = progress.commit(PushBatch::new(pushes, PushMode::Independent), advance);
+            let outcomes = match is_small {
+                true => storing.await?,
+                false => self.run_bulk_slice(storing).await?,
+            };
+            let Some(outcomes) = outcomes else { break };
             self.record_skips(recipients, &outcomes);
         }
-        Ok(match stored == 0 && skipped > 0 {
-            true => Err(ParsePushRefusal::AllFull),
-            false => Ok(SentPush {
-                id: round.id,
-                skipped,
-            }),
-        })
+        Ok(())
+    }
+}
+
+impl PushState {
+    fn id(&self) -> Result<ShortId, Error> {
+        ShortId::parse(&self.id).ok_or_else(|| corrupt("push ID"))
     }
 }
 

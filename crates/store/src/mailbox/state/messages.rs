@@ -97,6 +97,8 @@ impl BatchState {
         Ok(Accepted {
             message: reference,
             dialect,
+            ttl: push.kind.ttl(),
+            has_receipt: push.wants_receipt,
         })
     }
 

@@ -39,6 +39,11 @@ impl BatchState {
         } else if replaces {
             return Ok(());
         }
+        self.admit_holder(target, held)
+    }
+
+    /// Admits another message for a device that holds `held` bytes in all.
+    pub(crate) fn admit_holder(&self, target: &PushTarget, held: i64) -> Result<(), PushRefusal> {
         let age = self.now - target.device.created_at;
         let has_room = self
             .space

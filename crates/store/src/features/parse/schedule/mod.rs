@@ -36,12 +36,6 @@ impl Store {
         }
     }
 
-    /// Returns false if the app has reached its limit of scheduled pushes.
-    pub(super) async fn add_to_schedule(&self, push: Scheduled) -> Result<bool, Error> {
-        let per_app = self.limits().scheduled_per_app.into();
-        self.writer().write(AddToSchedule { push, per_app }).await
-    }
-
     pub(crate) async fn cancel_scheduled_pushes(&self, app: i64) -> Result<(), Error> {
         self.writer().write(CancelAll { app }).await
     }
@@ -125,9 +119,10 @@ impl Store {
     }
 }
 
-struct AddToSchedule {
-    push: Scheduled,
-    per_app: i64,
+/// The output is false if the app has reached its limit of scheduled pushes.
+pub(super) struct AddToSchedule {
+    pub(super) push: Scheduled,
+    pub(super) per_app: i64,
 }
 
 impl PlainWrite for AddToSchedule {
