@@ -28,6 +28,7 @@ mod handshake;
 mod health;
 mod history;
 mod http;
+mod idempotency;
 mod installations;
 mod limits;
 mod openapi;

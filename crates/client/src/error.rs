@@ -38,6 +38,18 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the same HTTP request may succeed later.
+    pub fn is_temporary(&self) -> bool {
+        matches!(
+            self,
+            Self::Network(_)
+                | Self::Refused {
+                    status: 408 | 429 | 500..,
+                    ..
+                }
+        )
+    }
+
     /// Reports the innermost cause, because the libraries' outer errors say little.
     pub(crate) fn network(mut error: &(dyn std::error::Error + 'static)) -> Self {
         loop {

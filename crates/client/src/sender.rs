@@ -1,10 +1,12 @@
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pushbell_protocol::receipt::{RELATION, ReceiptState};
-use reqwest::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, LOCATION};
+use reqwest::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_LENGTH, LOCATION, RETRY_AFTER};
 use reqwest::{Client, RequestBuilder, Response};
 use serde_json::Value;
+use tokio::time::sleep;
 use url::Url;
+use uuid::Uuid;
 
 use crate::{Error, Subscription, Topic, Trust, Urgency, VapidKey, http};
 
@@ -13,6 +15,8 @@ const LONGEST_ERROR_BODY: usize = 2048;
 const LONGEST_JSON_BODY: usize = 16 * 1024;
 /// The longest wait for a receipt, well below the HTTP client's timeout of 30 seconds.
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(8);
 
 /// What to send.
 #[derive(Clone, Debug)]
@@ -57,6 +61,27 @@ pub struct Sent {
     pub receipt: Option<String>,
 }
 
+impl Sent {
+    fn of(response: &Response) -> Self {
+        let header = |name: &str| response.headers().get(name)?.to_str().ok();
+        let links = header("link").unwrap_or_default().split(',');
+        Self {
+            status: response.status().as_u16(),
+            location: header(LOCATION.as_str()).map(str::to_owned),
+            ttl: seconds_in(response, "ttl"),
+            receipt: links
+                .filter(|link| link.contains(RELATION))
+                .find_map(|link| {
+                    response
+                        .url()
+                        .join(link.split_once('<')?.1.split_once('>')?.0)
+                        .ok()
+                })
+                .map(String::from),
+        }
+    }
+}
+
 /// A message's delivery receipt.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -92,29 +117,49 @@ impl Sender {
 
     /// Sends one message, without retrying.
     pub async fn send(&self, to: &Subscription, message: &Message) -> Result<Sent, Error> {
-        let mut request = self.request(&to.endpoint, to, message)?;
-        if message.wants_receipt {
-            request = request.header("prefer", "respond-async");
+        let response = send_request(self.push_request(to, message)?).await?;
+        Ok(Sent::of(&require_success(response).await?))
+    }
+
+    /// Sends one message, and retries for up to `timeout` after a network error, a 408, a 429 or a 5xx.
+    /// `on_retry` is given each such error, and the pause before the next attempt.
+    ///
+    /// All attempts have the same body and `Idempotency-Key`, so Pushbell stores the message once. A push
+    /// service that ignores that header may deliver it twice.
+    pub async fn send_with_retries(
+        &self,
+        to: &Subscription,
+        message: &Message,
+        timeout: Duration,
+        mut on_retry: impl FnMut(&Error, Duration),
+    ) -> Result<Sent, Error> {
+        let request = self
+            .push_request(to, message)?
+            .header("idempotency-key", format!("\"{}\"", Uuid::new_v4()));
+        let (started, mut backoff) = (Instant::now(), FIRST_BACKOFF);
+        loop {
+            let attempt = request
+                .try_clone()
+                .ok_or_else(|| Error::Invalid("the request is not valid".into()))?;
+            let mut asked_for = None;
+            let error = match send_request(attempt).await {
+                Ok(response) => {
+                    asked_for = seconds_in(&response, RETRY_AFTER.as_str());
+                    match require_success(response).await {
+                        Ok(response) => return Ok(Sent::of(&response)),
+                        Err(error) => error,
+                    }
+                }
+                Err(error) => error,
+            };
+            let pause = asked_for.unwrap_or_default().max(backoff);
+            if !error.is_temporary() || pause >= timeout.saturating_sub(started.elapsed()) {
+                return Err(error);
+            }
+            on_retry(&error, pause);
+            sleep(pause).await;
+            backoff = LONGEST_BACKOFF.min(backoff * 2);
         }
-        let response = require_success(send_request(request).await?).await?;
-        let header = |name: &str| response.headers().get(name)?.to_str().ok();
-        let links = header("link").unwrap_or_default().split(',');
-        Ok(Sent {
-            status: response.status().as_u16(),
-            location: header(LOCATION.as_str()).map(str::to_owned),
-            ttl: header("ttl")
-                .and_then(|seconds| seconds.parse().ok())
-                .map(Duration::from_secs),
-            receipt: links
-                .filter(|link| link.contains(RELATION))
-                .find_map(|link| {
-                    response
-                        .url()
-                        .join(link.split_once('<')?.1.split_once('>')?.0)
-                        .ok()
-                })
-                .map(String::from),
-        })
     }
 
     /// Has a Pushbell server check a message without delivering it, and returns every fault found.
@@ -154,6 +199,14 @@ impl Sender {
         })
     }
 
+    fn push_request(&self, to: &Subscription, message: &Message) -> Result<RequestBuilder, Error> {
+        let request = self.request(&to.endpoint, to, message)?;
+        Ok(match message.wants_receipt {
+            true => request.header("prefer", "respond-async"),
+            false => request,
+        })
+    }
+
     fn request(
         &self,
         url: &str,
@@ -187,6 +240,11 @@ impl Sender {
                 .body(to.encrypt(&message.text)?),
         })
     }
+}
+
+fn seconds_in(response: &Response, header: &str) -> Option<Duration> {
+    let seconds = response.headers().get(header)?.to_str().ok()?.parse().ok();
+    seconds.map(Duration::from_secs)
 }
 
 async fn send_request(request: RequestBuilder) -> Result<Response, Error> {

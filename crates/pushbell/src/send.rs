@@ -10,7 +10,7 @@ use pushbell_client::{
 use serde_json::json;
 use tokio::time::{Instant, sleep_until};
 
-use crate::terminal::{print, print_json};
+use crate::terminal::{note, print, print_json};
 use crate::{files, settings, terminal};
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -46,6 +46,10 @@ pub(crate) struct Args {
     /// A mailto: or https: contact for the push service's operator
     #[arg(long, value_name = "URL")]
     subject: Option<String>,
+
+    /// How long to retry after a network error, a 429 or a 5xx; Pushbell stores the message only once
+    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = settings::duration)]
+    retry_for: Duration,
 
     /// Wait for the message's receipt, and fail unless it says delivered
     #[arg(long)]
@@ -100,7 +104,15 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         return dry_run(&sender, &subscription, &message, args.json).await;
     }
     message.wants_receipt = args.wait;
-    let sent = sender.send(&subscription, &message).await;
+    let on_retry = |error: &Error, pause: Duration| {
+        note(format_args!(
+            "{error}; retrying in {:.1} s",
+            pause.as_secs_f64()
+        ))
+    };
+    let sent = sender
+        .send_with_retries(&subscription, &message, args.retry_for, on_retry)
+        .await;
     let sent = sent
         .map_err(terminal::with_advice)
         .context("the message was not accepted")?;
@@ -179,14 +191,7 @@ async fn wait_for_receipt(sender: &Sender, url: &str, timeout: Duration) -> Resu
         let answer = sender.receipt(url, deadline - asked).await;
         let is_final = match &answer {
             Ok(receipt) => receipt.state.is_outcome(),
-            Err(error) => !matches!(
-                error,
-                Error::Network(_)
-                    | Error::Refused {
-                        status: 429 | 500..,
-                        ..
-                    }
-            ),
+            Err(error) => !error.is_temporary(),
         };
         if is_final || Instant::now() >= deadline {
             return answer;
