@@ -1,6 +1,7 @@
 //! What senders were told and what devices saw, and the checks on it.
 
 use std::collections::{HashMap, HashSet};
+use std::hash::BuildHasher;
 
 /// A message: its channel's number, and its own within that channel.
 pub(super) type Id = (usize, u64);
@@ -30,6 +31,11 @@ pub(super) struct History {
     /// The channel on which each arrived, and the message that its body named, in order.
     deliveries: Vec<(usize, Option<Id>)>,
     pub(super) arrived: HashSet<Id>,
+    /// Each message with a hash of each `version` under which it arrived. A repeated delivery keeps its
+    /// version, and a second copy in the store has another.
+    copies: HashSet<(Id, u64)>,
+    /// Attempts that repeated one whose outcome was in doubt.
+    pub(super) retries: usize,
     /// Those that a clock which was ahead may have hidden while later ones arrived.
     pub(super) may_be_late: HashSet<Id>,
     /// The accepted messages that asked for a receipt, each with its URL.
@@ -46,6 +52,7 @@ pub(super) struct Breaches {
     pub(super) lost: usize,
     pub(super) invented: usize,
     pub(super) crossed: usize,
+    pub(super) stored_twice: usize,
     pub(super) out_of_order: usize,
     pub(super) false_goodbyes: usize,
     /// Reads that said `delivered` before the arrival, took an outcome back, or gave any other outcome.
@@ -60,9 +67,11 @@ impl History {
         self.accepted += usize::from(outcome == Outcome::Accepted);
     }
 
-    pub(super) fn record_delivery(&mut self, channel: usize, id: Option<Id>) {
+    pub(super) fn record_delivery(&mut self, channel: usize, id: Option<Id>, version: &str) {
         self.deliveries.push((channel, id));
         self.arrived.extend(id);
+        let version = self.copies.hasher().hash_one(version);
+        self.copies.extend(id.map(|id| (id, version)));
     }
 
     pub(super) fn has_arrived(&self, id: Id) -> bool {
@@ -83,6 +92,7 @@ impl History {
     pub(super) fn check(&self) -> (Breaches, usize) {
         let mut breaches = Breaches {
             false_goodbyes: self.false_goodbyes,
+            stored_twice: self.copies.len() - self.arrived.len(),
             ..self.check_receipts()
         };
         let (mut seen, mut newest, mut duplicates) = (HashSet::new(), HashMap::new(), 0);
@@ -187,7 +197,7 @@ fn the_checker_sees_each_kind_of_wrong_receipt() {
         history.record(id, Outcome::Accepted);
         history.receipts.push((id, String::new()));
         before.iter().for_each(|&s| history.record_receipt(id, s));
-        history.record_delivery(0, Some(id));
+        history.record_delivery(0, Some(id), "version");
         after.iter().for_each(|&s| history.record_receipt(id, s));
         let (breaches, _) = history.check();
         (breaches.false_receipts, breaches.open_receipts)

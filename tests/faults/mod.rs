@@ -58,7 +58,7 @@ const LONG: Plan = Plan {
     messages: 100_000,
     faults: 100,
     longest_fault: Duration::from_secs(5),
-    store_bytes: "80MB",
+    store_bytes: "120MB",
 };
 const LONG_ON_SQLITE: Plan = Plan {
     longest_fault: SHORT.longest_fault,
@@ -130,6 +130,34 @@ async fn the_run_fails_if_a_server_answers_for_what_it_has_not_committed() {
     assert!(workload.drain().await.check().0.lost > 0);
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn the_run_fails_if_senders_retry_without_a_key() {
+    let Some(cluster) = Cluster::start(SHORT.store_bytes).await else {
+        return;
+    };
+    let workload = cluster.workload(3, 0, &mut Rng::with_seed(1)).await;
+    let lose_an_answer = async || {
+        let before = workload.accepted();
+        cluster.endpoints()[0].link.sabotage(Fault::LoseAnswer);
+        eventually("more have been accepted", async || {
+            workload.accepted() > before + 30
+        })
+        .await;
+    };
+    for _ in 0..5 {
+        lose_an_answer().await;
+    }
+    assert_eq!(workload.stored_twice(), 0);
+
+    workload.omit_keys();
+
+    eventually("a message is stored twice", async || {
+        lose_an_answer().await;
+        workload.stored_twice() > 0
+    })
+    .await;
+}
+
 trait System {
     fn faults(&self) -> Vec<&'static str>;
     async fn workload(&self, devices: usize, phones: usize, rng: &mut Rng) -> Workload;
@@ -186,9 +214,10 @@ async fn run(mut system: impl System, plan: Plan) -> Breaches {
         started.elapsed().as_secs()
     );
     println!(
-        "accepted {}, in doubt {}, refused {}, duplicates {duplicates}, {breaches:?}",
+        "accepted {}, in doubt {}, retried with a key {}, refused {}, duplicates {duplicates}, {breaches:?}",
         history.accepted,
         count(Outcome::InDoubt),
+        history.retries,
         count(Outcome::Refused)
     );
     // The phones' channels have the first numbers.
@@ -200,7 +229,7 @@ async fn run(mut system: impl System, plan: Plan) -> Breaches {
         history.receipts.len(),
         history.early_receipt_reads()
     );
-    assert!(history.early_receipt_reads() > 0);
+    assert!(history.early_receipt_reads() > 0 && history.retries > 0);
     assert!(history.accepted >= plan.messages && count(Outcome::InDoubt) > 0);
     assert!(duplicates < history.accepted / 2, "acks have no effect");
     breaches

@@ -95,7 +95,8 @@ impl Phones {
             let channel = tokens.position(|token| message["token"] == **token);
             let body = base64url::decode(message["fields"]["body"].as_str().unwrap()).unwrap();
             let id = id_in(&String::from_utf8_lossy(&body));
-            history.record_delivery(channel.unwrap_or(usize::MAX), id);
+            let version = message["fields"]["ver"].as_str().unwrap();
+            history.record_delivery(channel.unwrap_or(usize::MAX), id, version);
         }
     }
 }

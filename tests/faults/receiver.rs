@@ -80,6 +80,7 @@ impl Receiver {
         let own = channels.find(|(id, _)| notification.0["channelID"] == **id);
         let channel = own.map_or(usize::MAX, |&(_, number)| number);
         let id = id_in(&notification.text());
-        self.world.history().record_delivery(channel, id);
+        let version = notification.0["version"].as_str().unwrap();
+        self.world.history().record_delivery(channel, id, version);
     }
 }

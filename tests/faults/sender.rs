@@ -12,6 +12,8 @@ use crate::support::*;
 
 /// One message in so many asks for a receipt.
 const MESSAGES_PER_RECEIPT: u64 = 10;
+/// So many senders retry each message with an idempotency key. More would fill a long run's store with keys.
+const RETRYING_SENDERS: usize = 10;
 
 pub(super) struct Sender {
     channel: usize,
@@ -42,7 +44,13 @@ impl Sender {
         loop {
             let is_last = world.is_ending();
             world.history().record(id, Outcome::InDoubt);
-            let outcome = self.send(&world, id).await;
+            let body = format!("{} {} {}", id.0, id.1, "x".repeat(self.rng.usize(..400)));
+            let mut outcome = self.send(&world, id, &body).await;
+            while self.retries() && outcome != Outcome::Accepted {
+                world.history().retries += usize::from(outcome == Outcome::InDoubt);
+                sleep(BACKOFF).await;
+                outcome = self.send(&world, id, &body).await;
+            }
             world.history().record(id, outcome);
             match (outcome, self.pause) {
                 (Outcome::Accepted, _) if is_last => return id,
@@ -54,14 +62,20 @@ impl Sender {
         }
     }
 
-    async fn send(&mut self, world: &World, id @ (channel, number): Id) -> Outcome {
-        let padding = "x".repeat(self.rng.usize(..400));
+    fn retries(&self) -> bool {
+        self.channel % 2 == 1 && self.channel / 2 < RETRYING_SENDERS
+    }
+
+    async fn send(&mut self, world: &World, id @ (_, number): Id, body: &str) -> Outcome {
         let mut request = world
             .http
             .post(world.at_any_node(&self.url, &mut self.rng))
             .header("ttl", 3600)
             .header("content-encoding", "aes128gcm")
-            .body(format!("{channel} {number} {padding}"));
+            .body(body.to_owned());
+        if self.retries() && !world.omits_keys() {
+            request = request.header("idempotency-key", number);
+        }
         let wants_receipt = number % MESSAGES_PER_RECEIPT == 0;
         if wants_receipt {
             request = request.header("prefer", "respond-async");

@@ -27,6 +27,7 @@ pub(super) struct World {
     pub(super) phones: Phones,
     history: Mutex<History>,
     is_ending: AtomicBool,
+    omits_keys: AtomicBool,
 }
 
 pub(super) struct Workload {
@@ -55,6 +56,7 @@ impl Workload {
             phones,
             history: Mutex::default(),
             is_ending: false.into(),
+            omits_keys: false.into(),
         });
         let (mut senders, mut receivers) = (Vec::new(), Vec::new());
         // The phones' channels have the first numbers.
@@ -90,6 +92,15 @@ impl Workload {
 
     pub(super) fn accepted(&self) -> usize {
         self.world.history().accepted
+    }
+
+    pub(super) fn stored_twice(&self) -> usize {
+        self.world.history().check().0.stored_twice
+    }
+
+    /// From now on, senders retry without their idempotency keys.
+    pub(super) fn omit_keys(&self) {
+        self.world.omits_keys.store(true, Ordering::Relaxed);
     }
 
     /// Exempts the messages that are under way during `fault` from the check of their order.
@@ -164,6 +175,10 @@ impl World {
 
     pub(super) fn is_ending(&self) -> bool {
         self.is_ending.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn omits_keys(&self) -> bool {
+        self.omits_keys.load(Ordering::Relaxed)
     }
 
     /// A URL that the server has issued, at a random endpoint node.
