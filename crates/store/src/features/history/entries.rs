@@ -28,7 +28,7 @@ const REFUSALS_PER_SUBSCRIPTION: usize = 24;
 const TRIM_STEP: usize = 4;
 pub(super) const LONGEST_REASON: usize = 32;
 pub(super) const LONGEST_DETAIL: usize = 231;
-const REFUSAL_BYTES: usize = 37 + LONGEST_REASON + LONGEST_DETAIL;
+pub(super) const REFUSAL_BYTES: usize = 37 + LONGEST_REASON + LONGEST_DETAIL;
 const REFUSAL_TAG: u8 = 0;
 /// The generation in an entry from an event that does not name the message's channel.
 pub(super) const UNKNOWN_GENERATION: i64 = 0;

@@ -153,21 +153,13 @@ impl Store {
         if let Some(row) = &*saving {
             newer.decode(&row.entries, Some(device));
         }
-        let unsaved = history.unsaved.lock();
-        newer.messages.extend(
-            unsaved
-                .messages
-                .iter()
-                .filter(|entry| entry.device == device),
-        );
-        newer.refusals.extend(
-            unsaved
-                .refusals
-                .iter()
-                .filter(|entry| entry.device == device)
-                .cloned(),
-        );
-        drop(unsaved);
+        let is_own = |entry: &&MessageEntry| entry.device == device;
+        newer
+            .messages
+            .extend(history.unsaved_messages.lock().iter().filter(is_own));
+        newer
+            .refusals
+            .extend_from_slice(history.unsaved_refusals.lock().of(device));
         entries.merge(newer);
         Ok(entries)
     }

@@ -6,6 +6,7 @@
 
 mod entries;
 mod lookup;
+mod refusals;
 mod sql;
 mod tasks;
 
@@ -23,6 +24,7 @@ use self::entries::{
     UNKNOWN_GENERATION,
 };
 pub use self::lookup::{HistoryEntry, HistoryEvent, HistoryOf};
+use self::refusals::UnsavedRefusals;
 use self::sql::LogRow;
 pub(super) use self::tasks::start;
 use crate::clock;
@@ -37,10 +39,8 @@ const IS_KEPT: &str = "keeps_history";
 const SAVE_INTERVAL: Duration = Duration::from_millis(500);
 /// As long as the longest default TTL.
 const KEPT_FOR: Duration = Duration::from_secs(30 * 24 * 60 * 60);
-/// The most that waits in memory for one save. Further entries are dropped.
+/// The most that wait in memory for one save. Further entries are dropped.
 const MAX_UNSAVED_MESSAGES: usize = 131_072;
-const MAX_UNSAVED_REFUSALS: usize = 256;
-const MAX_UNSAVED_REFUSALS_PER_DEVICE: usize = 24;
 
 /// What a sender was told instead of "accepted".
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,7 +73,8 @@ impl Refusal {
 pub(super) struct History {
     /// False in a command's store too, which cannot know whether the server keeps a history.
     is_recording: AtomicBool,
-    unsaved: Mutex<Entries>,
+    unsaved_messages: Mutex<Vec<MessageEntry>>,
+    unsaved_refusals: Mutex<UnsavedRefusals>,
     /// The row that is being appended. It stays until that succeeds.
     saving: tokio::sync::Mutex<Option<LogRow>>,
     /// The log's size when it was last measured, plus what this node has appended since.
@@ -87,15 +88,17 @@ impl History {
 
     fn record(&self, entries: impl IntoIterator<Item = MessageEntry>) {
         if self.is_recording() {
-            let messages = &mut self.unsaved.lock().messages;
+            let mut messages = self.unsaved_messages.lock();
             let room = MAX_UNSAVED_MESSAGES - messages.len();
             messages.extend(entries.into_iter().take(room));
         }
     }
 
     fn take_unsaved(&self, now: i64) -> Option<LogRow> {
-        let (mut entries, unsaved) = (Entries::default(), mem::take(&mut *self.unsaved.lock()));
-        entries.merge(unsaved);
+        let messages = mem::take(&mut *self.unsaved_messages.lock());
+        let refusals = self.unsaved_refusals.lock().take();
+        let mut entries = Entries::default();
+        entries.merge(Entries { messages, refusals });
         (!entries.is_empty()).then(|| LogRow::new(entries.encode(), now))
     }
 }
@@ -149,29 +152,15 @@ impl Store {
         if !history.is_recording() {
             return;
         }
-        let mut entry = RefusalEntry {
+        let entry = RefusalEntry {
             device: ShortDeviceId::of(to.device),
             generation: to.generation,
             last: refusal,
             time: self.clock().now(),
             count: 1,
         };
-        let refusals = &mut history.unsaved.lock().refusals;
-        let of_device = refusals
-            .iter()
-            .filter(|other| other.device == entry.device)
-            .count();
-        if let Some(earlier) = refusals
-            .iter_mut()
-            .find(|other| other.kind() == entry.kind())
-        {
-            entry.count += earlier.count;
-            *earlier = entry;
-        } else if refusals.len() < MAX_UNSAVED_REFUSALS
-            && of_device < MAX_UNSAVED_REFUSALS_PER_DEVICE
-        {
-            refusals.push(entry);
-        }
+        let room = tasks::log_limit(self);
+        history.unsaved_refusals.lock().add(entry, room);
     }
 
     /// Records that a fan-out has skipped a device.

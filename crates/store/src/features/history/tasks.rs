@@ -51,14 +51,16 @@ fn budget(store: &Store) -> u64 {
 }
 
 /// The log's size at which it is compacted.
-fn log_limit(store: &Store) -> i64 {
+pub(super) fn log_limit(store: &Store) -> i64 {
     (budget(store) / 8).max(SMALLEST_LOG_LIMIT).cast_signed()
 }
 
 async fn save(store: &Store) -> Result<(), Error> {
     let history = store.feature::<History>();
-    // Entries wait in memory while messages need the space, or while compaction lags.
-    if store.space().is_full() || history.log_size.load(Ordering::Relaxed) >= 2 * log_limit(store) {
+    // Entries wait in memory while the disk is full or compaction lags.
+    if store.space().is_disk_full()
+        || history.log_size.load(Ordering::Relaxed) >= 2 * log_limit(store)
+    {
         return Ok(());
     }
     let mut saving = history.saving.lock().await;
