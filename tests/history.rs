@@ -383,3 +383,46 @@ async fn the_history_has_an_off_switch() {
     }
     assert_eq!(server.count("history_log").await, 0);
 }
+
+#[tokio::test]
+async fn a_campaign_of_refusals_and_a_full_store_are_on_record() {
+    let mut server = Server::start().await;
+    let mut endpoints = Vec::new();
+    for _ in 0..6 {
+        let mut browser = server.browser().await;
+        for _ in 0..60 {
+            endpoints.push(browser.subscribe().await);
+        }
+    }
+    let refused = |endpoint: &Endpoint| endpoint.push("").header("ttl", "soon").send();
+    futures_util::future::join_all(endpoints.iter().map(refused)).await;
+    let last = endpoints.last().unwrap();
+    for endpoint in &endpoints[..200] {
+        endpoint.push("x".repeat(4_000)).accepted().await;
+    }
+    let handle = server.json(&["device", "list"]).await["devices"][0]["handle"].take();
+    let found = server.json(&["lookup", handle.as_str().unwrap()]).await;
+    assert_eq!(states(&found), ["refused"; 60]);
+
+    server.restart_with(&["--max-store-bytes", "1MB"]).await;
+    last.push("").send().await.is(429);
+    eventually("the refusal is saved", async || {
+        server.json(&["lookup", &last.url]).await["history"][0]["status"] == 429
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn after_a_crash_lookup_reads_the_database_and_does_not_blame_the_sender() {
+    let mut server = Server::with(Backend::Sqlite, ADMIN).await;
+    let (_browser, endpoint) = server.subscriber().await;
+    endpoint.push("").accepted().await;
+    server.process.kill();
+    server
+        .sql("DELETE FROM history_log; DELETE FROM history")
+        .await;
+
+    let found = server.json(&["lookup", &endpoint.url]).await;
+
+    assert_contains(found["advice"].as_str().unwrap(), "what is waiting");
+}

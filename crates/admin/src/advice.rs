@@ -9,6 +9,8 @@ pub(crate) const NO_HISTORY: &str =
     "This server keeps no history, since it runs with --history off.";
 pub(crate) const NEVER_SENT: &str = "No push is on record, so probably none has reached this server. Check that the sender \
     uses this very endpoint, and what answer it gets: a wrong URL, a proxy's error or a limit on its address leaves no entry.";
+pub(crate) const UNRECORDED: &str = "The history has no entry for what is waiting: a crash or an upgrade came between, or the entry \
+    was pushed out. The device gets it at its next connection.";
 pub(crate) const FORGOTTEN: &str =
     "This message is no longer in the history, which keeps each subscription's latest 20.";
 

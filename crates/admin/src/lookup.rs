@@ -53,8 +53,11 @@ pub async fn look_up(store: &Store, links: &Links, target: &str) -> Result<Found
     let entries = history
         .as_ref()
         .map(|history| Vec::from_iter(history.iter().map(describe)));
+    let is_waiting = channels.iter().any(|channel| channel.waiting > 0)
+        || matches!(message_state, Some(Some(state)) if !state.is_outcome());
     let advice = match entries.as_deref() {
         Some([newest, ..]) => newest["advice"].clone(),
+        Some([]) if is_waiting => advice::UNRECORDED.into(),
         Some([]) if kind == "message" => advice::FORGOTTEN.into(),
         Some([]) => advice::NEVER_SENT.into(),
         None => advice::NO_HISTORY.into(),

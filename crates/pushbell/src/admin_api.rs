@@ -1,5 +1,6 @@
 //! Asks a running server's operator API.
 
+use std::fmt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -21,9 +22,17 @@ pub(crate) struct ApiArgs {
 }
 
 impl ApiArgs {
-    /// Whether a flag or the data folder says where the API is.
-    pub(crate) fn has_url(&self, folder: &DataDir) -> bool {
-        self.admin_url.is_some() || folder.admin_url().exists()
+    pub(crate) fn has_url(&self) -> bool {
+        self.admin_url.is_some()
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Unreachable(String);
+
+impl fmt::Display for Unreachable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "cannot reach the server at {}", self.0)
     }
 }
 
@@ -72,8 +81,7 @@ impl Api {
             .send()
             .await
             .map_err(http_client::root_cause);
-        let response =
-            response.with_context(|| format!("cannot reach the server at {}", self.url))?;
+        let response = response.with_context(|| Unreachable(self.url.clone()))?;
         let status = response.status();
         let answer: Value =
             serde_json::from_slice(&http_client::read_body(response).await?).unwrap_or_default();

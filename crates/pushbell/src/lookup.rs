@@ -7,7 +7,7 @@ use pushbell_protocol::Links;
 use serde_json::Value;
 
 use crate::access::DEFAULT_PUBLIC_URL;
-use crate::admin_api::{Api, ApiArgs};
+use crate::admin_api::{Api, ApiArgs, Unreachable};
 use crate::storage::{CommandArgs, StorageArgs};
 use crate::table::{table, text};
 use crate::terminal::{print, print_json};
@@ -33,13 +33,16 @@ pub(crate) async fn run(
     }: Args,
 ) -> Result<()> {
     let folder = common.storage.data_dir();
-    let found = match api.has_url(&folder) {
-        true => {
-            Api::find(&api, &folder)?
-                .ask("lookup", Some(&target))
-                .await?
-        }
-        false => read_database(&common.storage, &target).await?,
+    let mut answer = None;
+    if api.has_url() || folder.admin_url().exists() {
+        let asked = Api::find(&api, &folder)?.ask("lookup", Some(&target)).await;
+        // A server that was killed has left its URL in the folder.
+        let is_stale = !api.has_url() && asked.as_ref().is_err_and(|it| it.is::<Unreachable>());
+        answer = (!is_stale).then_some(asked);
+    }
+    let found = match answer {
+        Some(answer) => answer?,
+        None => read_database(&common.storage, &target).await?,
     };
     let is_gone = found["kind"] == "endpoint" && found["channels"][0].is_null();
     match common.json {
