@@ -455,3 +455,11 @@ async fn a_restore_names_the_tokens_that_it_brings_back() {
     assert_contains(&said, "The access token ann works again");
     assert_contains(&said, "The access token bob is gone");
 }
+
+#[tokio::test]
+async fn a_settings_file_can_make_the_server_private() {
+    let mut server = Server::start().await;
+    std::fs::write(server.folder().join("private.toml"), "private = true").unwrap();
+    server.restart_with(&["--config", "private.toml"]).await;
+    assert_eq!(refusal(&server, "/", json!({})).await.0, 4401);
+}

@@ -105,7 +105,10 @@ fn with_defaults(command: Command, settings: &[(String, Vec<String>)]) -> Comman
     map_flags(
         command,
         &|flag, name| match settings.iter().find(|(key, _)| key == name) {
-            Some((_, values)) => flag.default_values(values).hide_default_value(true),
+            Some((_, values)) => {
+                let takes_values = flag.get_action().takes_values();
+                flag.default_values(values).hide_default_value(takes_values)
+            }
             None => flag,
         },
     )
