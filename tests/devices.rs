@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use reqwest::Method;
+use tokio_tungstenite::tungstenite::Message as Frame;
 
 use crate::support::*;
 
@@ -92,6 +93,25 @@ async fn a_removed_device_is_disconnected_and_forgotten(backend: Backend) {
         endpoint.push("").send().await.is(410);
         admin.about("remove-device", handle).send().await.is(404);
     }
+    // A register that comes before the server has noticed must not create the device again.
+    let (mut browser, _) = server.subscriber().await;
+    let newest = "(SELECT id FROM devices ORDER BY created_at DESC LIMIT 1)";
+    let delete = format!(
+        "DELETE FROM channels WHERE device = {newest}; DELETE FROM devices WHERE id = {newest}"
+    );
+    server.sql(&delete).await;
+    let channel = "00000000-0000-4000-8000-000000000000";
+    browser
+        .send(json!({ "messageType": "register", "channelID": channel }))
+        .await;
+    let close = loop {
+        match browser.frame().await {
+            Frame::Close(close) => break close.unwrap(),
+            reply => assert_contains(reply.to_text().unwrap(), "410"),
+        }
+    };
+    assert_eq!(u16::from(close.code), 4410);
+
     let mut thing = server.thing("lamp").await;
     let newest = admin.read("devices").await;
     admin

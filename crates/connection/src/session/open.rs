@@ -233,6 +233,9 @@ impl Open {
             }
             Some(Err(refusal @ RegisterRefusal::UnknownApp)) => refuse(404, &refusal.to_string()),
             Some(Err(refusal @ RegisterRefusal::Taken)) => refuse(409, &refusal.to_string()),
+            Some(Err(refusal @ RegisterRefusal::UnknownDevice)) => {
+                refuse(410, &refusal.to_string())
+            }
             Some(Err(RegisterRefusal::Refused(refusal))) => {
                 refuse(refusal.status().as_u16(), &refusal.to_string())
             }

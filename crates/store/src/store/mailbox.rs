@@ -124,13 +124,7 @@ impl Mailbox {
         channel: &ChannelId,
         key: Option<KeyHash>,
     ) -> Result<Result<Subscription, RegisterRefusal>, Error> {
-        self.store
-            .writer()
-            .write(Registration {
-                key,
-                ..self.registration(channel)
-            })
-            .await
+        self.register_with(channel, key, None).await
     }
 
     /// Deletes a channel of this device, if there is one, and its waiting messages.
@@ -139,12 +133,25 @@ impl Mailbox {
         self.store.writer().write(Delete::Channel(key)).await
     }
 
-    pub(crate) fn registration(&self, channel: &ChannelId) -> Registration {
-        Registration {
+    pub(crate) async fn register_with(
+        &self,
+        channel: &ChannelId,
+        key: Option<KeyHash>,
+        app: Option<i64>,
+    ) -> Result<Result<Subscription, RegisterRefusal>, Error> {
+        let registration = Registration {
+            key,
+            app,
             min_urgency: self.min_urgency,
             creation_limit: self.store.creation_limit(),
+            may_create_device: self.inbox.connection_number().is_none(),
             ..Registration::new((self.device, self.dialect), channel)
+        };
+        let outcome = self.store.writer().write(registration).await?;
+        if outcome == Err(RegisterRefusal::UnknownDevice) {
+            self.inbox.mark_removed();
         }
+        Ok(outcome)
     }
 
     pub(crate) fn reference(&self, position: Position) -> MessageRef {

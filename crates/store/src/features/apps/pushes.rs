@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use super::{App, PushBatch, PushMode};
 use crate::clock;
 use crate::error::Error;
-use crate::mailbox::{Kind, Push, PushRefusal, RegisterRefusal, Registration, WhenFull};
+use crate::mailbox::{Kind, Push, PushRefusal, RegisterRefusal, WhenFull};
 use crate::store::{Mailbox, Store};
 
 /// How long a provider may be delayed while connected devices drain their full channels. Each
@@ -135,14 +135,7 @@ impl Mailbox {
         let Some(app) = self.store.app_where(|app| app.id == app_id).await? else {
             return Ok(Err(RegisterRefusal::UnknownApp));
         };
-        let registered = self
-            .store
-            .writer()
-            .write(Registration {
-                app: Some(app.serial),
-                ..self.registration(channel)
-            })
-            .await?;
+        let registered = self.register_with(channel, None, Some(app.serial)).await?;
         Ok(registered.map(|subscription| {
             let to = Recipient {
                 device: self.device,

@@ -25,6 +25,8 @@ pub(crate) struct Registration {
     /// The device's minimum urgency, if this registration creates the device.
     pub(crate) min_urgency: Urgency,
     pub(crate) creation_limit: CreationLimit,
+    /// False once the device has been stored, so that one that was removed does not come back.
+    pub(crate) may_create_device: bool,
 }
 
 impl Registration {
@@ -37,6 +39,7 @@ impl Registration {
             sealed_with: None,
             min_urgency: Urgency::VeryLow,
             creation_limit: CreationLimit::default(),
+            may_create_device: dialects::transport(dialect) != Transport::Bridge,
         }
     }
 }
@@ -54,7 +57,7 @@ pub enum RegisterRefusal {
     /// The registration names an app that does not exist.
     #[error("no app has that ID")]
     UnknownApp,
-    /// The bridged device does not exist. Unlike other devices, it is not created by registering.
+    /// The device has been removed, or is a bridged one, which is not created by registering.
     #[error("no device has that UAID")]
     UnknownDevice,
     /// The store has no room for it, or the client creates too many devices.
@@ -75,7 +78,7 @@ impl BatchState {
         request: &Registration,
     ) -> Result<Subscription, RegisterRefusal> {
         let (key, transport) = (&request.channel, dialects::transport(request.dialect));
-        if transport == Transport::Bridge && self.known(key.device, request.dialect).is_none() {
+        if !request.may_create_device && self.known(key.device, request.dialect).is_none() {
             return Err(RegisterRefusal::UnknownDevice);
         }
         let is_new_device = self.devices.get(&key.device).is_none();
