@@ -396,3 +396,13 @@ async fn send_retries_with_a_key_after_a_lost_answer_and_an_outage() {
         sent.concat() + "last\n"
     );
 }
+
+#[tokio::test]
+async fn a_keyed_push_may_use_the_quota_of_the_message_that_it_replaces() {
+    let server = Server::with(Backend::Sqlite, &["--max-device-bytes", "6000"]).await;
+    let (_browser, endpoint) = server.subscriber().await;
+    for key in ["1", "2"] {
+        let push = endpoint.push("x".repeat(3_500)).header("topic", "a");
+        push.header(KEY, key).accepted().await;
+    }
+}

@@ -47,7 +47,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "URL")]
     subject: Option<String>,
 
-    /// How long to retry after a network error, a 429 or a 5xx; Pushbell stores the message only once
+    /// How long to retry after a network error, a 408, a 429 or a 5xx; Pushbell stores the message only once
     #[arg(long, value_name = "TIME", default_value = "20s", value_parser = settings::duration)]
     retry_for: Duration,
 

@@ -116,7 +116,7 @@ impl Write for KeyedPush {
 
 impl KeyedPush {
     /// Counts the device's `keys` with its waiting messages, against its quota and the store's bound.
-    /// A channel that is gone and a full disk are left to the mailbox.
+    /// A channel that has ended and a full disk are left to the mailbox.
     async fn check_quota(
         &self,
         keys: i64,
@@ -125,13 +125,15 @@ impl KeyedPush {
     ) -> Result<Result<(), PushRefusal>, Error> {
         let Some(target) = state
             .target_of(&self.push)
-            .filter(|_| !state.space.is_disk_full())
+            .filter(|target| target.channel.ended.is_none() && !state.space.is_disk_full())
         else {
             return Ok(Ok(()));
         };
         let quota = i64::try_from(state.limits.bytes_per_device).unwrap_or(i64::MAX);
         let (waiting, key_bytes) = (target.device.waiting_bytes, (keys + 1) * ROW_BYTES);
-        let free = quota - waiting - size_with(self.push.payload.as_ref());
+        let replaced = target.slot.as_ref().and_then(|slot| state.slots.get(slot));
+        let growth = size_with(self.push.payload.as_ref()) - replaced.map_or(0, |old| old.size);
+        let free = quota - waiting - growth;
         // One busy sender must not use up the keys of the device's other channels.
         let share = state.limits.messages_per_channel.into();
         let is_over_share =
