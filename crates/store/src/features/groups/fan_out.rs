@@ -113,6 +113,9 @@ impl Store {
                 });
             }
             let slice = members.next().await?.unwrap_or_default();
+            if slice.is_empty() && !progress.is_saved() {
+                break;
+            }
             let reached = members
                 .last
                 .map(|to| (Uuid::from(to.device).as_u128(), to.generation));

@@ -108,6 +108,11 @@ where
         Ok(output)
     }
 
+    /// False if the sender gave no key. A step that stores nothing then needs no commit.
+    pub(crate) fn is_saved(&self) -> bool {
+        self.key.is_some()
+    }
+
     /// Forgets the key of a fan-out that has stored nothing and is refused, so that a retry starts afresh.
     pub(crate) async fn abandon(&self) -> Result<(), Error> {
         let Some(id) = self.key else { return Ok(()) };

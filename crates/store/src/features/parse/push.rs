@@ -224,6 +224,10 @@ impl Store {
                 state.stored += outcomes.iter().flatten().count() as u64;
                 state.skipped += too_fast + count_skipped(outcomes);
             };
+            if pushes.is_empty() && !progress.is_saved() {
+                advance(&mut progress.state, &Vec::new());
+                continue;
+            }
             let recipients = Vec::from_iter(pushes.iter().map(|push| push.to));
             // A push to a few devices is the common case. It skips the bulk lock, to share a commit.
             let is_small = pushes.len() <= 16 && progress.state.stored == 0;
