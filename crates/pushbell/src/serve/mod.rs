@@ -94,7 +94,10 @@ async fn start(
         let _ = data_dir.mark_on_postgres();
     }
     warn_of_recovery(&store).await?;
-    store.save_public_url(&ports.public_url).await?;
+    // Devices cannot connect at an endpoint node's own address.
+    if args.role != role::Role::Endpoint || args.public_url.is_some() {
+        store.save_public_url(&ports.public_url).await?;
+    }
     if !args.private && store.has_access_tokens().await? {
         tracing::warn!("there are access tokens, but without --private anyone may subscribe");
     }
