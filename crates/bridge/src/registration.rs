@@ -11,7 +11,6 @@ use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 use axum::routing::{delete, get, post};
 use axum::{Json, RequestPartsExt, Router};
-use pushbell_protocol::access::TokenDigest;
 use pushbell_protocol::vapid::{KeyHash, PublicKey};
 use pushbell_protocol::{ChannelId, DeviceId, Dialect, Links, bridge};
 use pushbell_store::{Error as StoreError, Route, Store};
@@ -65,8 +64,7 @@ async fn register(
 ) -> Result<Json<Value>, RegistrationError> {
     let fields = RegistrationBody::read(body).await?;
     let (route, channel) = (context.route(&path, &fields)?, fields.channel()?);
-    let store = context.store.limited_by(head.extensions.get());
-    let store = store.with_access_token(TokenDigest::offered_in(&head));
+    let store = context.store.for_client(&head);
     let device = store.add_bridged(route).await?;
     let mut answer = context.subscribe(device, path.service, channel).await?;
     answer["uaid"] = Uuid::from(device).to_string().into();

@@ -19,10 +19,8 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
-use axum::http::request::Parts;
 use axum::routing::get;
 use parking_lot::Mutex;
-use pushbell_protocol::access::TokenDigest;
 use pushbell_protocol::{Dialect, Links};
 use pushbell_store::Store;
 use pushbell_wakeup::Carriers;
@@ -77,14 +75,6 @@ struct Context {
     links: Arc<Links>,
     settings: Settings,
     proxy_timeout_detector: Mutex<ProxyTimeoutDetector>,
-}
-
-impl Context {
-    /// The store, with what the client of this request may create in it.
-    fn store_for(&self, head: &Parts) -> Store {
-        let store = self.store.limited_by(head.extensions.get());
-        store.with_access_token(TokenDigest::offered_in(head))
-    }
 }
 
 /// The routes at which devices connect.

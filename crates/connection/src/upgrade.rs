@@ -39,7 +39,7 @@ pub(crate) fn accept(context: Arc<Context>, dialect: Dialect, request: Request) 
         );
     }
     let (mut head, body) = request.into_parts();
-    let store = context.store_for(&head);
+    let store = context.store.for_client(&head);
     let account = head.extensions.remove().unwrap_or_default();
     let upgrade = hyper::upgrade::on(Request::from_parts(head, body));
     tokio::spawn(async move {

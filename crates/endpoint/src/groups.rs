@@ -12,7 +12,6 @@ use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use futures_util::stream;
-use pushbell_protocol::access::TokenDigest;
 use pushbell_protocol::{Form, GroupId, Links, Subscription};
 use pushbell_store::{Error as StoreError, IdempotencyKey};
 use serde_json::{Map, Value, json};
@@ -50,8 +49,7 @@ async fn create(
     State(context): State<Arc<EndpointContext>>,
     head: Parts,
 ) -> Result<impl IntoResponse, ApiError> {
-    let store = context.store.limited_by(head.extensions.get());
-    let store = store.with_access_token(TokenDigest::offered_in(&head));
+    let store = context.store.for_client(&head);
     let url = context.links.group_url(store.create_group().await?);
     Ok(([NO_STORE], Json(json!({ "pushEndpoint": url }))))
 }

@@ -65,7 +65,7 @@ async fn register(
     let channel = channel_id(channel)?;
     let poller = match identify(&context, &head.headers).await {
         Err(RestError::MissingUaid | RestError::UnknownUaid) => {
-            context.store_for(&head).new_poller()
+            context.store.for_client(&head).new_poller()
         }
         other => other?,
     };

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use http::request::Parts;
 use pushbell_protocol::access::TokenDigest;
 use tokio::time::sleep;
 
@@ -34,6 +35,12 @@ impl Store {
             handle: self.handle.clone(),
             creation_limit: limit.cloned().unwrap_or_default(),
         }
+    }
+
+    /// The same store, with the creation limit and the access token of this request's client.
+    pub fn for_client(&self, request: &Parts) -> Self {
+        let store = self.limited_by(request.extensions.get());
+        store.with_access_token(TokenDigest::offered_in(request))
     }
 
     /// The same store, for a client that has offered this access token.
