@@ -1,5 +1,6 @@
 """The committed Dockerfile and Compose file, run as the README and the docs say."""
 
+import json
 import socket
 import subprocess
 from types import SimpleNamespace
@@ -104,15 +105,19 @@ def test_process_1_obeys_a_stop_while_it_starts(compose, container, command, sta
     assert docker("wait", starting) == status
 
 
-def test_the_cluster_loses_nothing_as_each_container_is_killed(compose, tmp_path):
-    compose.set(PUSHBELL_CLUSTER_URL="https://127.0.0.1:9443/")
-    url, socket_url, ca = "https://127.0.0.1:9443", "wss://127.0.0.1:9443/", tmp_path / "root.crt"
+def test_a_private_cluster_loses_nothing_as_each_container_is_killed(compose, tmp_path):
+    compose.set(PUSHBELL_CLUSTER_URL="https://127.0.0.1:9443/", PUSHBELL_PRIVATE="true")
+    url, ca = "https://127.0.0.1:9443", tmp_path / "root.crt"
     compose("--profile", "cluster", "up", "--detach", "--build", "--wait", "proxy")
     wait_until(
         "Caddy has a certificate", lambda: "obtained successfully" in compose("logs", "proxy")
     )
     compose("cp", f"proxy:{CADDY_CA}", ca)
     wait_for_health(url, ca)
+    with pytest.raises(ConnectionError):
+        Device("wss://127.0.0.1:9443/", ca)
+    access = compose("exec", "endpoint", "pushbell", "access", "create", "ann", "--json")
+    socket_url = json.loads(access)["server_url"]
 
     def newcomers():
         devices = [Device(socket_url, ca) for _ in range(10)]

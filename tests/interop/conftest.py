@@ -1,5 +1,6 @@
 """A real Pushbell with every listener, on each database."""
 
+import json
 import os
 import re
 import subprocess
@@ -52,6 +53,17 @@ class Pushbell:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+    def make_private(self):
+        self.kill()
+        self.arguments.append("--private")
+        self.start()
+
+    def create_access(self, name):
+        return json.loads(self.administer("access", "create", name, "--json"))
+
+    def devices(self):
+        return json.loads(self.administer("device", "list", "--json"))["devices"]
 
     def run(self, *arguments):
         """Runs `pushbell listen` or `pushbell send`, and returns what it prints."""

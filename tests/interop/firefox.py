@@ -69,9 +69,9 @@ class Firefox:
         trust = ["-A", "-n", "Pushbell", "-t", "C,,", "-i", pushbell.ca]
         subprocess.run(certutil + trust, check=True)
 
-    def open(self):
+    def open(self, **preferences):
         port = free_port()
-        preferences = PREFERENCES | {"dom.push.serverURL": self.push_url, "marionette.port": port}
+        preferences |= PREFERENCES | {"dom.push.serverURL": self.push_url, "marionette.port": port}
         with (self.profile / "user.js").open("w") as file:
             for pair in preferences.items():
                 print(f"user_pref({json.dumps(pair)[1:-1]});", file=file)

@@ -12,6 +12,7 @@ from pywebpush import webpush
 
 from processes import wait_until
 from servers import BINARY
+from traffic import Device, push
 
 MARKUP = '<img src=x onerror="document.title=1"><b>bold</b>'
 
@@ -42,6 +43,11 @@ class Page:
 
     def press(self, label):
         self.driver.find_element(By.XPATH, f"//button[text()='{label}']").click()
+
+    def answer(self, question, *, yes):
+        dialog = self.driver.switch_to_alert()
+        assert question in dialog.text
+        (dialog.accept if yes else dialog.dismiss)()
 
     def assert_is_tidy(self):
         """No markup from a client, no request to another origin, and nothing wider than a phone."""
@@ -107,11 +113,63 @@ def test_the_try_it_page_keeps_its_subscription_through_a_crash_and_a_reload(pus
     try_it.shows("#inbox", "while away")
 
 
+def test_the_try_it_page_of_a_private_server_asks_for_a_token(pushbell, firefox):
+    pushbell.make_private()
+    access = pushbell.create_access("ann")
+    page = Page(firefox, pushbell.url)
+    page.shows("#access-reason", "private")
+    page.submit("#access", "pbt_wrong")
+    page.shows("#access-reason", "not valid")
+    assert pushbell.devices() == []
+
+    page.submit("#access", access["server_url"])
+    page.shows("#connection", "Subscribed")
+    assert page.text("#socket-url") == access["server_url"]
+    page.submit("#compose", "for Ann")
+    page.shows("#inbox", "for Ann")
+    page.assert_is_tidy()
+
+    page.script("sessionStorage.clear(); localStorage.clear()")
+    page.driver.navigate(f"{pushbell.url}/?token={access['token']}")
+    page.shows("#connection", "Subscribed")
+    assert [device["token"] for device in pushbell.devices()] == ["ann", "ann"]
+
+
+def test_the_dashboard_lists_a_device_draws_its_history_and_removes_it(pushbell, firefox):
+    token = pushbell.create_access("ann")["token"]
+    device = Device(f"{pushbell.socket_url}?token={token}", pushbell.ca)
+    endpoint = device.subscribe()
+    assert push(endpoint, "hi").status_code == 201
+    device.take()
+    assert push(endpoint, "hi", Urgency=MARKUP).status_code == 400
+    page = Page(firefox, pushbell.admin_url)
+    page.submit("#login", pushbell.admin_token)
+    page.shows("#health", "Live")
+
+    page.press("List")
+    page.shows("#devices", "ann")
+    page.shows("#devices", "connected")
+    assert device.uaid not in page.text("#devices")
+    page.press("Inspect")
+    page.shows(".timeline li:nth-child(1)", "refused")
+    page.shows(".timeline li:nth-child(1)", "Urgency")
+    page.shows(".timeline li:nth-child(2)", "delivered")
+    page.assert_is_tidy()
+
+    page.press("Remove")
+    page.answer("Remove the device", yes=False)
+    assert len(pushbell.devices()) == 1
+    page.press("Remove")
+    page.answer("Remove the device", yes=True)
+    page.shows("#devices", "no such devices")
+    assert push(endpoint, "hi").status_code == 410
+
+
 def test_the_dashboard_shows_looks_up_and_blocks(pushbell, firefox):
     device = requests.get(f"{pushbell.url}/v1/register/mail", timeout=60).json()
     endpoint = device["pushEndpoint"]
 
-    def push(**headers):
+    def post(**headers):
         return requests.post(endpoint, headers=headers, timeout=60).status_code
 
     page = Page(firefox, pushbell.admin_url)
@@ -120,7 +178,7 @@ def test_the_dashboard_shows_looks_up_and_blocks(pushbell, firefox):
     page.submit("#login", f" {pushbell.admin_token} ")
     page.shows("#health", "Live")
 
-    assert [push(TTL="60"), push()] == [201, 400]
+    assert [post(TTL="60"), post()] == [201, 400]
     pushbell.administer("app", "create", "trains")
     page.shows("#stored-note", "1 since the start")
     page.shows("#backlog", "1")
@@ -139,12 +197,17 @@ def test_the_dashboard_shows_looks_up_and_blocks(pushbell, firefox):
     page.submit("#lookup", endpoint)
     page.shows("#found", "mail")
     page.press("Block endpoint")
+    page.answer("Block", yes=False)
+    assert post(TTL="60") == 201
+    page.press("Block endpoint")
+    page.answer("Block", yes=True)
     page.shows("#found", "blocked")
-    assert push(TTL="60") == 403
+    assert post(TTL="60") == 403
     page.press("Unblock endpoint")
     page.shows("#found", "open")
-    assert push(TTL="60") == 201
+    assert post(TTL="60") == 201
     page.submit("#block", "ab" * 32)
+    page.answer("Block", yes=True)
     page.shows("#blocked-keys", "abababab")
     page.press("Unblock")
     page.shows("#blocked-keys", "No key is blocked")

@@ -1,5 +1,6 @@
 """The proxy configurations in deploy/, with only their addresses and files replaced."""
 
+import json
 import os
 import re
 import socket
@@ -135,6 +136,35 @@ def test_it_delivers_and_limits_each_client_by_its_own_address(stack, tmp_path, 
         assert device.take() == "hi"
     assert_doctor_passes(tmp_path, proxy)
     assert "PROXY" not in proxy.server.log()
+
+
+@pytest.mark.parametrize("kind", [nginx, haproxy, caddy])
+def test_it_passes_an_access_token_in_each_place_and_logs_none(stack, tmp_path, kind):
+    proxy = kind(stack, tmp_path, "--private")
+    access = json.loads(run_pushbell(tmp_path, "access", "create", "ann", "--json").stdout)
+    token = access["token"]
+    assert access["server_url"] == f"{proxy.socket_url}t/{token}/"
+
+    for device in [
+        Device(access["server_url"], proxy.ca),
+        Device(f"{proxy.socket_url}?token={token}", proxy.ca),
+        Device(proxy.socket_url, proxy.ca, headers={"Authorization": f"Bearer {token}"}),
+    ]:
+        assert push(device.subscribe(), "hi", proxy.ca).status_code == 201
+        assert device.take() == "hi"
+    with pytest.raises(ConnectionError):
+        Device(proxy.socket_url, proxy.ca)
+
+    def register():
+        url = f"{proxy.url}/t/{token}/v1/register/mail"
+        return requests.get(url, verify=proxy.ca, timeout=60).status_code
+
+    assert register() == 200
+    proxy.server.kill()
+    proxy.server.wait()
+    with suppress(OSError):
+        assert register() == 503
+    assert token not in proxy.log() + proxy.server.log()
 
 
 @pytest.mark.parametrize("kind", [nginx, caddy])
