@@ -119,7 +119,7 @@ def test_the_try_it_page_of_a_private_server_asks_for_a_token(pushbell, firefox)
     page = Page(firefox, pushbell.url)
     page.shows("#access-reason", "private")
     page.submit("#access", "pbt_wrong")
-    page.shows("#access-reason", "not valid")
+    page.shows("#access-reason", "unknown")
     assert pushbell.devices() == []
 
     page.submit("#access", access["server_url"])
