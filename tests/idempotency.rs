@@ -293,7 +293,12 @@ async fn fail_half_way_and_retry(server: &mut Server, request: impl Fn() -> Push
     let finished = request().send().await.is(200);
     assert_eq!(request().send().await.is(200).body, finished.body);
     assert_eq!(server.count("messages").await, AUDIENCE);
-    assert_eq!(server.count("channels WHERE waiting = 1").await, AUDIENCE);
+    assert_eq!(
+        server
+            .count("(SELECT DISTINCT device, channel FROM messages) AS reached")
+            .await,
+        AUDIENCE
+    );
     finished
 }
 

@@ -16,6 +16,9 @@ impl Store {
     pub async fn open(location: &Location, limits: Limits) -> Result<Self, OpenError> {
         let node = (!matches!(location, Location::Sqlite(_))).then(random_i64);
         let store = Self::assemble(location, limits, node).await?;
+        if node.is_none() {
+            store.writer().allow_uncounted(true);
+        }
         let tie = async |db: &mut Connection| db.tie_log_to_file();
         if let Err(error) = store
             .database()

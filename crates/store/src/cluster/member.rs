@@ -154,14 +154,23 @@ impl Membership {
         );
         let heartbeat = async move |db: &mut _| {
             nodes::heartbeat(db, id, &node).await?;
-            match lease {
-                Some(lease) => nodes::delete_expired(db, id, clock::millis(lease)).await,
-                None => Ok(()),
+            let all_read_uncounted = nodes::all_read_uncounted(db).await?;
+            if let Some(lease) = lease {
+                nodes::delete_expired(db, id, clock::millis(lease)).await?;
             }
+            Ok(all_read_uncounted)
         };
-        self.database
+        let database = &self.database;
+        let is_allowed = database
             .with_connection_for(Purpose::Cluster, heartbeat)
-            .await
+            .await?;
+        let was_allowed = self.writer.allow_uncounted(is_allowed);
+        if was_allowed && !is_allowed {
+            tracing::error!(
+                "a node of an older release has returned, and misreads the newest messages; stop it"
+            );
+        }
+        Ok(())
     }
 }
 
@@ -180,7 +189,11 @@ pub(crate) async fn rescan(
         let numbers = Vec::from_iter(slice.iter().map(|(_, inbox)| inbox.connection_number()));
         let rows = loop {
             let ids = Vec::from_iter(slice.iter().map(|&((id, _), _)| id));
-            let find = async move |db: &mut _| devices::find(db, &ids).await;
+            let find = async move |db: &mut _| {
+                let mut rows = devices::find(db, &ids).await?;
+                devices::add_uncounted(db, &mut rows).await?;
+                Ok(rows)
+            };
             match database.with_connection(find).await {
                 Ok(rows) => break HashMap::<_, _>::from_iter(rows),
                 Err(_) => sleep(RETRY).await,

@@ -38,8 +38,8 @@ impl Node {
 
 /// Records a heartbeat. It uses the database's clock, so the nodes' clocks need not agree.
 pub(super) async fn heartbeat(db: &mut Connection, id: NodeId, node: &Node) -> Result<(), Error> {
-    let sql = "INSERT INTO nodes (id, seen_at, name, connections, stored, acked)
-               VALUES ($1, (extract(epoch FROM now()) * 1000)::bigint, $2, $3, $4, $5)
+    let sql = "INSERT INTO nodes (id, seen_at, name, connections, stored, acked, reads_uncounted)
+               VALUES ($1, (extract(epoch FROM now()) * 1000)::bigint, $2, $3, $4, $5, 1)
                ON CONFLICT (id) DO UPDATE SET
                    seen_at = excluded.seen_at, name = excluded.name, connections = excluded.connections,
                    stored = excluded.stored, acked = excluded.acked";
@@ -51,6 +51,19 @@ pub(super) async fn heartbeat(db: &mut Connection, id: NodeId, node: &Node) -> R
     )
     .await
     .map(drop)
+}
+
+/// Whether no node of a release before schema 10 has run for a day. Such a node cannot start again. But
+/// after an outage it may return, though its row has been deleted meanwhile.
+pub(super) async fn all_read_uncounted(db: &mut Connection) -> Result<bool, Error> {
+    let sql = "WITH seen AS (
+                   INSERT INTO settings (name, value)
+                   SELECT $1, extract(epoch FROM now())::bigint FROM nodes WHERE reads_uncounted = 0 LIMIT 1
+                   ON CONFLICT (name) DO UPDATE SET value = excluded.value RETURNING name)
+               SELECT name FROM seen UNION ALL SELECT name FROM settings
+               WHERE CASE name WHEN $1 THEN value::bigint > extract(epoch FROM now() - interval '1 day') END";
+    let seen = db.query(sql, &[Text("older_node_seen_at")]).await?;
+    Ok(seen.is_empty())
 }
 
 pub(crate) async fn others(db: &mut Connection, own: NodeId) -> Result<Vec<Node>, Error> {

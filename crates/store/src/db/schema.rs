@@ -12,7 +12,7 @@ use crate::error::{Error, OpenError};
 
 /// Releases whose newest migration is at least this one work on the current schema. Raise it with
 /// any migration after which they would misread rows, or write rows that this release misreads.
-const OLDEST_COMPATIBLE: i64 = 6;
+const OLDEST_COMPATIBLE: i64 = 10;
 
 /// The setting that holds a schema version and the oldest version compatible with it.
 pub(crate) const COMPATIBILITY: &str = "schema_compatibility";

@@ -1,10 +1,11 @@
 use std::collections::HashMap;
 
 use pushbell_protocol::vapid::KeyHash;
-use pushbell_protocol::{ChannelId, DeviceId, Position, Subscription, autopush};
+use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position, Subscription, autopush};
 
 use super::ChannelKey;
 use super::columns::{channel_batch, channel_id, device_batch, device_id};
+use super::messages::{QuotaUse, quota_use};
 use crate::db::{Batch, Connection, Param, Row, corrupt};
 use crate::error::Error;
 
@@ -54,6 +55,12 @@ impl EndReason {
     }
 }
 
+macro_rules! channel_columns {
+    () => {
+        "generation, key_hash, waiting, highest_given, last_told, sealed_with, ended, ended_at, app"
+    };
+}
+
 fn from_row(row: &Row) -> Result<(ChannelKey, Channel), Error> {
     let key = row
         .get::<Option<&[u8]>>("key_hash")?
@@ -87,14 +94,69 @@ pub(crate) async fn find(
     db: &mut Connection,
     keys: &[ChannelKey],
 ) -> Result<Vec<(ChannelKey, Channel)>, Error> {
-    let sql = "SELECT batch.device, channel, generation, key_hash, waiting, highest_given, last_told,
-                      sealed_with, ended, ended_at, app
-               FROM batch CROSS JOIN channels WHERE channels.device = batch.device AND id = channel";
+    let sql = concat!(
+        "SELECT batch.device, channel, ",
+        channel_columns!(),
+        " FROM batch CROSS JOIN channels WHERE channels.device = batch.device AND id = channel"
+    );
     db.query_batch(sql, channel_batch(keys))
         .await?
         .iter()
         .map(from_row)
         .collect()
+}
+
+/// Reads the messages after each of `marks`, with their channels and those in `keys`. It is one statement,
+/// to save a round trip.
+pub(crate) async fn find_with_uncounted(
+    db: &mut Connection,
+    keys: impl IntoIterator<Item = &ChannelKey>,
+    marks: Vec<MessageRef>,
+) -> Result<(Vec<(ChannelKey, Channel)>, Vec<QuotaUse>), Error> {
+    macro_rules! select {
+        ($messages:literal) => {
+            concat!(
+                "SELECT device, id AS channel, ", channel_columns!(), ", NULL AS position, NULL AS size
+                 FROM batch CROSS JOIN channels WHERE device = owner AND id = wanted
+                 UNION ALL
+                 SELECT c.device, id, ", channel_columns!(), ", position, size FROM batch CROSS JOIN ",
+                $messages,
+                " m CROSS JOIN channels c
+                 WHERE m.device = owner AND position > mark AND logged = 0 AND c.device = owner AND id = m.channel"
+            )
+        };
+    }
+    let sql = db.either(
+        select!("messages"),
+        // The subquery keeps Postgres from starting at `messages` while that table is nearly empty.
+        select!(
+            "LATERAL (SELECT * FROM messages WHERE device = owner AND position > mark OFFSET 0)"
+        ),
+    );
+    let mut marks = foldhash::HashMap::from_iter(marks.iter().map(|it| (it.device, it.position)));
+    let mut wanted = Vec::new();
+    for key in keys {
+        wanted.push((key.device, marks.remove(&key.device), Some(&key.channel)));
+    }
+    wanted.extend(
+        marks
+            .into_iter()
+            .map(|(device, mark)| (device, Some(mark), None)),
+    );
+    // In the indexes' order, neighbours find their pages in the processor's cache.
+    wanted.sort_unstable_by_key(|&(device, ..)| device);
+    let batch = Batch::of(&wanted)
+        .uuid("owner", |&(device, ..)| device.into())
+        .int("mark", |&(_, mark, _)| Some(mark?.0))
+        .text("wanted", |&(.., channel)| Some(channel?.as_str()));
+    let (mut channels, mut uncounted) = (Vec::new(), Vec::new());
+    for row in db.query_batch(sql, batch).await? {
+        channels.push(from_row(&row)?);
+        if row.get::<Option<i64>>("position")?.is_some() {
+            uncounted.push(quota_use(&row)?);
+        }
+    }
+    Ok((channels, uncounted))
 }
 
 /// Every channel of these devices.
@@ -116,10 +178,11 @@ pub(crate) async fn first_of(
     device: DeviceId,
     limit: i64,
 ) -> Result<Vec<(ChannelKey, Channel)>, Error> {
-    let sql =
-        "SELECT device, id AS channel, generation, key_hash, waiting, highest_given, last_told,
-                      sealed_with, ended, ended_at, app
-               FROM channels WHERE device = $1 ORDER BY id LIMIT $2";
+    let sql = concat!(
+        "SELECT device, id AS channel, ",
+        channel_columns!(),
+        " FROM channels WHERE device = $1 ORDER BY id LIMIT $2"
+    );
     db.query(sql, &[Param::Uuid(device.into()), Param::Int(limit)])
         .await?
         .iter()
@@ -127,7 +190,7 @@ pub(crate) async fn first_of(
         .collect()
 }
 
-/// Counts the waiting messages of devices with IDs above `after` and up to `last`.
+/// Sums the counters of devices with IDs above `after` and up to `last`.
 pub(crate) async fn waiting_between(
     db: &mut Connection,
     after: DeviceId,

@@ -1,7 +1,11 @@
-use pushbell_protocol::webpush::Urgency;
-use pushbell_protocol::{DeviceId, Dialect, Position};
+use std::collections::HashMap;
 
+use pushbell_protocol::webpush::Urgency;
+use pushbell_protocol::{DeviceId, Dialect, MessageRef, Position};
+
+use super::channels;
 use super::columns::{device_batch, device_id, urgency};
+use super::messages::QuotaUse;
 use crate::db::{Batch, Connection, Param, Row, corrupt};
 use crate::error::Error;
 
@@ -14,7 +18,8 @@ pub(crate) type DeviceKey = (DeviceId, Dialect);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Device {
     pub(crate) dialect: Dialect,
-    /// The last position assigned in its mailbox.
+    /// The last position assigned in its mailbox. The stored row may lag by a few uncounted messages, in
+    /// this and in `waiting_bytes`.
     pub(crate) position: Position,
     pub(crate) channels: i64,
     pub(crate) waiting_bytes: i64,
@@ -60,6 +65,12 @@ impl Device {
             connection: now,
             min_urgency: Urgency::VeryLow,
         }
+    }
+
+    /// Adds a message that the stored row leaves out.
+    pub(crate) fn count(&mut self, message: &QuotaUse) {
+        self.position = self.position.max(message.position);
+        self.waiting_bytes += message.size;
     }
 
     /// Whether the row has lost the route to the open connection with this number: it has a lower number,
@@ -132,6 +143,25 @@ pub(crate) async fn find(
         .iter()
         .map(from_row)
         .collect()
+}
+
+/// Adds their uncounted messages to rows that were read outside a batch, and returns those messages.
+pub(crate) async fn add_uncounted(
+    db: &mut Connection,
+    rows: &mut [(DeviceId, Device)],
+) -> Result<Vec<QuotaUse>, Error> {
+    let marks = Vec::from_iter(rows.iter().map(|&(device, row)| MessageRef {
+        device,
+        position: row.position,
+    }));
+    let (_, uncounted) = channels::find_with_uncounted(db, [], marks).await?;
+    let mut rows = HashMap::<_, _>::from_iter(rows.iter_mut().map(|(id, row)| (*id, row)));
+    for message in &uncounted {
+        if let Some(row) = rows.get_mut(&message.key.device) {
+            row.count(message);
+        }
+    }
+    Ok(uncounted)
 }
 
 /// The next `limit` devices in ID order.

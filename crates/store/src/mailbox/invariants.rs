@@ -30,7 +30,8 @@ pub(crate) const INVARIANTS: &[Invariant] = &[
     Invariant {
         problem: "devices with a wrong count of waiting bytes",
         sql: "SELECT id FROM devices d WHERE id > $1 AND id <= $2
-              AND waiting_bytes <> (SELECT coalesce(sum(size), 0) FROM messages WHERE device = d.id AND logged = 0)",
+              AND waiting_bytes <> (SELECT coalesce(sum(size), 0) FROM messages m
+                                    WHERE device = d.id AND m.position <= d.position AND logged = 0)",
     },
     Invariant {
         problem: "channels with a wrong count of waiting messages",
@@ -39,13 +40,16 @@ pub(crate) const INVARIANTS: &[Invariant] = &[
                   SELECT device, id AS channel, waiting AS change, 1 AS is_channel FROM channels
                   WHERE device > $1 AND device <= $2
                   UNION ALL
-                  SELECT device, channel, -1, 0 FROM messages WHERE device > $1 AND device <= $2 AND logged = 0
+                  SELECT device, channel, -1, 0 FROM messages m WHERE device > $1 AND device <= $2 AND logged = 0
+                  AND position <= coalesce((SELECT d.position FROM devices d WHERE d.id = m.device), position)
               ) AS changes GROUP BY device, channel HAVING sum(change) <> 0 AND max(is_channel) = 1",
     },
     Invariant {
-        problem: "devices with a message beyond their last position",
+        problem: "devices with too many messages beyond their last position",
+        // 4 is `MAX_UNCOUNTED`.
         sql: "SELECT id FROM devices d WHERE id > $1 AND id <= $2
-              AND EXISTS (SELECT 1 FROM messages m WHERE m.device = d.id AND m.position > d.position)",
+              AND (SELECT count(*) FROM messages m WHERE m.device = d.id AND m.position > d.position
+                   AND logged = 0) > 4",
     },
     Invariant {
         problem: "channels with no device",

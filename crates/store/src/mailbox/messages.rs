@@ -11,6 +11,9 @@ use crate::db::Param::{Int, Text, Uuid};
 use crate::db::{Batch, Connection, Row};
 use crate::error::Error;
 
+/// The most messages that a device's stored counters may leave out. Each batch for the device reads them.
+pub(crate) const MAX_UNCOUNTED: usize = 4;
+
 /// A message that is about to be inserted.
 pub(crate) struct NewMessage {
     pub(crate) device: DeviceId,
@@ -23,6 +26,14 @@ impl NewMessage {
         MessageRef {
             device: self.device,
             position: self.message.position,
+        }
+    }
+
+    pub(crate) fn quota_use(&self) -> QuotaUse {
+        QuotaUse {
+            key: ChannelKey::new(self.device, &self.message.channel),
+            position: self.message.position,
+            size: self.size,
         }
     }
 }

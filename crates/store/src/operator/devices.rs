@@ -59,7 +59,9 @@ macro_rules! in_order {
     ($select:literal) => {
         concat!(
             $select,
-            " ORDER BY CASE $1 WHEN 'seen' THEN -seen_at WHEN 'away' THEN seen_at ELSE -waiting_bytes END, d.id
+            " ORDER BY CASE $1 WHEN 'seen' THEN -seen_at WHEN 'away' THEN seen_at
+              ELSE -waiting_bytes - (SELECT coalesce(sum(size), 0) FROM messages m
+                                     WHERE m.device = d.id AND m.position > d.position) END, d.id
               LIMIT $2 OFFSET $3"
         )
     };
@@ -131,9 +133,13 @@ impl Store {
     async fn inspect_devices(&self, ids: Vec<DeviceId>) -> Result<Vec<DeviceReport>, Error> {
         let store = self.clone();
         let read = async move |db: &mut _| {
-            let rows = HashMap::<_, _>::from_iter(devices::find(db, &ids).await?);
+            let mut rows = devices::find(db, &ids).await?;
+            let mut waiting = waiting_counts(db, &ids).await?;
+            for message in devices::add_uncounted(db, &mut rows).await? {
+                *waiting.entry(message.key.device).or_default() += 1;
+            }
+            let rows = HashMap::<_, _>::from_iter(rows);
             let mut tokens = HashMap::<_, _>::from_iter(token_names(db, &ids).await?);
-            let waiting = waiting_counts(db, &ids).await?;
             let report = |&id: &DeviceId| {
                 let device = rows.get(&id)?;
                 Some(DeviceReport {

@@ -3,6 +3,7 @@
 use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{DeviceId, MessageRef, Subscription};
 
+use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::channels::{self, Channel, EndReason};
 use crate::mailbox::{ChannelKey, devices, messages};
@@ -54,9 +55,11 @@ impl Store {
         let (mut census, mut after) = (Census::default(), DeviceId::FIRST);
         loop {
             let count = async move |db: &mut _| {
-                let slice = devices::scan(db, after, CENSUS_SLICE).await?;
+                let mut slice = devices::scan(db, after, CENSUS_SLICE).await?;
                 let last = slice.last().map_or(after, |&(last, _)| last);
-                Ok((channels::waiting_between(db, after, last).await?, slice))
+                let counted = channels::waiting_between(db, after, last).await?;
+                let uncounted = devices::add_uncounted(db, &mut slice).await?;
+                Ok((counted + uncounted.len() as i64, slice))
             };
             let (waiting, slice) = self.database().with_connection(count).await?;
             if slice.is_empty() {
@@ -78,7 +81,10 @@ impl Store {
         device: DeviceId,
         limit: u16,
     ) -> Result<Vec<ChannelReport>, Error> {
-        let first = async move |db: &mut _| channels::first_of(db, device, limit.into()).await;
+        let first = async move |db: &mut _| {
+            let found = channels::first_of(db, device, limit.into()).await?;
+            with_uncounted(db, device, found).await
+        };
         let found = self.database().with_connection(first).await?;
         Ok(found.into_iter().filter_map(ChannelReport::of).collect())
     }
@@ -100,7 +106,11 @@ impl Store {
         endpoint: &Subscription,
     ) -> Result<Option<ChannelReport>, Error> {
         let key = ChannelKey::of(endpoint);
-        let find = async move |db: &mut _| channels::find(db, &[key]).await;
+        let find = async move |db: &mut _| {
+            let device = key.device;
+            let found = channels::find(db, &[key]).await?;
+            with_uncounted(db, device, found).await
+        };
         let found = self.database().with_connection(find).await?.pop();
         Ok(found
             .filter(|(_, channel)| channel.matches(endpoint))
@@ -115,4 +125,17 @@ impl Store {
                 ))
             }))
     }
+}
+
+async fn with_uncounted(
+    db: &mut Connection,
+    device: DeviceId,
+    mut channels: Vec<(ChannelKey, Channel)>,
+) -> Result<Vec<(ChannelKey, Channel)>, Error> {
+    let mut row = devices::find(db, &[device]).await?;
+    let uncounted = devices::add_uncounted(db, &mut row).await?;
+    for (key, channel) in &mut channels {
+        channel.waiting += uncounted.iter().filter(|it| it.key == *key).count() as i64;
+    }
+    Ok(channels)
 }

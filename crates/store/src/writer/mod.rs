@@ -14,7 +14,7 @@ mod task;
 mod transaction;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -72,6 +72,8 @@ pub(super) struct WriterContext {
     blocked: BlockedDevices,
     /// Jobs that have left the queue and are not committed yet.
     pending_jobs: AtomicUsize,
+    /// Whether every server that uses the database can read uncounted messages.
+    may_leave_uncounted: AtomicBool,
 }
 
 impl WriterContext {
@@ -98,6 +100,7 @@ impl Writer {
     ) -> Result<Self, Error> {
         let (queue, jobs) = mpsc::channel(QUEUE_CAPACITY);
         let context = Arc::new(WriterContext {
+            may_leave_uncounted: AtomicBool::new(false),
             database,
             clock,
             connected,
@@ -155,6 +158,13 @@ impl Writer {
     /// a write to many, which would otherwise wait as a whole.
     pub(crate) fn is_blocked(&self, device: DeviceId) -> bool {
         self.context.blocked.contains_any(&[device])
+    }
+
+    /// Returns whether they were allowed before.
+    pub(crate) fn allow_uncounted(&self, is_allowed: bool) -> bool {
+        self.context
+            .may_leave_uncounted
+            .swap(is_allowed, Ordering::Relaxed)
     }
 
     pub(crate) fn activity(&self) -> Activity {

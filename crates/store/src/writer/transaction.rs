@@ -1,5 +1,7 @@
 //! Takes one batch through its phases.
 
+use std::sync::atomic::Ordering;
+
 use foldhash::{HashMap, HashMapExt};
 use pushbell_protocol::DeviceId;
 
@@ -47,7 +49,8 @@ pub(super) async fn run(
     if db.is_shared() {
         context.space.lock().add_growth(&space_before, &state.space);
     }
-    state.save_rows(db).await
+    let may_leave_uncounted = context.may_leave_uncounted.load(Ordering::Relaxed);
+    state.save_rows(db, may_leave_uncounted).await
 }
 
 /// Moves jobs of one type together, as far as that keeps each device's jobs in order. Returns all

@@ -101,7 +101,9 @@ async fn dead_tokens(store: &Store, app: &Arc<App>, count: usize) -> Vec<DeviceT
 async fn messages_and_devices(fixture: &Fixture) -> (i64, i64) {
     (
         fixture.count("messages").await,
-        fixture.count("devices WHERE waiting_bytes > 0").await,
+        fixture
+            .count("devices d WHERE EXISTS (SELECT 1 FROM messages WHERE device = d.id)")
+            .await,
     )
 }
 

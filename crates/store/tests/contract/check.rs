@@ -20,6 +20,9 @@ async fn each_broken_rule_is_named(backend: Backend) {
         .push(message(&to, "waiting").with_receipt())
         .await
         .unwrap();
+    for _ in 0..4 {
+        fixture.push(message(&to, "more")).await.unwrap();
+    }
     let phone = fixture
         .store
         .add_bridged(Route::new(Fcm, "app", "token"))
@@ -52,12 +55,12 @@ async fn each_broken_rule_is_named(backend: Backend) {
             "devices with a wrong count of waiting bytes: 2",
         ),
         (
-            "UPDATE channels SET waiting = 0",
+            "UPDATE channels SET waiting = 9",
             "channels with a wrong count of waiting messages: 2",
         ),
         (
             "UPDATE devices SET position = 1",
-            "devices with a message beyond their last position: 2",
+            "devices with too many messages beyond their last position: 1",
         ),
         (
             "UPDATE devices SET asleep = 1",
@@ -79,7 +82,7 @@ async fn each_broken_rule_is_named(backend: Backend) {
             "UPDATE channels SET device = NOBODY WHERE id = 'news'",
             "channels with no device: 1 (such as ffffffff…)",
         ),
-        ("DELETE FROM channels", "messages with no channel: 2"),
+        ("DELETE FROM channels", "messages with no channel: 6"),
         (
             "UPDATE bridges SET device = NOBODY",
             "bridge tokens with no device: 1",

@@ -58,7 +58,11 @@ async fn a_fan_out_reaches_each_member_once_and_lets_other_writes_through(backen
     assert_eq!(
         (
             tally.unwrap().notified,
-            fixture.count("channels WHERE waiting = 1").await
+            fixture
+                .count(
+                    "(SELECT 1 FROM messages GROUP BY device, channel HAVING count(*) = 1) AS once"
+                )
+                .await
         ),
         (600, 601)
     );

@@ -14,6 +14,7 @@ mod messages;
 mod routes;
 mod space;
 mod stalls;
+mod uncounted;
 mod upgrades;
 mod versions;
 mod wakeups;

@@ -77,8 +77,8 @@ async fn a_lock_delays_only_its_device(lock: &str) {
     };
     let (mailbox, locked) = fixture.device(WebPush, "locked").await;
     let (_, other) = fixture.device(WebPush, "other").await;
-    // Two, since one ack and one push would leave the channel's row unchanged.
-    let acked = join_all((0..2).map(|_| fixture.push(message(&locked, "acked")))).await;
+    // So many that the channel's row counts them, and their ack has to change it.
+    let acked = join_all((0..6).map(|_| fixture.push(message(&locked, "acked")))).await;
     let acked = Vec::from_iter(acked.iter().map(|push| push.unwrap().message.position));
     let holder = hold_locks(&fixture, lock).await;
 

@@ -71,8 +71,8 @@ impl Feature for Bridges {
             },
             Invariant {
                 problem: "bridged devices with messages that are never due",
-                sql: "SELECT id FROM bridges CROSS JOIN devices WHERE device > $1 AND device <= $2
-                      AND id = device AND waiting_bytes > 0 AND due_at IS NULL",
+                sql: "SELECT device AS id FROM bridges b WHERE device > $1 AND device <= $2
+                      AND due_at IS NULL AND EXISTS (SELECT 1 FROM messages m WHERE m.device = b.device)",
             },
         ]
     }

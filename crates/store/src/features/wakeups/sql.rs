@@ -48,12 +48,13 @@ pub(super) async fn scan(
     after: DeviceId,
     limit: i64,
 ) -> Result<Vec<Sleeper>, Error> {
-    let sql = "SELECT device, waiting_bytes, seen_at FROM sleepers CROSS JOIN devices
+    let sql = "SELECT device, seen_at, (SELECT min(m.position) FROM messages m WHERE m.device = id) AS oldest
+               FROM sleepers CROSS JOIN devices
                WHERE id = device AND device > $1 ORDER BY device LIMIT $2";
     let sleeper = |row: &Row| {
         Ok(Sleeper {
             device: device_id(row)?,
-            has_messages: row.get::<i64>("waiting_bytes")? > 0,
+            has_messages: row.get::<Option<i64>>("oldest")?.is_some(),
             seen_at: row.get("seen_at")?,
         })
     };

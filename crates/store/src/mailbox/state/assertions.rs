@@ -7,10 +7,10 @@ use pushbell_protocol::Position;
 
 use super::BatchState;
 use super::changes::Arrival;
-use crate::mailbox::columns::ChannelKey;
 
 impl BatchState {
-    /// Each counter has changed by as much as the rows that the database deleted and inserted.
+    /// Each counter has changed by as much as the rows that the database deleted and inserted, and
+    /// those that were uncounted.
     pub(super) fn assert_quotas_match_rows(&self) {
         let (mut bytes, mut counts) = (HashMap::<_, i64>::new(), HashMap::<_, i64>::new());
         for message in &self.deleted {
@@ -22,13 +22,11 @@ impl BatchState {
                 *counts.entry(message.key.clone()).or_default() -= 1;
             }
         }
-        for Arrival { new, .. } in &self.changes.arrivals {
-            if !self.replaced.contains(&new.reference()) {
-                *bytes.entry(new.device).or_default() += new.size;
-                *counts
-                    .entry(ChannelKey::new(new.device, &new.message.channel))
-                    .or_default() += 1;
-            }
+        let arrivals = self.changes.arrivals.iter().map(|it| it.new.quota_use());
+        let kept = arrivals.filter(|new| !self.replaced.contains(&new.reference()));
+        for message in kept.chain(self.uncounted.iter().cloned()) {
+            *bytes.entry(message.key.device).or_default() += message.size;
+            *counts.entry(message.key).or_default() += 1;
         }
         for (id, device) in self.devices.iter() {
             let before = self

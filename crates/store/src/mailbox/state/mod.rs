@@ -11,6 +11,7 @@ mod quota;
 mod routes;
 mod space;
 mod storage;
+mod uncounted;
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
@@ -61,6 +62,8 @@ pub(crate) struct BatchState {
     taken_ids: HashSet<ChannelId>,
     /// Messages that newer ones have replaced. Some may be new in this batch too.
     replaced: HashSet<MessageRef>,
+    /// The stored messages that the stored counters leave out.
+    uncounted: Vec<QuotaUse>,
     /// The messages that the database has deleted, for the assertions.
     deleted: Vec<QuotaUse>,
 
@@ -95,6 +98,7 @@ impl BatchState {
             oldest: HashMap::new(),
             taken_ids: HashSet::new(),
             replaced: HashSet::new(),
+            uncounted: Vec::new(),
             deleted: Vec::new(),
         }
     }

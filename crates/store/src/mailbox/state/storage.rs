@@ -64,19 +64,30 @@ impl BatchState {
     /// Reads the rows that have been asked for.
     pub(crate) async fn load(&mut self, db: &mut Connection) -> Result<(), Error> {
         let mut wanted = mem::take(&mut self.wanted);
-        for message in &wanted.freed {
+        let (gone_uncounted, freed): (Vec<_>, Vec<_>) = wanted
+            .freed
+            .into_iter()
+            .partition(|message| self.is_uncounted(message));
+        for message in &freed {
             wanted.channels.entry(message.key.clone()).or_default();
         }
-        let keys = Vec::from_iter(wanted.channels.keys().cloned());
-        self.channels = TrackedRows::new(channels::find(db, &keys).await?);
+        let (channels, uncounted) =
+            channels::find_with_uncounted(db, wanted.channels.keys(), self.counted_up_to()).await?;
+        self.channels = TrackedRows::new(channels);
+        self.add_uncounted(uncounted);
         self.slots
             .extend(messages::in_slots(db, &wanted.slots).await?);
         self.taken_ids
             .extend(channels::taken(db, &wanted.channel_ids).await?);
-        for message in &wanted.freed {
+        for message in &freed {
             self.free_quota(message);
         }
-        self.deleted = wanted.freed;
+        for message in gone_uncounted {
+            self.space.add(-message.size);
+            // Its row was the only record of that position.
+            self.raise_position(message.key.device, message.position);
+        }
+        self.deleted = freed;
         for key in wanted.evicting {
             let arriving = wanted.channels[&key];
             if self.may_overflow(&key, arriving) {
@@ -111,10 +122,17 @@ impl BatchState {
     }
 
     /// Writes the channels and devices that have changed.
-    pub(crate) async fn save_rows(self, db: &mut Connection) -> Result<Changes, Error> {
+    pub(crate) async fn save_rows(
+        mut self,
+        db: &mut Connection,
+        may_leave_uncounted: bool,
+    ) -> Result<Changes, Error> {
         if cfg!(debug_assertions) {
             self.assert_quotas_match_rows();
             self.assert_positions_rise();
+        }
+        if may_leave_uncounted {
+            self.leave_uncounted();
         }
         channels::save(db, &self.channels.into_changed()).await?;
         devices::save(db, &self.devices.into_changed()).await?;
