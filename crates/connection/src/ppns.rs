@@ -1,6 +1,7 @@
 //! Parse's PPNS: a handshake, then pushes one way and pings the other.
 
 use std::convert::Infallible;
+use std::future::pending;
 use std::io;
 use std::time::Duration;
 
@@ -98,11 +99,14 @@ async fn accept_handshake(
         return Err(CloseReason::UnexpectedLine);
     };
     let app = store.app_where(|app| app.id() == handshake.app_id).await?;
-    lines.check_still_open().await?;
-    match store
-        .open_feed(app.ok_or(CloseReason::UnknownApp)?, &handshake)
-        .await
-    {
+    // A handshake that its device has given up on must not evict the device's newer connection.
+    let gone = || CloseReason::Disconnected(io::ErrorKind::UnexpectedEof.into());
+    if timeout(READ_GRACE, lines.closed()).await.is_ok() {
+        return Err(gone());
+    }
+    let app = app.ok_or(CloseReason::UnknownApp)?;
+    let opening = store.open_feed_unless_gone(app, &handshake, lines.closed());
+    match opening.await.ok_or_else(gone)? {
         Err(pushbell_store::Error::Refused(CreationRefusal::NoToken)) => {
             Err(CloseReason::Unregistered)
         }
@@ -203,18 +207,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> LineStream<S> {
         }
     }
 
-    /// Fails if the stream ends within a moment. A handshake that its device has given up on must not
-    /// evict the device's newer connection.
-    async fn check_still_open(&mut self) -> Result<(), CloseReason> {
-        let read_on = async {
-            while self.buffer.len() < MAX_LOOKAHEAD {
-                if self.stream.read_buf(&mut self.buffer).await? == 0 {
-                    return Err(io::Error::from(io::ErrorKind::UnexpectedEof));
-                }
+    /// Returns once the stream has ended, unless much input comes first.
+    async fn closed(&mut self) {
+        while self.buffer.len() < MAX_LOOKAHEAD {
+            if let Ok(0) | Err(_) = self.stream.read_buf(&mut self.buffer).await {
+                return;
             }
-            Ok(())
-        };
-        Ok(timeout(READ_GRACE, read_on).await.unwrap_or(Ok(()))?)
+        }
+        pending().await
     }
 
     /// Flushing makes each line a TLS record of its own. The Unix SDK handles one line per read.

@@ -1,7 +1,7 @@
 use std::ops::RangeInclusive;
 
 use pushbell_protocol::webpush::Payload;
-use pushbell_protocol::{ChannelId, DeviceId, MessageRef, Position, ShortId};
+use pushbell_protocol::{DeviceId, MessageRef, Position, ShortId};
 
 use super::columns::{
     channel_batch, channel_id, device_batch, device_id, reference, reference_batch, urgency,
@@ -87,7 +87,7 @@ pub(crate) fn deleted(rows: &[Row]) -> Result<Deleted, Error> {
     })
 }
 
-fn message(row: &Row) -> Result<Message, Error> {
+pub(super) fn message(row: &Row) -> Result<Message, Error> {
     let payload = row.get::<Option<Vec<u8>>>("data")?.map(|data| {
         let mut payload = Payload::default();
         payload.data = data.into();
@@ -141,37 +141,6 @@ pub(crate) async fn insert(db: &mut Connection, messages: &[&NewMessage]) -> Res
                                      expires_at, size, encoding, encryption, crypto_key, data, push_id, receipt, imported_id)
                SELECT * FROM batch";
     db.query_batch(sql, batch).await.map(drop)
-}
-
-/// A device's unexpired messages after a position, in order. Messages with TTL 0 are included only
-/// if they were stored after `connected_at`. The last condition is for overdue ones: see
-/// `Message::is_overdue`.
-pub(crate) async fn read_after(
-    db: &mut Connection,
-    after: MessageRef,
-    channel: Option<&ChannelId>,
-    connected_at: Position,
-    now: i64,
-    limit: i64,
-) -> Result<Vec<Message>, Error> {
-    let sql = "SELECT position, channel, slot, version, expires_at, encoding, encryption, crypto_key, data, push_id,
-                      receipt, urgency, imported_id, transient
-               FROM messages
-               WHERE device = $1 AND position > $2 AND ($6 = '' OR channel = $6)
-                 AND (((transient = 0 OR position > $3) AND (expires_at IS NULL OR expires_at > $4))
-                      OR (transient = 1 AND push_id IS NOT NULL AND expires_at <= position
-                          AND (position > $3 OR expires_at > $4)))
-               ORDER BY position LIMIT $5";
-    let device = Uuid(after.device.into());
-    let params = [
-        device,
-        Int(after.position.0),
-        Int(connected_at.0),
-        Int(now),
-        Int(limit),
-        Text(channel.map_or("", ChannelId::as_str)),
-    ];
-    db.query(sql, &params).await?.iter().map(message).collect()
 }
 
 /// The listed messages that still exist, expired or not.

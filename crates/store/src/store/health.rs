@@ -14,7 +14,7 @@ use crate::error::Error;
 use crate::mailbox::channels::{self, Channel};
 use crate::mailbox::devices::{self, Device};
 use crate::mailbox::messages::{self, NewMessage};
-use crate::mailbox::{ChannelKey, Message};
+use crate::mailbox::{ChannelKey, MailboxRead, Message};
 use crate::writer::{Activity, PlainWrite};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -89,7 +89,9 @@ impl Store {
     async fn probe(&self, write: Option<Probe>) -> Result<(), Error> {
         let read = async |db: &mut _| {
             let (device, position) = (DeviceId::random(), Position::default());
-            messages::read_after(db, MessageRef { device, position }, None, position, 0, 1).await
+            MailboxRead::new(MessageRef { device, position }, position, 0, 1)
+                .run(db)
+                .await
         };
         self.database().with_connection(read).await?;
         let Some(write) = write else { return Ok(()) };

@@ -36,6 +36,12 @@ pub struct Backlog {
     pub end: Position,
 }
 
+/// `None` if the client has `gone` within that time.
+async fn stays_for(millis: u64, gone: impl Future<Output = ()>) -> Option<()> {
+    let waited = timeout(Duration::from_millis(millis), gone).await;
+    waited.is_err().then_some(())
+}
+
 impl Store {
     /// Opens the mailbox of a new device. Nothing is stored until it registers a channel.
     pub fn new_device(&self, dialect: Dialect) -> Mailbox {
@@ -59,7 +65,7 @@ impl Store {
     }
 
     /// Like [`Store::resume`], but waits briefly before it evicts another connection. `gone` completes when
-    /// the hello's client disconnects. If that happens during the wait, this returns `None`, since the
+    /// the hello's client disconnects. If that happens while the hello waits, this returns `None`, since the
     /// device has probably abandoned this connection and is using the other.
     pub async fn resume_unless_gone(
         &self,
@@ -88,13 +94,8 @@ impl Store {
             .filter(|list| list.len() <= longest_list)
             .map(Arc::from);
         let mut gone = pin!(gone);
-        let mut stays_for = async |millis| {
-            timeout(Duration::from_millis(millis), &mut gone)
-                .await
-                .err()
-        };
         if self.connected().is_connected((device, dialect)) {
-            stays_for(EVICTION_DELAY).await?;
+            stays_for(EVICTION_DELAY, &mut gone).await?;
         }
         let mut mailbox = self.take_over(device, dialect).await;
         let mut pauses = [EVICTION_DELAY].into_iter().chain(HANDOVER_PAUSES);
@@ -107,8 +108,14 @@ impl Store {
                 if_unknown,
                 if_held,
             };
-            match self.writer().write(hello).await {
-                Ok(HelloOutcome::HeldElsewhere) => stays_for(pauses.next().unwrap_or(0)).await?,
+            let outcome = match self.writer().hello_turn(&mut gone).await? {
+                Ok(_turn) => self.writer().write_hello(hello).await,
+                Err(error) => Err(error),
+            };
+            match outcome {
+                Ok(HelloOutcome::HeldElsewhere) => {
+                    stays_for(pauses.next().unwrap_or(0), &mut gone).await?
+                }
                 Ok(HelloOutcome::Unknown) => return Some(Ok(None)),
                 Ok(HelloOutcome::Open(backlog, min_urgency)) => {
                     (mailbox.backlog, mailbox.min_urgency) = (backlog, min_urgency);

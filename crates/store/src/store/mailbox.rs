@@ -11,7 +11,7 @@ use super::{Backlog, Delete, Store};
 use crate::cluster::ClearRoutes;
 use crate::error::Error;
 use crate::live::{Inbox, Notice};
-use crate::mailbox::{ChannelKey, Message, RegisterRefusal, Registration, messages};
+use crate::mailbox::{ChannelKey, MailboxRead, Message, RegisterRefusal, Registration, messages};
 use crate::writer::Ack;
 
 /// A connection's handle to its device's messages. Each node keeps only a device's newest handle.
@@ -83,14 +83,15 @@ impl Mailbox {
         after: Position,
         limit: usize,
     ) -> Result<Vec<Message>, Error> {
-        let (after, connected_at) = (self.reference(after), self.backlog.end);
-        let limit = limit.try_into().unwrap_or(i64::MAX);
-        let (database, now) = (self.store.database(), self.store.clock().now());
-        database
-            .with_connection(async move |db| {
-                messages::read_after(db, after, channel.as_ref(), connected_at, now, limit).await
-            })
-            .await
+        let read = MailboxRead {
+            after: self.reference(after),
+            channel,
+            connected_at: self.backlog.end,
+            now: self.store.clock().now(),
+            limit: limit.try_into().unwrap_or(i64::MAX),
+        };
+        let reader = &self.store.handle.shared.reader;
+        reader.read(self.store.database(), read).await
     }
 
     /// Rereads the listed messages that are still waiting.

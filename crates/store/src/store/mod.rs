@@ -7,6 +7,7 @@ mod hello;
 mod mailbox;
 mod pushes;
 mod rates;
+mod reader;
 mod shutdown;
 pub(crate) mod space;
 pub(crate) mod timekeeping;
@@ -25,6 +26,7 @@ pub use self::hello::Backlog;
 pub(crate) use self::hello::IfUnknownChannel;
 pub use self::mailbox::Mailbox;
 use self::rates::ChannelRateLimiter;
+use self::reader::Reader;
 pub(crate) use self::writes::{Delete, EndChannels};
 use crate::clock::{self, Clock};
 use crate::cluster::{HintSender, Membership};
@@ -60,6 +62,7 @@ struct Shared {
     clock: Arc<Clock>,
     connected: Arc<ConnectedDevices>,
     writer: Writer,
+    reader: Reader,
     features: Arc<Features>,
     membership: Option<Arc<Membership>>,
     node_name: Arc<Mutex<String>>,
@@ -112,6 +115,7 @@ impl Store {
             clock,
             connected,
             writer,
+            reader: Reader::new(),
             features,
             membership,
             node_name,

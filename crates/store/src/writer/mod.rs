@@ -22,8 +22,8 @@ use parking_lot::Mutex;
 use pushbell_protocol::DeviceId;
 use tokio::runtime;
 use tokio::sync::mpsc::error::SendTimeoutError;
-use tokio::sync::{Notify, mpsc, oneshot};
-use tokio::time::timeout;
+use tokio::sync::{Notify, Semaphore, SemaphorePermit, mpsc, oneshot};
+use tokio::time::{sleep, timeout};
 
 pub(crate) use self::acks::Ack;
 use self::activity::Observer;
@@ -45,6 +45,10 @@ const QUEUE_CAPACITY: usize = 8_192;
 /// Together these two keep any caller's wait under five seconds.
 const QUEUE_TIMEOUT: Duration = Duration::from_millis(500);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(4);
+/// The most hellos in the queue. More would delay senders, as would the acks that follow them.
+const QUEUED_HELLOS: usize = 256;
+const HELLO_TURN_TIMEOUT: Duration = Duration::from_secs(30);
+const HELLO_QUEUE_TIMEOUT: Duration = Duration::from_secs(4);
 const ACK_QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The queue of the task that makes every change.
@@ -67,6 +71,7 @@ pub(super) struct WriterContext {
     last_failure: Mutex<Option<(Instant, Error)>>,
     observers: Mutex<Vec<Observer>>,
     restarts: Restarts,
+    hellos: Semaphore,
     stop: Notify,
     stopped: Notify,
     blocked: BlockedDevices,
@@ -111,6 +116,7 @@ impl Writer {
             last_failure: Mutex::default(),
             observers: Mutex::default(),
             restarts,
+            hellos: Semaphore::new(QUEUED_HELLOS),
             stop: Notify::new(),
             stopped: Notify::new(),
             blocked: BlockedDevices::default(),
@@ -131,13 +137,35 @@ impl Writer {
         let (caller, answer) = oneshot::channel();
         self.submit(Job::awaited(write, caller), QUEUE_TIMEOUT)
             .await?;
-        timeout(ANSWER_TIMEOUT, answer).await?.unwrap_or_else(|_| {
-            debug_assert!(
-                self.queue.is_closed(),
-                "a job was dropped without an answer"
-            );
-            Err(Error::Closed)
-        })
+        self.answer(answer).await
+    }
+
+    /// Waits up to 30 s for a hello's turn, which the caller holds during [`Writer::write_hello`]. After a
+    /// restart every device says hello at once, and one that is refused stays away for longer.
+    ///
+    /// Returns `None` if `gone` completes during the wait, since the device may have connected elsewhere.
+    pub(crate) async fn hello_turn(
+        &self,
+        gone: impl Future<Output = ()>,
+    ) -> Option<Result<SemaphorePermit<'_>, Error>> {
+        let hellos = &self.context.hellos;
+        if let Ok(turn) = hellos.try_acquire() {
+            return Some(Ok(turn));
+        }
+        tokio::select! {
+            biased;
+            () = gone => None,
+            Ok(turn) = hellos.acquire() => Some(Ok(turn)),
+            () = sleep(HELLO_TURN_TIMEOUT) => Some(Err(Error::Overloaded)),
+        }
+    }
+
+    /// Like [`Writer::write`], but waits longer for room in the queue, which acks may have filled.
+    pub(crate) async fn write_hello<W: Write>(&self, write: W) -> Result<W::Output, Error> {
+        let (caller, answer) = oneshot::channel();
+        self.submit(Job::awaited(write, caller), HELLO_QUEUE_TIMEOUT)
+            .await?;
+        self.answer(answer).await
     }
 
     /// Queues a write, which the writer retries until it commits. Waits up to 30 s for space in the
@@ -212,6 +240,16 @@ impl Writer {
             self.context.stopped.notified().await;
         }
         self.context.pending_jobs.load(Ordering::Relaxed) == 0
+    }
+
+    async fn answer<T>(&self, answer: oneshot::Receiver<Result<T, Error>>) -> Result<T, Error> {
+        timeout(ANSWER_TIMEOUT, answer).await?.unwrap_or_else(|_| {
+            debug_assert!(
+                self.queue.is_closed(),
+                "a job was dropped without an answer"
+            );
+            Err(Error::Closed)
+        })
     }
 
     async fn submit(&self, job: Job, longest_wait: Duration) -> Result<(), Error> {

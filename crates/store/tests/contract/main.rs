@@ -11,6 +11,7 @@ mod groups;
 mod keys;
 mod leases;
 mod messages;
+mod reconnects;
 mod routes;
 mod space;
 mod stalls;

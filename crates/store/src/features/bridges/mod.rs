@@ -20,7 +20,7 @@ use crate::db::Connection;
 use crate::error::Error;
 use crate::mailbox::invariants::{Invariant, without_device};
 use crate::mailbox::{
-    BatchState, Changes, ChannelKey, Message, RegisterRefusal, Registration, channels, messages,
+    BatchState, Changes, ChannelKey, MailboxRead, Message, RegisterRefusal, Registration, channels,
 };
 use crate::store::{Delete, Store};
 use crate::writer::{Ack, Feature};
@@ -158,7 +158,9 @@ impl BridgeLease {
         );
         let skew = clock::system_now() - now;
         let read = async move |db: &mut _| {
-            messages::read_after(db, start, None, start.position, now, MESSAGES_PER_LEASE).await
+            MailboxRead::new(start, start.position, now, MESSAGES_PER_LEASE)
+                .run(db)
+                .await
         };
         let mut messages = self.store.database().with_connection(read).await?;
         for message in &mut messages {

@@ -17,7 +17,7 @@ use self::writes::{MarkPolled, RaisePositionToNow};
 use crate::clock;
 use crate::error::Error;
 use crate::mailbox::channels::{self, EndReason};
-use crate::mailbox::{ChannelKey, Message, RegisterRefusal, Registration, messages};
+use crate::mailbox::{ChannelKey, MailboxRead, Message, RegisterRefusal, Registration};
 use crate::store::{Delete, EndChannels, Store};
 
 /// A REST device, for the length of one request.
@@ -148,7 +148,9 @@ impl Poller {
                 device,
                 position: Position(from.0 - 1),
             };
-            let changed = messages::read_after(db, after, None, as_of, as_of.0, i64::MAX).await?;
+            let changed = MailboxRead::new(after, as_of, as_of.0, i64::MAX)
+                .run(db)
+                .await?;
             Ok((changed, sql::ended(db, device).await?))
         };
         let (changed, ended) = self.store.database().with_connection(read).await?;

@@ -4,6 +4,7 @@
 //! to the replay log, where it stays until a handshake's `last` covers it or newer pushes evict it.
 
 use std::collections::VecDeque;
+use std::future::pending;
 use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
@@ -48,6 +49,28 @@ impl Store {
     /// Connects an installation, creating it if need be, and deletes what its `last` covers.
     /// `None` means that it cannot be created.
     pub async fn open_feed(
+        &self,
+        app: Arc<App>,
+        handshake: &Handshake,
+    ) -> Result<Option<Feed>, Error> {
+        let opened = self.open_feed_unless_gone(app, handshake, pending());
+        opened.await.unwrap_or(Err(Error::Closed))
+    }
+
+    /// Like [`Store::open_feed`]. Returns `None` if `gone` completes while the handshake waits for its turn.
+    pub async fn open_feed_unless_gone(
+        &self,
+        app: Arc<App>,
+        handshake: &Handshake,
+        gone: impl Future<Output = ()>,
+    ) -> Option<Result<Option<Feed>, Error>> {
+        Some(match self.writer().hello_turn(gone).await? {
+            Ok(_turn) => self.connect_installation(app, handshake).await,
+            Err(error) => Err(error),
+        })
+    }
+
+    async fn connect_installation(
         &self,
         app: Arc<App>,
         handshake: &Handshake,

@@ -153,6 +153,7 @@ impl Store {
         target: InstallationKey,
         update: Update,
     ) -> Result<Option<Result<SavedInstallation, InvalidRequest>>, Error> {
+        let is_hello = matches!(target, InstallationKey::Connecting(..));
         let edit = Arc::new(InstallationEdit::new(
             app,
             target,
@@ -160,7 +161,10 @@ impl Store {
             self.creation_limit(),
         ));
         let attempt = || self.writer().write(edit.clone());
-        let mut outcome = attempt().await;
+        let mut outcome = match is_hello {
+            true => self.writer().write_hello(edit.clone()).await,
+            false => attempt().await,
+        };
         for _ in 0..RETRIES {
             outcome = match outcome {
                 // Another node was creating the installation at the same moment.
