@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
-use std::future::pending;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
+use futures_util::future::OptionFuture;
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use pushbell_protocol::Dialect;
@@ -47,7 +47,13 @@ struct Driver {
     active_at: Instant,
 }
 
-pub(crate) async fn run(socket: Socket, context: Arc<Context>, store: Store, dialect: Dialect) {
+/// Not an `async fn`, whose future would hold the arguments as well as the driver.
+pub(crate) fn run(
+    socket: Socket,
+    context: Arc<Context>,
+    store: Store,
+    dialect: Dialect,
+) -> impl Future<Output = ()> {
     let session = Session::new(
         dialect,
         context.links.clone(),
@@ -64,33 +70,42 @@ pub(crate) async fn run(socket: Socket, context: Arc<Context>, store: Store, dia
         effects: VecDeque::new(),
         active_at: Instant::now(),
     };
-    let Err(end) = driver.serve().await;
-    if let Some(reason) = end {
-        match reason.refusal() {
-            Some(refusal) => {
-                tracing::debug!(protocol = "websocket", refusal, status = reason.code(), detail = %reason, "closing a socket")
-            }
-            None => tracing::debug!(%reason, "closing a socket"),
-        }
+    async move {
+        let Err(end) = driver.serve().await;
+        // Boxed, to keep the future of an idle session small.
+        Box::pin(driver.finish(end)).await;
     }
-    // Boxed, to keep the future of an idle session small.
-    Box::pin(driver.finish(end)).await;
+}
+
+fn log_close(reason: Close) {
+    match reason.refusal() {
+        Some(refusal) => {
+            tracing::debug!(protocol = "websocket", refusal, status = reason.code(), detail = %reason, "closing a socket")
+        }
+        None => tracing::debug!(%reason, "closing a socket"),
+    }
 }
 
 impl Driver {
     async fn serve(&mut self) -> Result<Infallible, SessionEnd> {
         let mut timer = pin!(sleep_until(self.session.deadline().into()));
         loop {
+            let mut has_timed_out = false;
+            // No branch awaits, or the future would need room for a whole notice.
             tokio::select! {
                 frame = self.socket.next() => self.receive(frame)?,
-                notice = next_notice(self.mailbox.as_ref().map(Mailbox::notice)) => match notice {
+                // Before the hello there is no mailbox.
+                Some(notice) = OptionFuture::from(self.mailbox.as_ref().map(Mailbox::notice)) => match notice {
                     Notice::Broadcast => self.feed(Input::Broadcasts(&self.store.broadcasts())),
                     other => self.feed(Input::Notice(other)),
                 },
-                () = &mut timer => Box::pin(self.handle_timeout()).await?,
+                () = &mut timer => has_timed_out = true,
             }
-            self.perform_effects().await?;
-            self.effects.shrink_to(4);
+            if has_timed_out {
+                Box::pin(self.handle_timeout()).await?;
+            }
+            Box::pin(self.perform_effects()).await?;
+            self.effects.shrink_to_fit();
             // One read may hold a thousand frames, and other sockets must not wait for them all.
             consume_budget().await;
             // Waking too early is harmless, and cheaper than moving the timer at every ack.
@@ -205,7 +220,7 @@ impl Driver {
             sent = timeout(SEND_TIMEOUT, self.socket.flush()) => sent.ok().and_then(Result::ok).ok_or(None),
             // A device that lost its signal may reconnect while this write is blocked. End now, so that its
             // unread acks are saved for the new session.
-            notice = next_notice(self.mailbox.as_ref().map(Mailbox::closed)) => Err(Some(Close::for_notice(&notice))),
+            Some(notice) = OptionFuture::from(self.mailbox.as_ref().map(Mailbox::closed)) => Err(Some(Close::for_notice(&notice))),
         }
     }
 
@@ -299,6 +314,7 @@ impl Driver {
     }
 
     async fn finish(mut self, end: SessionEnd) {
+        end.into_iter().for_each(log_close);
         let mut acked = Vec::new();
         let last_acks = async {
             while self.session.awaits_acks()
@@ -328,16 +344,23 @@ impl Driver {
     }
 }
 
-/// Never returns before the hello, when there is no mailbox yet.
-async fn next_notice(notice: Option<impl Future<Output = Notice>>) -> Notice {
-    match notice {
-        Some(notice) => notice.await,
-        None => pending().await,
-    }
-}
-
 fn ok_or_log<T>(result: Result<T, Error>) -> Option<T> {
     result
         .inspect_err(|error| tracing::warn!(%error, "the store failed a device"))
         .ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_idle_session_s_future_is_small() {
+        fn size_of_output<F>(_: fn(Socket, Arc<Context>, Store, Dialect) -> F) -> usize {
+            size_of::<F>()
+        }
+        // With tokio's own fields, the task then fits in 1,024 bytes.
+        let size = size_of_output(run);
+        assert!(size <= 896, "{size}");
+    }
 }

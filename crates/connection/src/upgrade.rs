@@ -45,7 +45,8 @@ pub(crate) fn accept(context: Arc<Context>, dialect: Dialect, request: Request) 
     tokio::spawn(async move {
         let Ok(stream) = upgrade.await else { return };
         let socket = Socket::new(TokioIo::new(stream), max_message(dialect), account);
-        driver::run(socket, context, store, dialect).await;
+        // A task of its own, which holds nothing of the handshake.
+        tokio::spawn(driver::run(socket, context, store, dialect));
     });
     response
 }

@@ -318,7 +318,7 @@ impl Window {
             removed = found.last().map(|sent| sent.has_receipt).or(removed);
         }
         if self.is_empty() {
-            self.unacked.shrink_to(4);
+            self.unacked.shrink_to_fit();
             self.set_aside.shrink_to_fit();
         }
         removed
