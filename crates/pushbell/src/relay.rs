@@ -58,7 +58,7 @@ pub(crate) async fn run(args: Args, warnings: &[String]) -> Result<()> {
         .context("a relay needs a --network with mcc, mnc and range")?;
     let mut supervisor = Supervisor::default();
     let tls = ServerCertificate::from_files(&chain, &key, &mut supervisor)?
-        .acceptor(ClientKind::SignedBy(&client_ca))?;
+        .config(ClientKind::SignedBy(&client_ca))?;
 
     let (socket, address) = net::bind(args.listen, "--listen")?;
     let listeners = Listeners::new(

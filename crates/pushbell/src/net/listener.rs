@@ -11,8 +11,8 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use pushbell_protocol::InputBudget;
+use rustls::ServerConfig;
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -98,11 +98,11 @@ impl Listeners {
     pub(crate) fn serve_tls<F: Future<Output = ()> + Send>(
         &self,
         socket: Socket,
-        tls: TlsAcceptor,
+        tls: Arc<ServerConfig>,
         handler: impl FnOnce(Self, TlsStream) -> F + Clone + Send + Sync + 'static,
     ) -> BoxFuture<'static, ()> {
         self.serve(socket, move |listeners, stream| {
-            let (handshake, handler) = (tls.accept(stream), handler.clone());
+            let (handshake, handler) = (TlsStream::accept(tls.clone(), stream), handler.clone());
             Box::pin(async move {
                 let stream = match read_within(listeners.timeouts().peer, handshake).await {
                     Some(Ok(stream)) => stream,

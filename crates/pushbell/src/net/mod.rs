@@ -14,6 +14,7 @@ mod socket;
 mod stream;
 mod timeouts;
 mod tls;
+mod tls_stream;
 mod unix;
 
 use std::net::IpAddr;

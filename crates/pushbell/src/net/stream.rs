@@ -20,7 +20,7 @@ use super::socket::RawStream;
 
 const LINGER: Duration = Duration::from_secs(1);
 
-pub(crate) type TlsStream = tokio_rustls::server::TlsStream<Stream>;
+pub(crate) type TlsStream = super::tls_stream::TlsStream<Stream>;
 
 /// An accepted connection.
 pub(crate) struct Stream {
@@ -131,7 +131,7 @@ impl AcceptedStream for Stream {
 
 impl AcceptedStream for TlsStream {
     fn socket(&self) -> &Stream {
-        self.get_ref().0
+        self.get_ref()
     }
 }
 

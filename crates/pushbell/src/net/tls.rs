@@ -14,7 +14,6 @@ use rustls::sign::CertifiedKey;
 use rustls::{RootCertStore, ServerConfig};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
-use tokio_rustls::TlsAcceptor;
 
 use super::client_cert::OptionalClientCert;
 use super::pem::{self, load_certificates};
@@ -82,7 +81,10 @@ impl ServerCertificate {
         *self.current.write() = Some(certificate.into());
     }
 
-    pub(crate) fn acceptor(self: &Arc<Self>, client_kind: ClientKind<'_>) -> Result<TlsAcceptor> {
+    pub(crate) fn config(
+        self: &Arc<Self>,
+        client_kind: ClientKind<'_>,
+    ) -> Result<Arc<ServerConfig>> {
         let provider = Arc::new(default_provider());
         let clients = match client_kind {
             ClientKind::Web | ClientKind::Ppns => WebPkiClientVerifier::no_client_auth(),
@@ -112,7 +114,7 @@ impl ServerCertificate {
         if matches!(client_kind, ClientKind::Providers) {
             config.send_tls13_tickets = 0;
         }
-        Ok(Arc::new(config).into())
+        Ok(config.into())
     }
 }
 

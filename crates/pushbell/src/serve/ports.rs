@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 use pushbell_protocol::PublicUrl;
-use tokio_rustls::TlsAcceptor;
+use rustls::ServerConfig;
 
 use super::Args;
 use super::services::{Service, Services};
@@ -27,7 +27,7 @@ pub(super) struct Ports {
 /// Connections queue on these, and are answered after [`Sockets::serve`].
 pub(super) struct Sockets {
     plain: Socket,
-    secure: Vec<(Service, Socket, TlsAcceptor)>,
+    secure: Vec<(Service, Socket, Arc<ServerConfig>)>,
     server_cert: Option<Arc<ServerCertificate>>,
     acme: Option<Acme>,
 }
@@ -96,11 +96,7 @@ pub(super) fn open(
     let server_cert = given.or(local.transpose()?);
     if let Some(certificate) = &server_cert {
         for (service, socket) in sockets {
-            secured.push((
-                service,
-                socket,
-                certificate.acceptor(service.client_kind())?,
-            ));
+            secured.push((service, socket, certificate.config(service.client_kind())?));
         }
     }
     Ok((

@@ -114,11 +114,10 @@ impl Services {
     }
 
     fn provider(&self, stream: &TlsStream) -> ApnsProvider {
-        let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         ApnsProvider::new(
             self.store.clone(),
             self.limits,
-            chain.first().map(AsRef::as_ref),
+            stream.peer_certificate().map(AsRef::as_ref),
         )
         .with_account(stream.socket().account.clone())
     }
