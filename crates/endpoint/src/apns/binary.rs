@@ -15,10 +15,12 @@ use tokio::time::{Instant, timeout};
 use super::{ApnsProvider, expiring_push};
 use crate::grace::sleep_with_grace;
 
-const FRAMES_PER_COMMIT: usize = 256;
+const FRAMES_PER_COMMIT: usize = 1_024;
 /// Reading pauses while this many bytes are buffered, so that TCP slows down a provider that sends
 /// too fast.
-const READ_AHEAD: usize = 128 * 1024;
+const READ_AHEAD: usize = 512 * 1024;
+/// The same, until a stored frame has shown that the peer is a provider.
+const FIRST_READ_AHEAD: usize = 128 * 1024;
 const READ_SIZE: usize = 16 * 1024;
 /// How long a stopping server keeps storing frames that have already arrived. Their provider may
 /// have disconnected, and would never learn that they were discarded.
@@ -71,7 +73,8 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
         let mut frame_timer = pin!(Fuse::terminated());
         loop {
             drain_deadline = drain_deadline.or((&mut stop).now_or_never());
-            while self.buffer.len() < READ_AHEAD
+            let read_ahead = self.last_stored.map_or(FIRST_READ_AHEAD, |_| READ_AHEAD);
+            while self.buffer.len() < read_ahead
                 && !self.is_eof
                 && self.read().now_or_never().is_some()
             {
@@ -130,7 +133,7 @@ impl<S: AsyncRead + Unpin> BinarySession<S> {
         self.is_eof = !matches!(self.stream.read_buf(&mut self.buffer).await, Ok(1..));
     }
 
-    /// Decodes up to 256 buffered frames. The second value is the rejection if an invalid frame
+    /// Decodes up to 1,024 buffered frames. The second value is the rejection if an invalid frame
     /// follows them.
     fn decode(&mut self) -> (Vec<Notification>, Result<(), Rejection>) {
         let mut notifications = Vec::new();
