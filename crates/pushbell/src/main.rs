@@ -111,6 +111,10 @@ enum Command {
     WakeupRelay(relay::Args),
 }
 
+/// With many devices, glibc's allocator takes a sixth of the server's CPU.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 #[tokio::main]
 async fn main() -> ExitCode {
     match run().await {
