@@ -8,15 +8,15 @@ from functools import partial
 from pathlib import Path
 
 import chart
-from systems import FAULTS, MANY_DEVICES, Report, System, isolate, note, retry_on_steal
+from systems import FAULTS, FULL_RATE, MEMORY, Report, System, isolate, note, retry_on_steal
 
 AUTOPUSH = ["autopush-rs, Redis", "autopush-rs, Postgres"]
 PUSHBELL = ["Pushbell, SQLite", "Pushbell, Postgres"]
 RELAY = "bare relay"
 
-FULL_RATE = "--duration 8s"
-NEW_TOKENS = "--duration 5s --new-tokens"
-LOW_RATE = "--duration 5s --rate 500 --senders 8"
+FEW_DEVICES = "--duration 5s --devices 1000"
+NEW_TOKENS = f"{FEW_DEVICES} --new-tokens"
+LOW_RATE = f"{FEW_DEVICES} --rate 500 --senders 8"
 
 
 @dataclass
@@ -31,25 +31,26 @@ class Figure:
 FIGURES = [
     Figure("Delivered a second", FULL_RATE, lambda run: run["delivered_per_second"], best=max),
     Figure("CPU per message, µs", FULL_RATE, lambda run: run["cpu_us_per_message"]),
-    Figure("With a new token each, µs", NEW_TOKENS, lambda run: run["cpu_us_per_message"]),
+    Figure("The same with 1,000 devices", FEW_DEVICES, lambda run: run["cpu_us_per_message"]),
+    Figure("1,000 devices and a new token each", NEW_TOKENS, lambda run: run["cpu_us_per_message"]),
     Figure(
         "Median latency at 500 a second, ms", LOW_RATE, lambda run: run["delivery_ms"]["p50"], 2
     ),
     Figure("Its 99th percentile, ms", LOW_RATE, lambda run: run["delivery_ms"]["p99"], 1),
     Figure(
         "Memory per idle connection, kB",
-        MANY_DEVICES,
+        MEMORY,
         lambda run: run["memory"]["bytes_per_idle_device"] / 1000,
         1,
     ),
     Figure(
         "Memory per connection after a 4 kB message, kB",
-        MANY_DEVICES,
+        MEMORY,
         lambda run: run["memory"]["bytes_per_device_afterwards"] / 1000,
         1,
     ),
 ]
-CHARTED = [FIGURES[index] for index in (0, 1, 3, 6)]
+CHARTED = [FIGURES[index] for index in (0, 1, 4, 6)]
 
 
 def measure(name: str, load: str, checkout: Path) -> Report:
@@ -63,7 +64,7 @@ def measure(name: str, load: str, checkout: Path) -> Report:
             system.pushbell()
         else:
             system.relay()
-        return system.bench(load, servers_only=load == MANY_DEVICES)
+        return system.bench(load, servers_only=load == MEMORY)
 
 
 def row(figure: Figure, medians: dict[str, float]) -> str:
@@ -87,7 +88,7 @@ def main() -> None:
 
     runs: dict[tuple[str, str], list[Report]] = {}
     # Interleaved, so that a slow minute on the machine affects every system.
-    for load in (FULL_RATE, NEW_TOKENS, LOW_RATE) * args.rounds + (MANY_DEVICES,):
+    for load in (FULL_RATE, FEW_DEVICES, NEW_TOKENS, LOW_RATE) * args.rounds + (MEMORY,):
         for name in names:
             run = retry_on_steal(partial(measure, name, load, checkout))
             runs.setdefault((name, load), []).append(run)

@@ -11,7 +11,8 @@ import fanout
 from systems import (
     BINARIES,
     FAULTS,
-    MANY_DEVICES,
+    FULL_RATE,
+    MEMORY,
     POSTGRES_URL,
     Report,
     System,
@@ -37,7 +38,7 @@ def summary(run: Report) -> str:
 
 def steady(system: System, flags: str = "") -> str:
     """The median of three runs."""
-    runs = [retry_on_steal(lambda: system.bench(f"--duration 8s {flags}")) for _ in range(3)]
+    runs = [retry_on_steal(lambda: system.bench(f"{FULL_RATE} {flags}")) for _ in range(3)]
     faults = {fault: sum(run[fault] for run in runs) for fault in FAULTS}
     return summary(sorted(runs, key=lambda run: run["delivered_per_second"])[1] | faults)
 
@@ -72,13 +73,6 @@ def full(system: System) -> None:
     system.pushbell()
     print(f"filled in {filling:.0f} s, to {stored_megabytes(system):.0f} MB")
     print("full:", steady(system))
-    print("full, 15,000 devices:", summary(retry_on_steal(lambda: system.bench("--devices 15000"))))
-
-
-def spread(system: System) -> None:
-    """Spreads messages over so many devices that no ack shares a write with the next push."""
-    system.pushbell()
-    print(summary(retry_on_steal(lambda: system.bench("--devices 15000"))))
 
 
 def backlog(system: System) -> None:
@@ -90,7 +84,7 @@ def backlog(system: System) -> None:
 
 def tls(system: System) -> None:
     system.pushbell("--tls-listen", "127.0.0.1:8443")
-    run = system.bench(f"{TLS} {MANY_DEVICES}", servers_only=True)
+    run = system.bench(f"{TLS} {MEMORY}", servers_only=True)
     print(run["memory"])
     print(steady(system, TLS))
 
@@ -143,7 +137,7 @@ def soak(system: System) -> None:
 
 
 CHECKS: dict[str, Callable[[System], None]] = {
-    check.__name__: check for check in (full, spread, backlog, tls, cluster, group, app, idle, soak)
+    check.__name__: check for check in (full, backlog, tls, cluster, group, app, idle, soak)
 }
 
 

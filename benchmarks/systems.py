@@ -22,7 +22,8 @@ POSTGRES_URL = "postgres://postgres@127.0.0.1:5432/postgres"
 NOBODY = 65534
 
 Report = dict[str, Any]
-MANY_DEVICES = "--devices 15000 --messages 15000 --size 4096 --duration 1m"
+FULL_RATE = "--devices 15000 --duration 8s"
+MEMORY = "--devices 15000 --messages 15000 --size 4096 --duration 1m"
 FAULTS = ("lost", "repeated", "garbled", "failed", "disconnections")
 
 
