@@ -9,6 +9,7 @@ mod blocked;
 mod commit;
 mod interface;
 mod job;
+mod notifier;
 mod pending;
 mod task;
 mod transaction;

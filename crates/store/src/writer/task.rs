@@ -15,6 +15,7 @@ use super::acks::{IDLE_FLUSH, WaitingAcks};
 use super::announce::Announce;
 use super::commit::{CommitFailure, Committer, Stage};
 use super::job::{Job, OnFailure};
+use super::notifier::Notifier;
 use super::pending::{JobQueue, PendingJobs};
 use super::{Commit, WriterContext};
 use crate::error::Error;
@@ -34,6 +35,7 @@ pub(super) struct Task {
     context: Arc<WriterContext>,
     queue: mpsc::Receiver<Job>,
     committer: Committer,
+    notifier: Notifier,
     acks: WaitingAcks,
     pending: PendingJobs,
     retry_at: Instant,
@@ -43,6 +45,7 @@ impl Task {
     pub(super) fn new(context: Arc<WriterContext>, queue: mpsc::Receiver<Job>) -> Self {
         Self {
             committer: Committer::new(context.clone()),
+            notifier: Notifier::spawn(context.connected.clone()),
             context,
             queue,
             acks: WaitingAcks::new(Instant::now()),
@@ -121,14 +124,14 @@ impl Task {
                 if start.elapsed() < QUICK_COMMIT {
                     self.pending.grow(source);
                 }
-                self.finish(batch, changes, start.elapsed());
+                self.finish(batch, changes, start.elapsed()).await;
                 true
             }
             Err(failure) => self.recover(source, batch, failure, start.elapsed()).await,
         }
     }
 
-    fn finish(&mut self, batch: Vec<Job>, changes: Changes, time: Duration) {
+    async fn finish(&mut self, batch: Vec<Job>, changes: Changes, time: Duration) {
         self.context.activity.lock().count_commit(&changes, time);
         if !changes.arrivals.is_empty() {
             *self.context.last_failure.lock() = None;
@@ -145,8 +148,7 @@ impl Task {
         for feature in &self.context.features.all {
             feature.committed(&changes);
         }
-        self.context.connected.deliver(changes);
-        batch.into_iter().for_each(|job| job.answer(Ok(())));
+        self.notifier.notify(batch, changes).await;
     }
 
     /// Narrows a failure down to the devices or the job at fault, so that the others go on. Returns
