@@ -8,8 +8,11 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 use url::Url;
 
-const COMMIT: &[u8] = b"Q\0\0\0\x0bCOMMIT\0";
-const ROLLBACK: &[u8] = b"Q\0\0\0\x0dROLLBACK\0";
+const COMMIT: &[u8] = b"COMMIT";
+/// A synonym of ROLLBACK, padded so that the message keeps its length.
+const ABORT: &[u8] = b"ABORT ";
+/// Where the text begins in a Query message: after its type and its length.
+const QUERY_TEXT: usize = 5;
 
 /// The way from one server to its Postgres, on which things can go wrong.
 pub(crate) struct Link {
@@ -150,8 +153,9 @@ async fn relay(
                 }
             },
         };
-        let request = &request[..length];
-        let fault = request.ends_with(COMMIT).then(|| {
+        let request = &mut request[..length];
+        let text = request.get(QUERY_TEXT..).unwrap_or_default();
+        let fault = (request.starts_with(b"Q") && text.starts_with(COMMIT)).then(|| {
             let mut fault = fault.lock().unwrap();
             fault
                 .take_if(|fault| *fault != Fault::FakeCommits)
@@ -161,9 +165,8 @@ async fn relay(
             None if length == 0 => return Ok(()),
             None => postgres.write_all(request).await?,
             Some(Fault::FakeCommits) => {
-                postgres
-                    .write_all(&[&request[..length - COMMIT.len()], ROLLBACK].concat())
-                    .await?
+                request[QUERY_TEXT..][..ABORT.len()].copy_from_slice(ABORT);
+                postgres.write_all(request).await?
             }
             Some(Fault::LoseAnswer) => {
                 postgres.write_all(request).await?;

@@ -130,6 +130,14 @@ impl Error {
         self.has_sqlstate("55P03") || self.has_sqlstate("40P01")
     }
 
+    /// Whether the connection to Postgres has broken, or Postgres has ended it.
+    pub(crate) fn is_connection_lost(&self) -> bool {
+        let is_io = |cause: &Arc<dyn std::error::Error + Send + Sync>| {
+            matches!(cause.downcast_ref(), Some(sqlx::Error::Io(_)))
+        };
+        matches!(self, Self::Database(cause) if is_io(cause)) || self.has_sqlstate("57P01")
+    }
+
     fn has_sqlstate(&self, code: &str) -> bool {
         let Self::Database(cause) = self else {
             return false;

@@ -52,6 +52,20 @@ impl Connection {
         self.end("COMMIT").await
     }
 
+    /// Like [`Connection::commit`]. Where that saves a round trip, it also begins the next transaction,
+    /// which [`Connection::begin`] then takes over.
+    pub(crate) async fn commit_and_begin(&mut self, lock_timeout: Duration) -> Result<(), Error> {
+        match self {
+            Self::Sqlite(_) => self.commit().await,
+            Self::Postgres(checked_out) => checked_out.commit_and_begin(lock_timeout).await,
+        }
+    }
+
+    /// Whether [`Connection::commit_and_begin`] has left an empty transaction open.
+    pub(crate) fn has_begun_ahead(&self) -> bool {
+        matches!(self, Self::Postgres(checked_out) if checked_out.has_begun_ahead())
+    }
+
     pub(crate) async fn rollback(&mut self) -> Result<(), Error> {
         self.end("ROLLBACK").await
     }

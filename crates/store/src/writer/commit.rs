@@ -21,11 +21,15 @@ const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(4);
 /// Other nodes hold their locks for about as long as this one does.
 const SHORTEST_LOCK_TIMEOUT: Duration = Duration::from_millis(200);
 const LONGEST_LOCK_TIMEOUT: Duration = Duration::from_secs(2);
+/// A batch that begins this soon after the last one expects another. Its commit begins that one's
+/// transaction, which is rolled back if the writer is then idle for this long.
+pub(super) const BUSY_GAP: Duration = Duration::from_millis(10);
 
 pub(super) struct Committer {
     context: Arc<WriterContext>,
     connection: Option<Connection>,
     lock_timeout: Duration,
+    last_commit: Option<Instant>,
 }
 
 pub(super) struct CommitFailure {
@@ -49,13 +53,42 @@ impl Committer {
             context,
             connection: None,
             lock_timeout: SHORTEST_LOCK_TIMEOUT,
+            last_commit: None,
         }
     }
 
     pub(super) async fn commit(&mut self, jobs: &mut Vec<Job>) -> Result<Changes, CommitFailure> {
+        let had_begun = self.has_begun_ahead();
+        match self.attempt(jobs).await {
+            // No BEGIN has tested the connection, which may have broken since the last batch.
+            Err(CommitFailure {
+                error,
+                stage: Stage::Statements,
+            }) if had_begun && error.is_connection_lost() => self.attempt(jobs).await,
+            result => result,
+        }
+    }
+
+    pub(super) fn has_begun_ahead(&self) -> bool {
+        self.connection
+            .as_ref()
+            .is_some_and(Connection::has_begun_ahead)
+    }
+
+    /// Ends the transaction that was begun for a batch which has not come.
+    pub(super) async fn end_unused_transaction(&mut self) {
+        if let Some(mut db) = self.connection.take_if(|db| db.has_begun_ahead())
+            && let Ok(Ok(())) = timeout(STALE_TIMEOUT, db.rollback()).await
+        {
+            self.connection = Some(db);
+        }
+    }
+
+    async fn attempt(&mut self, jobs: &mut Vec<Job>) -> Result<Changes, CommitFailure> {
         let mut attempt = Attempt {
             jobs: mem::take(jobs),
             connection: self.connection.take(),
+            is_busy: self.last_commit.is_some_and(|end| end.elapsed() < BUSY_GAP),
             has_begun: false,
             changes: None,
         };
@@ -71,6 +104,7 @@ impl Committer {
         let Err(error) = result else {
             self.lock_timeout =
                 (start.elapsed() * 2).clamp(SHORTEST_LOCK_TIMEOUT, LONGEST_LOCK_TIMEOUT);
+            self.last_commit = Some(Instant::now());
             return Ok(attempt.changes.unwrap_or_default());
         };
         let stage = match attempt.changes {
@@ -113,6 +147,8 @@ struct Attempt {
     jobs: Vec<Job>,
     /// Set only between transactions. Otherwise the connection is closed, which rolls back.
     connection: Option<Connection>,
+    /// Whether another batch is likely to follow at once.
+    is_busy: bool,
     has_begun: bool,
     /// Set just before the commit.
     changes: Option<Changes>,
@@ -125,7 +161,11 @@ impl Attempt {
         let result = match transaction::run(&mut db, &mut self.jobs, context).await {
             Ok(changes) => {
                 self.changes = Some(changes);
-                Ok(db.commit().await?)
+                match self.is_busy {
+                    true => db.commit_and_begin(lock_timeout).await?,
+                    false => db.commit().await?,
+                }
+                Ok(())
             }
             Err(error) if error.is_lock_timeout() => {
                 db.rollback().await?;

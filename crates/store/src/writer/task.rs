@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::acks::{IDLE_FLUSH, WaitingAcks};
 use super::announce::Announce;
-use super::commit::{CommitFailure, Committer, Stage};
+use super::commit::{BUSY_GAP, CommitFailure, Committer, Stage};
 use super::job::{Job, OnFailure};
 use super::notifier::Notifier;
 use super::pending::{JobQueue, PendingJobs};
@@ -82,6 +82,7 @@ impl Task {
         for source in [JobQueue::Fresh, JobQueue::Retries] {
             while self.commit_batch(source).await {}
         }
+        self.committer.end_unused_transaction().await;
         self.context
             .pending_jobs
             .store(self.pending.len(), Ordering::Relaxed);
@@ -91,7 +92,8 @@ impl Task {
     async fn receive(&mut self) -> bool {
         let flush_at = (!self.acks.is_empty()).then(|| Instant::now() + IDLE_FLUSH);
         let retry_at = self.pending.has(JobQueue::Retries).then_some(self.retry_at);
-        let due = [flush_at, retry_at, self.context.blocked.next_due()]
+        let idle_at = (self.committer.has_begun_ahead()).then(|| Instant::now() + BUSY_GAP);
+        let due = [flush_at, retry_at, idle_at, self.context.blocked.next_due()]
             .into_iter()
             .flatten()
             .min();
@@ -109,6 +111,9 @@ impl Task {
             true => self.acks.take_all(Instant::now()),
             false => self.acks.delay_and_release(jobs, Instant::now()),
         });
+        if !self.pending.has(JobQueue::Fresh) && self.acks.is_empty() {
+            self.committer.end_unused_transaction().await;
+        }
         true
     }
 

@@ -24,12 +24,10 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use self::abandoned::Abandoned;
 pub(crate) use self::listener::Listener;
-use self::session::PgSession;
+use self::session::{PgSession, UNCHECKED_IDLE};
 use super::permits::{CONNECTIONS, Permits, Purpose};
 use crate::error::{Error, OpenError};
 
-/// A connection that has been idle for longer than this is pinged before reuse.
-const UNCHECKED_IDLE: Duration = Duration::from_millis(50);
 /// How long an idle connection may take to show that it still works.
 pub(crate) const STALE_TIMEOUT: Duration = Duration::from_secs(1);
 const READ_ONLY_SQLSTATE: &str = "25006";
@@ -194,6 +192,19 @@ impl CheckedOut {
         self.guard
             .track(self.session.tag, self.session.begin(lock_timeout))
             .await
+    }
+
+    pub(super) async fn commit_and_begin(&mut self, lock_timeout: Duration) -> Result<(), Error> {
+        self.guard
+            .track(
+                self.session.tag,
+                self.session.commit_and_begin(lock_timeout),
+            )
+            .await
+    }
+
+    pub(super) fn has_begun_ahead(&self) -> bool {
+        self.session.has_begun_ahead()
     }
 
     pub(super) async fn end(&mut self, sql: &'static str) -> Result<(), Error> {

@@ -1,6 +1,6 @@
 //! One of the pool's connections, and the settings that it runs with.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pushbell_postgres::Connector;
 use sqlx::postgres::{PgArguments, PgRow};
@@ -23,8 +23,13 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
                      SET LOCAL statement_timeout = '4s';
                      SET LOCAL idle_in_transaction_session_timeout = '4s'";
 
+/// For this long after its last answer, a connection is taken to work.
+pub(super) const UNCHECKED_IDLE: Duration = Duration::from_millis(50);
+
 pub(super) struct PgSession {
     raw: PgConnection,
+    /// When the last commit began the next transaction, and that transaction's lock timeout.
+    begun_ahead: Option<(Instant, Duration)>,
     /// The key of an advisory lock that the backend holds, so that [`Abandoned`](super::Abandoned)
     /// can find the backend. Behind a pooler, each transaction takes the lock again.
     pub(super) tag: i64,
@@ -49,6 +54,7 @@ impl PgSession {
         }
         Ok(Self {
             raw,
+            begun_ahead: None,
             tag,
             is_pooled,
             generation,
@@ -56,10 +62,13 @@ impl PgSession {
     }
 
     pub(super) async fn begin(&mut self, lock_timeout: Duration) -> sqlx::Result<()> {
-        let mut sql = format!(
-            "{BEGIN}; SET LOCAL lock_timeout = {}",
-            lock_timeout.as_millis()
-        );
+        let mut sql = match self.begun_ahead.take() {
+            Some((time, set)) if set == lock_timeout && time.elapsed() < UNCHECKED_IDLE => {
+                return Ok(());
+            }
+            Some(_) => set_lock_timeout(lock_timeout),
+            None => format!("{BEGIN}; {}", set_lock_timeout(lock_timeout)),
+        };
         if self.is_pooled {
             let (planner, tag) = (force_index_lookups(true), self.tag);
             sql = format!("{sql}; {planner}; SELECT pg_advisory_xact_lock({tag})");
@@ -67,8 +76,24 @@ impl PgSession {
         self.raw.execute(AssertSqlSafe(sql)).await.map(drop)
     }
 
+    /// Behind a pooler this only commits, since the pooler must get its backend back.
+    pub(super) async fn commit_and_begin(&mut self, lock_timeout: Duration) -> sqlx::Result<()> {
+        if self.is_pooled {
+            return self.end("COMMIT").await;
+        }
+        let sql = format!("COMMIT; {BEGIN}; {}", set_lock_timeout(lock_timeout));
+        self.raw.execute(AssertSqlSafe(sql)).await?;
+        self.begun_ahead = Some((Instant::now(), lock_timeout));
+        Ok(())
+    }
+
+    pub(super) fn has_begun_ahead(&self) -> bool {
+        self.begun_ahead.is_some()
+    }
+
     /// Takes `COMMIT` or `ROLLBACK`.
     pub(super) async fn end(&mut self, sql: &'static str) -> sqlx::Result<()> {
+        self.begun_ahead = None;
         self.raw.execute(sql).await.map(drop)
     }
 
@@ -89,6 +114,10 @@ impl PgSession {
     pub(super) async fn close(self) {
         let _ = self.raw.close().await;
     }
+}
+
+fn set_lock_timeout(timeout: Duration) -> String {
+    format!("SET LOCAL lock_timeout = {}", timeout.as_millis())
 }
 
 /// Every statement looks rows up by key. By default, Postgres plans a scan while a table is small,
