@@ -64,8 +64,11 @@ impl Store {
         handshake: &Handshake,
         gone: impl Future<Output = ()>,
     ) -> Option<Result<Option<Feed>, Error>> {
+        // Before the turn, which must not be held while an older connection closes.
+        let device = app.key.device(app.key.object_id(&handshake.installation));
+        let mailbox = self.take_over(device, Dialect::Ppns).await;
         Some(match self.writer().hello_turn(gone).await? {
-            Ok(_turn) => self.connect_installation(app, handshake).await,
+            Ok(_turn) => self.connect_installation(app, handshake, mailbox).await,
             Err(error) => Err(error),
         })
     }
@@ -74,9 +77,8 @@ impl Store {
         &self,
         app: Arc<App>,
         handshake: &Handshake,
+        mut mailbox: Mailbox,
     ) -> Result<Option<Feed>, Error> {
-        let device = app.key.device(app.key.object_id(&handshake.installation));
-        let mut mailbox = self.take_over(device, Dialect::Ppns).await;
         let target = InstallationKey::Connecting(handshake.installation.clone(), handshake.last);
         let if_new = Update::device_type(handshake.device_type);
         let Some(Ok(saved)) = self.edit_installation(app.clone(), target, if_new).await? else {
