@@ -90,7 +90,7 @@ impl Store {
             .limits()
             .channels_per_device
             .max(Limits::default().channels_per_device) as usize;
-        let channels = channels
+        let mut channels = channels
             .filter(|list| list.len() <= longest_list)
             .map(Arc::from);
         let mut gone = pin!(gone);
@@ -100,7 +100,13 @@ impl Store {
         let mut mailbox = self.take_over(device, dialect).await;
         let mut pauses = [EVICTION_DELAY].into_iter().chain(HANDOVER_PAUSES);
         let mut if_held = IfHeldElsewhere::Leave;
+        let mut is_late = false;
         loop {
+            is_late |= self.writer().must_hellos_wait();
+            if is_late && if_held != IfHeldElsewhere::Leave {
+                // The connection on the other node may be the newer one, and have registered more.
+                channels = None;
+            }
             let hello = ResumeDevice {
                 device,
                 dialect,

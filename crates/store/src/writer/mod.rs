@@ -161,6 +161,10 @@ impl Writer {
         }
     }
 
+    pub(crate) fn must_hellos_wait(&self) -> bool {
+        self.context.hellos.available_permits() == 0
+    }
+
     /// Like [`Writer::write`], but waits longer for room in the queue, which acks may have filled.
     pub(crate) async fn write_hello<W: Write>(&self, write: W) -> Result<W::Output, Error> {
         let (caller, answer) = oneshot::channel();

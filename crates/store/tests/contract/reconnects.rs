@@ -7,7 +7,8 @@ use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt, stream};
 use pushbell_protocol::Dialect::{SimplePush, WebPush};
 use pushbell_protocol::{DeviceId, Position};
-use pushbell_testkit::{Backend, on_both_databases};
+use pushbell_store::{Limits, Store};
+use pushbell_testkit::{Backend, Postgres, on_both_databases};
 
 use crate::fixture::*;
 
@@ -51,17 +52,44 @@ async fn hellos_wait_their_turn_and_a_push_goes_ahead_of_them(backend: Backend) 
     assert!(greeted_before_push < DEVICES / 2, "{greeted_before_push}");
 }
 
-async fn a_hello_whose_client_leaves_before_its_turn_changes_nothing(backend: Backend) {
-    let mut fixture = Fixture::open(backend).await;
-    let (_, to) = fixture.device(SimplePush, "news").await;
-    fixture.reopen().await;
-    let store = &fixture.store;
-    // These hold every turn, since nothing polls them again.
+/// Hellos that keep their turns, since nothing polls them again.
+fn hold_every_turn(store: &Store) -> impl Sized {
     let hello = |_| Box::pin(store.resume(DeviceId::random(), WebPush, None));
     let mut ahead = Vec::from_iter((0..DEVICES).map(hello));
     for hello in &mut ahead {
         tokio::task::unconstrained(hello).now_or_never();
     }
+    ahead
+}
+
+#[tokio::test]
+async fn a_hello_that_has_waited_deletes_no_channel_that_was_registered_elsewhere_meanwhile() {
+    let Some(database) = Postgres::create().await else {
+        return;
+    };
+    let fixture = Fixture::open(Backend::Postgres(database)).await;
+    let other_node = Store::open(&fixture.location, Limits::default()).await;
+    let other_node = other_node.unwrap();
+    let mailbox = other_node.new_device(SimplePush);
+    let old = register(&mailbox, "old").await;
+    let ahead = hold_every_turn(&fixture.store);
+    let listed = Some(vec![old.channel]);
+    let mut late = Box::pin(fixture.store.resume(old.device, SimplePush, listed));
+    assert!((&mut late).now_or_never().is_none());
+
+    register(&mailbox, "new").await;
+    drop(ahead);
+    late.await.unwrap().unwrap();
+
+    assert_eq!(fixture.count("channels").await, 2);
+}
+
+async fn a_hello_whose_client_leaves_before_its_turn_changes_nothing(backend: Backend) {
+    let mut fixture = Fixture::open(backend).await;
+    let (_, to) = fixture.device(SimplePush, "news").await;
+    fixture.reopen().await;
+    let store = &fixture.store;
+    let _ahead = hold_every_turn(store);
 
     let without_channels = Some(Vec::new());
     let late = store.resume_unless_gone(to.device, SimplePush, without_channels, ready(()));
