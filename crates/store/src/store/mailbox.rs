@@ -91,7 +91,9 @@ impl Mailbox {
             limit: limit.try_into().unwrap_or(i64::MAX),
         };
         let reader = &self.store.handle.shared.reader;
-        reader.read(self.store.database(), read).await
+        reader
+            .read(self.store.database(), self.store.clock(), read)
+            .await
     }
 
     /// Rereads the listed messages that are still waiting.

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, sleep_until};
 
+use crate::clock::Clock;
 use crate::db::Database;
 use crate::error::Error;
 use crate::mailbox::{MailboxRead, Message};
@@ -41,7 +42,12 @@ impl Reader {
     }
 
     /// Whichever caller gets a turn reads for those that have waited longest.
-    pub(super) async fn read(&self, database: &Database, read: MailboxRead) -> Answer {
+    pub(super) async fn read(
+        &self,
+        database: &Database,
+        clock: &Clock,
+        read: MailboxRead,
+    ) -> Answer {
         let (caller, mut answer) = oneshot::channel();
         self.waiting.lock().push_back((read, caller));
         let deadline = Instant::now() + TURN_TIMEOUT;
@@ -50,14 +56,14 @@ impl Reader {
                 biased;
                 answer = &mut answer => return answer.unwrap_or(Err(Error::Overloaded)),
                 () = sleep_until(deadline) => return Err(Error::Overloaded),
-                _turn = self.turns.acquire(), if !self.waiting.lock().is_empty() => self.read_batch(database).await,
+                _turn = self.turns.acquire(), if !self.waiting.lock().is_empty() => self.read_batch(database, clock.now()).await,
             }
         }
     }
 
-    async fn read_batch(&self, database: &Database) {
+    async fn read_batch(&self, database: &Database, now: i64) {
         let size = self.batch_size.load(Relaxed);
-        let (reads, callers): (Vec<_>, Vec<_>) = {
+        let (mut reads, callers): (Vec<_>, Vec<_>) = {
             let mut waiting = self.waiting.lock();
             let oldest_first = iter::from_fn(|| waiting.pop_front());
             let awaited = oldest_first.filter(|(_, caller)| !caller.is_closed());
@@ -66,6 +72,8 @@ impl Reader {
         if reads.is_empty() {
             return;
         }
+        // Messages may have expired during the wait.
+        reads.iter_mut().for_each(|read| read.now = now);
         let start = Instant::now();
         let run = async move |db: &mut _| MailboxRead::run_all(&reads, db).await;
         let answers = database.with_connection(run).await;

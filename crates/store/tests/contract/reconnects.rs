@@ -2,13 +2,14 @@
 
 use std::cell::Cell;
 use std::future::ready;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt, stream};
 use pushbell_protocol::Dialect::{SimplePush, WebPush};
 use pushbell_protocol::{DeviceId, Position};
 use pushbell_store::{Limits, Store};
-use pushbell_testkit::{Backend, Postgres, on_both_databases};
+use pushbell_testkit::{Backend, Postgres, eventually, on_both_databases};
 
 use crate::fixture::*;
 
@@ -18,6 +19,7 @@ on_both_databases!(
     hellos_wait_their_turn_and_a_push_goes_ahead_of_them,
     a_hello_whose_client_leaves_before_its_turn_changes_nothing,
     a_damaged_message_fails_only_its_own_device_s_read,
+    a_message_that_expires_while_its_read_waits_is_left_out,
 );
 
 async fn hellos_wait_their_turn_and_a_push_goes_ahead_of_them(backend: Backend) {
@@ -115,4 +117,24 @@ async fn a_damaged_message_fails_only_its_own_device_s_read(backend: Backend) {
 
     let counts = Vec::from_iter(found.iter().map(|it| it.as_ref().ok().map(Vec::len)));
     assert_eq!(counts, [Some(1), Some(1), Some(1), None, Some(1)]);
+}
+
+async fn a_message_that_expires_while_its_read_waits_is_left_out(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let (mailbox, to) = fixture.device(WebPush, "news").await;
+    let ttl = Duration::from_millis(100);
+    fixture
+        .push(message_with_ttl(&to, "brief", ttl))
+        .await
+        .unwrap();
+    let expiry = fixture.store.time() + ttl;
+    // The first ones keep every turn, since nothing polls them again.
+    let mut reads = Vec::from_iter((0..8).map(|_| Box::pin(read_all(&mailbox))));
+    reads.retain_mut(|read| read.now_or_never().is_none());
+    let last = reads.pop().unwrap();
+
+    eventually("it has expired", async || fixture.store.time() > expiry).await;
+    drop(reads);
+
+    assert_eq!(last.await, []);
 }
