@@ -183,24 +183,43 @@ pub(crate) async fn in_slots(
         .collect()
 }
 
-/// A channel's oldest waiting messages. Versions are left out, since the latest one has to arrive.
+/// Up to so many of each channel's oldest waiting messages, in order. Versions are left out, since the
+/// latest one has to arrive. On Postgres, hundreds of channels take one round trip.
 pub(crate) async fn oldest(
     db: &mut Connection,
-    key: &ChannelKey,
-    limit: i64,
+    channels: &[(ChannelKey, i64)],
 ) -> Result<Vec<QuotaUse>, Error> {
-    let sql = "SELECT device, channel, position, size FROM messages
-               WHERE device = $1 AND channel = $2 AND logged = 0 AND version IS NULL ORDER BY position LIMIT $3";
-    let params = [
-        Uuid(key.device.into()),
-        Text(key.channel.as_str()),
-        Int(limit),
-    ];
-    db.query(sql, &params)
-        .await?
-        .iter()
-        .map(quota_use)
-        .collect()
+    macro_rules! select {
+        ($device:literal, $channel:literal, $limit:literal) => {
+            concat!(
+                "SELECT device, channel, position, size FROM messages WHERE device = ",
+                $device,
+                " AND channel = ",
+                $channel,
+                " AND logged = 0 AND version IS NULL ORDER BY position LIMIT ",
+                $limit
+            )
+        };
+    }
+    let mut rows = Vec::new();
+    if db.is_shared() {
+        let batch = Batch::of(channels)
+            .uuid("owner", |(key, _)| key.device.into())
+            .text("wanted", |(key, _)| Some(key.channel.as_str()))
+            .int("most", |&(_, limit)| Some(limit));
+        let sql = concat!(
+            "SELECT found.* FROM batch CROSS JOIN LATERAL (",
+            select!("owner", "wanted", "most"),
+            ") AS found ORDER BY position"
+        );
+        rows = db.query_batch(sql, batch).await?;
+    } else {
+        for (ChannelKey { device, channel }, limit) in channels {
+            let params = [Uuid((*device).into()), Text(channel.as_str()), Int(*limit)];
+            rows.extend(db.query(select!("$1", "$2", "$3"), &params).await?);
+        }
+    }
+    rows.iter().map(quota_use).collect()
 }
 
 /// These devices' messages that have receipts.

@@ -18,6 +18,7 @@ on_both_databases!(
     two_nodes_send_a_scheduled_push_once_between_them,
     a_broken_scheduled_push_holds_up_no_other,
     two_nodes_that_create_one_installation_lose_no_update,
+    one_commit_evicts_the_oldest_of_each_full_channel,
     large_edits_take_turns_and_all_count,
     clearing_feedback_spares_what_was_listed_meanwhile,
     feedback_that_nobody_reads_expires,
@@ -72,7 +73,7 @@ async fn schedule(store: &Store, app: &Arc<App>) {
     send(store, app, &format!(r#""where":{{}},"push_time":{due}"#)).await;
 }
 
-async fn push_to_dead_tokens(store: &Store, app: &App, tokens: &[DeviceToken]) {
+async fn push_to_tokens(store: &Store, app: &App, tokens: &[DeviceToken]) {
     let push = |&token| {
         AppPush::new(
             app.key().open(token).unwrap(),
@@ -87,13 +88,17 @@ async fn push_to_dead_tokens(store: &Store, app: &App, tokens: &[DeviceToken]) {
     );
 }
 
+fn token_of(installation: &Installation) -> DeviceToken {
+    DeviceToken::from_hex(installation.field("deviceToken").unwrap().as_str().unwrap()).unwrap()
+}
+
 async fn dead_tokens(store: &Store, app: &Arc<App>, count: usize) -> Vec<DeviceToken> {
     let delete = async |installation: Installation| {
         store
             .delete_installation(app, installation.object_id())
             .await
             .unwrap();
-        DeviceToken::from_hex(installation.field("deviceToken").unwrap().as_str().unwrap()).unwrap()
+        token_of(&installation)
     };
     join_all(install(store, app, count).await.into_iter().map(delete)).await
 }
@@ -246,6 +251,21 @@ async fn a_handshake_that_races_its_installation_s_creation_misses_nothing() {
     );
 }
 
+async fn one_commit_evicts_the_oldest_of_each_full_channel(backend: Backend) {
+    let fixture = Fixture::with_limits(backend, |limits| limits.messages_per_channel = 2).await;
+    let (store, app) = (&fixture.store, app(&fixture.store).await);
+    let tokens = Vec::from_iter(install(store, &app, 600).await.iter().map(token_of));
+    push_to_tokens(store, &app, &tokens).await;
+    fixture.sql("UPDATE messages SET push_id = 'oldest'").await;
+
+    for _ in 0..2 {
+        push_to_tokens(store, &app, &tokens).await;
+    }
+
+    assert_eq!(messages_and_devices(&fixture).await, (1_200, 600));
+    assert_eq!(fixture.count("messages WHERE push_id = 'oldest'").await, 0);
+}
+
 async fn large_edits_take_turns_and_all_count(backend: Backend) {
     let fixture = Fixture::open(backend).await;
     let app = app(&fixture.store).await;
@@ -272,7 +292,7 @@ async fn clearing_feedback_spares_what_was_listed_meanwhile(backend: Backend) {
                 .map(|(token, _)| token),
         )
     };
-    push_to_dead_tokens(store, &app, &tokens[1..]).await;
+    push_to_tokens(store, &app, &tokens[1..]).await;
 
     let list = store.feedback(app.clone()).await.unwrap();
     assert_eq!(
@@ -284,7 +304,7 @@ async fn clearing_feedback_spares_what_was_listed_meanwhile(backend: Backend) {
         time.elapsed().is_ok_and(|age| age.as_millis() > 1)
     })
     .await;
-    push_to_dead_tokens(store, &app, &tokens[..2]).await;
+    push_to_tokens(store, &app, &tokens[..2]).await;
     list.clear().await.unwrap();
 
     assert_eq!(listed().await, HashSet::from([tokens[0], tokens[1]]));
@@ -297,11 +317,11 @@ async fn feedback_that_nobody_reads_expires(backend: Backend) {
     .await;
     let app = app(&fixture.store).await;
     let tokens = dead_tokens(&fixture.store, &app, 2).await;
-    push_to_dead_tokens(&fixture.store, &app, &tokens[..1]).await;
+    push_to_tokens(&fixture.store, &app, &tokens[..1]).await;
     fixture
         .sql("UPDATE feedback SET failed_at = failed_at - 121000")
         .await;
-    push_to_dead_tokens(&fixture.store, &app, &tokens[1..]).await;
+    push_to_tokens(&fixture.store, &app, &tokens[1..]).await;
 
     eventually("the old entry is gone", async || {
         fixture.count("feedback").await == 1

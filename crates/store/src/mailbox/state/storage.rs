@@ -1,6 +1,7 @@
 //! Reads a batch's rows and writes them back, with one statement per table. A statement with no
 //! rows is not sent.
 
+use std::collections::VecDeque;
 use std::mem;
 
 use foldhash::{HashMap, HashSet};
@@ -88,12 +89,17 @@ impl BatchState {
             self.raise_position(message.key.device, message.position);
         }
         self.deleted = freed;
+        let mut overflowing = Vec::new();
         for key in wanted.evicting {
             let arriving = wanted.channels[&key];
             if self.may_overflow(&key, arriving) {
-                let oldest = messages::oldest(db, &key, arriving).await?;
-                self.oldest.insert(key, oldest.into());
+                self.oldest.insert(key.clone(), VecDeque::new());
+                overflowing.push((key, arriving));
             }
+        }
+        for message in messages::oldest(db, &overflowing).await? {
+            let oldest = self.oldest.entry(message.key.clone()).or_default();
+            oldest.push_back(message);
         }
         Ok(())
     }
