@@ -346,6 +346,24 @@ async fn a_push_whose_expiry_only_seems_past_arrives_once_the_clock_is_corrected
 }
 
 #[tokio::test]
+async fn a_frame_that_seems_expired_evicts_no_waiting_message() {
+    let Some(clock) = Clock::find() else { return };
+    let flags = ["--max-channel-messages", "1"];
+    let mut server = AppServer::under(&clock.launcher(), Backend::Sqlite, &flags).await;
+    let token = server.token_of("lamp").await;
+    server.provide([Frame::alert(1, &token, "kept")]).await;
+    clock.set_days_ahead(1);
+    server.process.says("the clock has jumped ahead").await;
+
+    let in_an_hour = unix_time() as u32 + 3_600;
+    let late = Frame::alert(2, &token, "late").with(4, in_an_hour.to_be_bytes());
+    server.provide([late]).await;
+
+    let mut lamp = server.reconnect("lamp", Value::Null).await;
+    assert_eq!(lamp.alerts().await, ["kept"]);
+}
+
+#[tokio::test]
 async fn a_node_whose_clock_is_behind_gives_apple_the_right_expiry() {
     let (Some(clock), Some(database)) = (Clock::find(), Postgres::create().await) else {
         return;

@@ -218,6 +218,11 @@ impl BatchState {
             WhenFull::EvictIfAway => self.is_away(target),
             WhenFull::Evict => true,
         };
+        let seems_expired = past_expiry.is_some() && !message.is_transient;
+        if seems_expired && may_evict && self.may_overflow(&target.key, 1) {
+            // It has probably expired in truth, so it must not take the place of one that has not.
+            return Ok(false);
+        }
         self.reserve_quota(target, size_with(push.payload.as_ref()), may_evict)?;
         let lifetime = if ttl.is_zero() { TRANSIENT_HOLD } else { ttl };
         message.expires_at = past_expiry.or(Some(self.now.saturating_add(clock::millis(lifetime))));
