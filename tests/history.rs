@@ -322,6 +322,9 @@ async fn versions_polls_groups_apps_and_bridges_are_in_the_history() {
     }
     let lamp = admin.read("devices").await["devices"][0]["handle"].take();
     newest(&admin, lamp.as_str().unwrap(), "refused", "channel_full").await;
+    let expired = json!({ "where": {}, "data": {}, "expiration_time": unix_time() - 3_600 });
+    server.parse_push(expired).send().await.is(200);
+    newest(&admin, lamp.as_str().unwrap(), "refused", "expiration_time").await;
 
     let (_, bridged) = Phone::register(&server, "fcm/android", "0123456789").await;
     bridged.push("").accepted().await;

@@ -127,6 +127,7 @@ fn refused(
         "full" | "channel_full" | "device_full" => {
             " The device has to take its messages, or else raise --max-channel-messages or --max-device-bytes."
         }
+        "expired" => " Send with a later expiration_time, and check the sender's clock.",
         "too_fast" => " The limit is --max-channel-rate.",
         "TooManyRequests" => {
             " Too much waits for the device, or pushes come faster than --max-channel-rate."

@@ -15,6 +15,7 @@ use crate::clock;
 use crate::db::corrupt;
 use crate::error::{CreationRefusal, Error};
 use crate::features::apps::{App, AppPush, PushBatch, PushMode};
+use crate::features::history::Refusal;
 use crate::features::idempotency::{IdempotencyKey, KeyOwner, Progress, RequestDigest};
 use crate::mailbox::PushRefusal;
 use crate::store::Store;
@@ -86,7 +87,14 @@ impl Round<'_> {
                 Expiry::At(time) if timeline.may_be_ahead_of(time) && time < now => {
                     new(self.max_ttl).with_past_expiry(clock::time(time))
                 }
-                _ => new(expiry.ttl(now)?.min(self.max_ttl)),
+                _ => match expiry.ttl(now) {
+                    Some(ttl) => new(ttl.min(self.max_ttl)),
+                    None => {
+                        let refusal = Refusal::new(None, "expired", "its expiry had passed");
+                        audience.store.record_refusal(*to, refusal);
+                        return None;
+                    }
+                },
             };
             push.id = self.id;
             Some(push)
