@@ -3,6 +3,8 @@
 //! A push is sent once per connection. It then stops counting against its channel's quota and moves
 //! to the replay log, where it stays until a handshake's `last` covers it or newer pushes evict it.
 
+mod writes;
+
 use std::collections::VecDeque;
 use std::future::pending;
 use std::mem;
@@ -12,20 +14,16 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use pushbell_protocol::parse::Update;
 use pushbell_protocol::ppns::Handshake;
-use pushbell_protocol::receipt::ReceiptState;
-use pushbell_protocol::{DeviceId, Dialect, MessageRef, Position};
+use pushbell_protocol::{Dialect, Position};
 use tokio::time::{Instant, sleep_until};
 
-use crate::db::Connection;
+use self::writes::MoveToLog;
 use crate::error::Error;
 use crate::features::apps::App;
 use crate::features::parse::InstallationKey;
 use crate::live::Notice;
-use crate::mailbox::columns::reference_batch;
-use crate::mailbox::messages::{self, Deleted};
-use crate::mailbox::{BatchState, Message};
+use crate::mailbox::Message;
 use crate::store::{Backlog, Mailbox, Store};
-use crate::writer::Write;
 
 const PUSHES_PER_READ: usize = 100;
 /// The wait after the store has failed a read.
@@ -195,48 +193,5 @@ impl Feed {
             Notice::Superseded | Notice::Closing | Notice::Removed => return false,
         }
         true
-    }
-}
-
-/// Moves messages into their replay logs, where they hold neither quota nor a slot.
-struct MoveToLog(Vec<MessageRef>);
-
-impl Write for MoveToLog {
-    type Output = ();
-
-    fn devices(&self) -> Vec<DeviceId> {
-        self.0.iter().map(|message| message.device).collect()
-    }
-
-    async fn prepare(
-        writes: &mut [&mut Self],
-        db: &mut Connection,
-        state: &mut BatchState,
-    ) -> Result<(), Error> {
-        let sent = Vec::from_iter(writes.iter().flat_map(|write| &write.0).copied());
-        let sql = "UPDATE messages SET logged = 1, slot = NULL
-                   WHERE (device, position) IN (SELECT owner, place FROM batch) AND logged = 0
-                   RETURNING device, channel, position, size";
-        let rows = db.query_batch(sql, reference_batch(&sent)).await?;
-        let freed = rows
-            .iter()
-            .map(messages::quota_use)
-            .collect::<Result<_, _>>()?;
-        state.record_deleted(
-            Deleted {
-                freed,
-                with_receipts: Vec::new(),
-            },
-            ReceiptState::Delivered,
-        );
-        Ok(())
-    }
-
-    async fn apply(
-        writes: &[&Self],
-        _: &mut Connection,
-        _: &mut BatchState,
-    ) -> Result<Vec<()>, Error> {
-        Ok(vec![(); writes.len()])
     }
 }
