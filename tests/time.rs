@@ -346,6 +346,36 @@ async fn a_push_whose_expiry_only_seems_past_arrives_once_the_clock_is_corrected
 }
 
 #[tokio::test]
+async fn a_ppns_device_gets_a_hidden_push_that_a_later_one_has_overtaken() {
+    let Some(clock) = Clock::find() else { return };
+    let mut server = AppServer::under(&clock.launcher(), Backend::Sqlite, &[]).await;
+    server.install("lamp", json!({})).await;
+    let brief = json!({ "where": {}, "expiration_time": unix_time() + 3_600, "data": { "alert": "hidden" } });
+    server.parse_push(brief).send().await.is(200);
+    server.alert("lamp", "later").await;
+    clock.set_days_ahead(1);
+    server.process.says("the clock has jumped ahead").await;
+
+    let mut lamp = server.reconnect("lamp", Value::Null).await;
+    let later = lamp.push().await;
+    assert_eq!(later["data"]["alert"], "later");
+    lamp.assert_nothing_waits().await;
+    let mut lamp = server.reconnect("lamp", later["time"].clone()).await;
+    lamp.assert_nothing_waits().await;
+    clock.set_days_ahead(0);
+    server.process.says("the clock has been set back").await;
+
+    let mut lamp = server.reconnect("lamp", later["time"].clone()).await;
+    let hidden = lamp.push().await;
+    assert_eq!(hidden["data"]["alert"], "hidden");
+    assert!(hidden["time"].as_str() > later["time"].as_str());
+    let mut lamp = server.reconnect("lamp", hidden["time"].clone()).await;
+    lamp.assert_nothing_waits().await;
+    assert_eq!(server.count("messages").await, 0);
+    server.assert_consistent().await;
+}
+
+#[tokio::test]
 async fn a_frame_that_seems_expired_evicts_no_waiting_message() {
     let Some(clock) = Clock::find() else { return };
     let flags = ["--max-channel-messages", "1"];

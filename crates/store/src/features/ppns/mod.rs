@@ -2,6 +2,9 @@
 //!
 //! A push is sent once per connection. It then stops counting against its channel's quota and moves
 //! to the replay log, where it stays until a handshake's `last` covers it or newer pushes evict it.
+//!
+//! A clock that is ahead hides pushes, which later ones may then overtake. `last` does not confirm such a
+//! push. Once the clock is corrected, it moves to the end of the mailbox, because `time` has to rise.
 
 mod writes;
 
@@ -17,7 +20,7 @@ use pushbell_protocol::ppns::Handshake;
 use pushbell_protocol::{Dialect, Position};
 use tokio::time::{Instant, sleep_until};
 
-use self::writes::MoveToLog;
+use self::writes::{MoveToEnd, MoveToLog};
 use crate::error::Error;
 use crate::features::apps::App;
 use crate::features::parse::InstallationKey;
@@ -37,6 +40,8 @@ pub struct Feed {
     cursor: Position,
     /// The mailbox's last position, according to the latest notice.
     newest: Position,
+    /// The last push that the device has been sent, on this connection or according to its handshake.
+    last_sent: Position,
     unsent: Vec<Message>,
     /// The whole replay log. It starts empty, since a handshake deletes or replays every entry.
     log: VecDeque<Position>,
@@ -83,13 +88,18 @@ impl Store {
             return Ok(None);
         };
         let end = saved.position;
-        let start = if saved.is_new { end } else { handshake.last };
+        let last_sent = if saved.is_new { end } else { handshake.last };
+        let start = match saved.has_unsent {
+            true => Position::default(),
+            false => last_sent,
+        };
         mailbox.backlog = Backlog { start, end };
         Ok(Some(Feed {
             mailbox,
             app: app.serial,
             cursor: start,
             newest: end,
+            last_sent,
             unsent: Vec::new(),
             log: VecDeque::new(),
             retry_at: Instant::now(),
@@ -133,24 +143,39 @@ impl Feed {
         if self.cursor >= goal || Instant::now() < self.retry_at {
             return None;
         }
-        let read = self.mailbox.read(self.cursor, PUSHES_PER_READ).await;
-        let found = read
-            .inspect_err(|error| {
-                tracing::warn!(%error, "the store failed a device");
-                self.retry_at = Instant::now() + STORE_RETRY;
-            })
-            .ok()?;
-        self.cursor = found.last().map_or(self.cursor, |last| last.position);
+        let read = self.read().await;
+        read.inspect_err(|error| {
+            tracing::warn!(%error, "the store failed a device");
+            self.retry_at = Instant::now() + STORE_RETRY;
+        })
+        .ok()
+    }
+
+    async fn read(&mut self) -> Result<Vec<Message>, Error> {
+        let found = self.mailbox.read(self.cursor, PUSHES_PER_READ).await?;
+        let mut cursor = found.last().map_or(self.cursor, |last| last.position);
         if found.len() < PUSHES_PER_READ {
-            // `newest` was committed before the read began, so whatever was not found is gone.
-            self.cursor = self.cursor.max(self.newest);
+            // `newest` was committed before the read began, so whatever was not found is gone or hidden.
+            cursor = cursor.max(self.newest);
         }
-        Some(found)
+        let (overtaken, due): (Vec<_>, Vec<_>) = found
+            .into_iter()
+            .partition(|push| push.position <= self.last_sent);
+        if !overtaken.is_empty() {
+            let write = MoveToEnd(self.mailbox.device, overtaken);
+            self.mailbox.store.writer().write(write).await?;
+        }
+        self.cursor = cursor;
+        Ok(due)
     }
 
     /// Moves pushes that have been written to the device into the replay log.
     pub async fn sent(&mut self, pushes: &[Message]) -> Result<(), Error> {
         let positions: Vec<_> = pushes.iter().map(|push| push.position).collect();
+        let Some(&last) = positions.last() else {
+            return Ok(());
+        };
+        let after = mem::replace(&mut self.last_sent, last);
         self.log.extend(&positions);
         let store = &self.mailbox.store;
         let excess = self
@@ -161,10 +186,12 @@ impl Feed {
         if !oldest.is_empty() {
             self.mailbox.ack(&oldest).await?;
         }
-        store
-            .writer()
-            .enqueue(MoveToLog(self.mailbox.references(&positions)))
-            .await
+        let write = MoveToLog {
+            device: self.mailbox.device,
+            after,
+            sent: positions,
+        };
+        store.writer().enqueue(write).await
     }
 
     /// Whether its app is known to have been removed.

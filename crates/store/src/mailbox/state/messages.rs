@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::webpush::Payload;
-use pushbell_protocol::{MessageRef, Position, parse_version};
+use pushbell_protocol::{DeviceId, MessageRef, Position, parse_version};
 
 use super::changes::{Arrival, Unstored};
 use super::quota::PushTarget;
@@ -123,6 +123,24 @@ impl BatchState {
             new,
         });
         self.hint(device, &recipient, Some(previous));
+    }
+
+    /// Gives a message that this batch has deleted a new position. It keeps no slot, since a newer message
+    /// may hold that.
+    pub(crate) fn store_again(&mut self, id: DeviceId, mut message: Message) {
+        let key = ChannelKey::new(id, &message.channel);
+        let Some((device, channel)) = self.devices.get(&id).zip(self.channels.get(&key)) else {
+            return;
+        };
+        let mut target = PushTarget {
+            key,
+            device,
+            channel,
+            slot: None,
+        };
+        (message.position, message.slot) = (self.next_position(&mut target.device), None);
+        self.store(&mut target, device.position, message);
+        self.save_target(target);
     }
 
     pub(crate) fn target_of(&self, push: &Push) -> Option<PushTarget> {

@@ -53,6 +53,8 @@ pub struct SavedInstallation {
     pub is_new: bool,
     /// Its mailbox's last position.
     pub(crate) position: Position,
+    /// Whether any push waits that has not been sent yet.
+    pub(crate) has_unsent: bool,
 }
 
 /// A cursor over the installations that match a query.

@@ -161,13 +161,15 @@ pub(super) async fn unsubscribe(
         .map(drop)
 }
 
-/// Deletes these messages, and all before them in their mailboxes.
+/// Deletes these messages, and all before them in their mailboxes, except those that were overtaken and
+/// never sent.
 pub(super) async fn delete_messages_through(
     db: &mut Connection,
     last: &[MessageRef],
 ) -> Result<Deleted, Error> {
     let sql = "DELETE FROM messages WHERE (device, position) IN (
-                   SELECT device, position FROM batch CROSS JOIN messages WHERE device = owner AND position <= place)
+                   SELECT device, position FROM batch CROSS JOIN messages WHERE device = owner AND position <= place
+                   AND (overtaken IS NULL OR logged = 1))
                RETURNING device, channel, position, size, logged, receipt";
     messages::deleted(&db.query_batch(sql, reference_batch(last)).await?)
 }

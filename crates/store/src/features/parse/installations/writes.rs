@@ -234,6 +234,7 @@ impl InstallationRows {
             installation: after,
             is_new,
             position,
+            has_unsent: (state.devices.get(device)).is_some_and(|row| row.waiting_bytes > 0),
         })))
     }
 }
