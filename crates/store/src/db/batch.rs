@@ -83,9 +83,14 @@ impl Table<'_> {
         sql: &str,
         chunk: Range<usize>,
     ) -> Query<'static, Postgres, PgArguments> {
-        let arrays: Vec<_> = (1..=self.columns.len()).map(|n| format!("${n}")).collect();
-        let source = format!("SELECT * FROM unnest({})", arrays.join(","));
-        let query = sqlx::query(AssertSqlSafe(self.statement(&source, sql)));
+        let arrays = Vec::from_iter((1..=self.columns.len()).map(|n| format!("unnest(${n})")));
+        let source = format!("SELECT {}", arrays.join(","));
+        // Postgres may plan a join from either side, but always looks an array's elements up in the index.
+        let sql = sql.replace(
+            "IN (SELECT device FROM batch)",
+            "= ANY(ARRAY(SELECT device FROM batch))",
+        );
+        let query = sqlx::query(AssertSqlSafe(self.statement(&source, &sql)));
         self.columns
             .iter()
             .fold(query, |query, (_, column)| match column {

@@ -14,6 +14,33 @@ use crate::error::Error;
 /// The most messages that a device's stored counters may leave out. Each batch for the device reads them.
 pub(crate) const MAX_UNCOUNTED: usize = 4;
 
+/// Selects the messages that match each row of `batch`.
+///
+/// The table is often empty when Postgres plans a join. That plan scans the table, and stays in use while a
+/// backlog grows. The subquery makes Postgres start from the batch.
+macro_rules! select_matching {
+    ($db:expr, $columns:literal, $condition:literal, $order:literal) => {
+        $db.either(
+            concat!(
+                "SELECT ",
+                $columns,
+                " FROM batch CROSS JOIN messages WHERE ",
+                $condition,
+                " ",
+                $order
+            ),
+            concat!(
+                "SELECT ",
+                $columns,
+                " FROM batch CROSS JOIN LATERAL (SELECT * FROM messages WHERE ",
+                $condition,
+                " OFFSET 0) AS found ",
+                $order
+            ),
+        )
+    };
+}
+
 /// A message that is about to be inserted.
 pub(crate) struct NewMessage {
     pub(crate) device: DeviceId,
@@ -148,10 +175,13 @@ pub(crate) async fn find(
     db: &mut Connection,
     wanted: &[MessageRef],
 ) -> Result<Vec<(DeviceId, Message)>, Error> {
-    let sql = "SELECT device, position, channel, slot, version, expires_at, encoding, encryption, crypto_key,
-                      data, push_id, receipt, urgency, imported_id, transient
-               FROM batch CROSS JOIN messages WHERE device = owner AND position = place
-               ORDER BY position";
+    let sql = select_matching!(
+        db,
+        "device, position, channel, slot, version, expires_at, encoding, encryption, crypto_key,
+         data, push_id, receipt, urgency, imported_id, transient",
+        "device = owner AND position = place",
+        "ORDER BY position"
+    );
     db.query_batch(sql, reference_batch(wanted))
         .await?
         .iter()
@@ -165,11 +195,15 @@ pub(crate) async fn in_slots(
     slots: &[Slot],
 ) -> Result<Vec<(Slot, QuotaUse)>, Error> {
     let batch = Batch::of(slots)
-        .uuid("device", |(key, _)| key.device.into())
-        .text("channel", |(key, _)| Some(key.channel.as_str()))
-        .text("slot", |(_, slot)| Some(slot));
-    let sql = "SELECT m.device, m.channel, m.slot, position, size FROM batch CROSS JOIN messages m
-               WHERE m.device = batch.device AND m.channel = batch.channel AND m.slot = batch.slot";
+        .uuid("owner", |(key, _)| key.device.into())
+        .text("wanted_channel", |(key, _)| Some(key.channel.as_str()))
+        .text("wanted_slot", |(_, slot)| Some(slot));
+    let sql = select_matching!(
+        db,
+        "device, channel, slot, position, size",
+        "device = owner AND channel = wanted_channel AND slot = wanted_slot",
+        ""
+    );
     let holder = |row: &Row| {
         Ok((
             (ChannelKey::from_row(row)?, row.get("slot")?),
@@ -265,8 +299,14 @@ pub(crate) async fn expired(
 }
 
 pub(crate) async fn delete(db: &mut Connection, messages: &[MessageRef]) -> Result<Deleted, Error> {
-    let sql = "DELETE FROM messages WHERE (device, position) IN (SELECT owner, place FROM batch)
-               RETURNING device, channel, position, size, logged, receipt";
+    let sql = db.either(
+        "DELETE FROM messages WHERE (device, position) IN (SELECT owner, place FROM batch)
+         RETURNING device, channel, position, size, logged, receipt",
+        // Not a join, for the reason given at `select_matching`. The devices' locks keep the rows in place.
+        "DELETE FROM messages WHERE ctid = ANY(ARRAY(
+             SELECT (SELECT ctid FROM messages WHERE device = owner AND position = place) FROM batch))
+         RETURNING device, channel, position, size, logged, receipt",
+    );
     deleted(&db.query_batch(sql, reference_batch(messages)).await?)
 }
 

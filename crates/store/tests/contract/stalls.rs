@@ -212,3 +212,51 @@ async fn while_logins_are_refused_the_writer_takes_an_open_connection() {
     .await;
     database.come_back().await;
 }
+
+#[tokio::test]
+async fn statements_that_were_planned_for_an_empty_table_do_not_scan_a_backlog() {
+    const BACKLOG: i64 = 5_000;
+    const ROUNDS: i64 = 20;
+    let Some(fixture) = on_postgres().await else {
+        return;
+    };
+    let (mailbox, to) = fixture.device(WebPush, "news").await;
+    fixture
+        .sql("ALTER TABLE messages SET (autovacuum_enabled = false)")
+        .await;
+    fixture.sql("VACUUM ANALYZE messages").await;
+    // After five runs, Postgres may keep a statement's plan.
+    let push_reread_and_ack = async || {
+        for _ in 0..ROUNDS {
+            let push = on_topic(message(&to, "x"), "score");
+            let position = fixture.push(push).await.unwrap().message.position;
+            assert_eq!(mailbox.reread(&[position]).await.unwrap().len(), 1);
+            mailbox.ack(&[position]).await.unwrap();
+        }
+    };
+    push_reread_and_ack().await;
+    let backlog = format!(
+        "INSERT INTO messages (device, position, channel, slot, urgency, transient, size)
+         SELECT gen_random_uuid(), 1, 'other', 'score', 0, 0, 0 FROM generate_series(1, {BACKLOG})"
+    );
+    fixture.sql(&backlog).await;
+    // As if the table had not grown since, so that a new plan would be no better.
+    fixture
+        .sql("UPDATE pg_class SET relpages = 1, reltuples = 0 WHERE relname = 'messages'")
+        .await;
+
+    push_reread_and_ack().await;
+
+    drop(mailbox);
+    fixture.store.close().await;
+    let statistic = async |name| {
+        let sql = format!("SELECT {name} FROM pg_stat_user_tables WHERE relname = 'messages'");
+        fixture.sql(&sql).await.unwrap()
+    };
+    eventually("the writer's statistics are in", async || {
+        statistic("n_tup_del").await >= 2 * ROUNDS
+    })
+    .await;
+    let rows_read = statistic("seq_tup_read + idx_tup_fetch").await;
+    assert!(rows_read < BACKLOG, "{rows_read}");
+}
