@@ -42,7 +42,7 @@ macro_rules! select_devices {
         concat!(
             "SELECT id AS device, dialect, position, channels, waiting_bytes, seen_at, asleep, created_at, node,
                     connection, min_urgency,
-                    CASE WHEN node IS NULL THEN 0 ELSE (SELECT count(*) FROM nodes WHERE nodes.id = node) END AS node_is_alive ",
+                    CAST(CASE WHEN node IS NOT NULL AND node IN (SELECT id FROM nodes) THEN 1 ELSE 0 END AS bigint) AS node_is_alive ",
             $rest
         )
     };
