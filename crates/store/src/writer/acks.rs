@@ -24,6 +24,8 @@ const LONGEST_WAIT: Duration = Duration::from_millis(200);
 const CAPACITY: usize = 8_192;
 /// A batch can be split only between jobs.
 const PER_JOB: usize = 64;
+/// Acks add statements to a batch, which are worth their time only beside this many other jobs.
+const FEWEST_JOBS_FOR_SPREADING: usize = 8;
 
 /// Deletes messages that their device has received.
 pub(crate) struct Ack {
@@ -123,6 +125,19 @@ impl WaitingAcks {
         ready
     }
 
+    /// Adds older acks to a busy batch until half of its jobs are acks. Saved all at once, they would keep
+    /// every sender waiting, and the server idle.
+    pub(super) fn spread_over(&mut self, ready: &mut Vec<Job>) {
+        let acks = ready.iter_mut().filter_map(Job::write::<Ack>).count();
+        let others = ready.len() - acks;
+        if others >= FEWEST_JOBS_FOR_SPREADING {
+            let older = self.older.extract_if(|_, _| true);
+            for (device, positions) in older.take(others.saturating_sub(acks)) {
+                add_jobs(ready, device, &positions);
+            }
+        }
+    }
+
     pub(super) fn take_all(&mut self, now: Instant) -> Vec<Job> {
         let Self { older, newer, .. } = mem::replace(self, Self::new(now));
         let mut ready = Vec::new();
@@ -216,6 +231,26 @@ mod tests {
             assert!(millisecond as usize + 1 - saved <= LONGEST_WAIT.as_millis() as usize);
         }
         assert_eq!(saved + waiting.take_all(start).len(), 1_000);
+    }
+
+    #[test]
+    fn a_busy_batch_takes_as_many_older_acks_as_it_has_other_jobs() {
+        let start = Instant::now();
+        let mut waiting = WaitingAcks::new(start);
+        let acks = (0..30).map(|_| ack(DeviceId::random(), 1)).collect();
+        released(&mut waiting, acks, start);
+        let mut spread_over = |others, now| {
+            let jobs = (0..others).map(|_| other_job(DeviceId::random())).collect();
+            let mut ready = waiting.delay_and_release(jobs, now);
+            waiting.spread_over(&mut ready);
+            counts(ready).iter().sum::<usize>()
+        };
+        assert_eq!(spread_over(20, start), 0);
+        let later = start + LONGEST_WAIT / 2;
+        assert_eq!(
+            [1, 20, 20].map(|jobs| spread_over(jobs, later)),
+            [0, 20, 10]
+        );
     }
 
     #[test]

@@ -107,10 +107,15 @@ impl Task {
         if retry_at.is_some() && jobs.iter().any(|job| job.on_failure == OnFailure::Answer) {
             self.retry_at = Instant::now();
         }
-        self.pending.add(match jobs.is_empty() {
+        let mut ready = match jobs.is_empty() {
             true => self.acks.take_all(Instant::now()),
             false => self.acks.delay_and_release(jobs, Instant::now()),
-        });
+        };
+        // SQLite writes whole pages, which acks share only if many are saved together.
+        if self.context.database.is_shared() {
+            self.acks.spread_over(&mut ready);
+        }
+        self.pending.add(ready);
         if !self.pending.has(JobQueue::Fresh) && self.acks.is_empty() {
             self.committer.end_unused_transaction().await;
         }
