@@ -117,6 +117,11 @@ impl Connection {
         self.on_sqlite(sqlite::CheckedOut::rebuild)
     }
 
+    /// Copies SQLite's log into its file, as far as no reader is in the way. Not for use in a transaction.
+    pub(crate) fn checkpoint(&mut self) -> Result<(), Error> {
+        self.on_sqlite(sqlite::CheckedOut::checkpoint)
+    }
+
     /// Empties SQLite's log, and returns whether it could. Not for use in a transaction.
     pub(crate) fn truncate_log(&mut self) -> Result<bool, Error> {
         self.on_sqlite(sqlite::CheckedOut::truncate_log)

@@ -116,12 +116,10 @@ impl Database {
         Box::pin(timeout(limit, self.run(whole))).await?
     }
 
-    /// Checkpoints SQLite's write-ahead log in the background, so the writer seldom has to.
+    /// Checkpoints SQLite's write-ahead log in the background, so the writer has little left to copy.
     pub(crate) async fn checkpoint(&self) -> Result<(), Error> {
         if let Self::Sqlite(_) = self {
-            let sql = "PRAGMA wal_checkpoint(PASSIVE)";
-            self.with_connection(async move |db| db.query(sql, &[]).await.map(drop))
-                .await?;
+            self.with_connection(async |db| db.checkpoint()).await?;
         }
         Ok(())
     }

@@ -34,9 +34,11 @@ pub(crate) fn start(store: &Store) {
         repeat(store.limits().seen_resolution(), || expire_devices(&store)).await;
     });
     store.spawn("housekeeping", |store| async move {
-        let pass = || {
+        let pass = async || {
             store.rates().forget_idle();
-            store.database().checkpoint()
+            store.database().checkpoint().await?;
+            store.writer().finish_checkpoint();
+            Ok(())
         };
         repeat(MESSAGE_INTERVAL, pass).await;
     });

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::mem;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
@@ -66,6 +67,18 @@ impl Committer {
                 stage: Stage::Statements,
             }) if had_begun && error.is_connection_lost() => self.attempt(jobs).await,
             result => result,
+        }
+    }
+
+    /// A failure does no harm, since the log keeps what was not copied.
+    pub(super) fn checkpoint_if_due(&mut self) {
+        if self
+            .context
+            .is_checkpoint_due
+            .swap(false, Ordering::Relaxed)
+            && let Some(db) = &mut self.connection
+        {
+            let _ = db.checkpoint();
         }
     }
 

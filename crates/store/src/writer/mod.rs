@@ -80,6 +80,7 @@ pub(super) struct WriterContext {
     pending_jobs: AtomicUsize,
     /// Whether every server that uses the database can read uncounted messages.
     may_leave_uncounted: AtomicBool,
+    is_checkpoint_due: AtomicBool,
 }
 
 impl WriterContext {
@@ -107,6 +108,7 @@ impl Writer {
         let (queue, jobs) = mpsc::channel(QUEUE_CAPACITY);
         let context = Arc::new(WriterContext {
             may_leave_uncounted: AtomicBool::new(false),
+            is_checkpoint_due: AtomicBool::new(false),
             database,
             clock,
             connected,
@@ -198,6 +200,15 @@ impl Writer {
         self.context
             .may_leave_uncounted
             .swap(is_allowed, Ordering::Relaxed)
+    }
+
+    /// Has the writer copy the rest of SQLite's log after its next commit. Under steady writes, a background
+    /// checkpoint never reaches the log's end. Only then does SQLite write over the log again, and such a
+    /// write syncs faster than one that grows the file.
+    pub(crate) fn finish_checkpoint(&self) {
+        self.context
+            .is_checkpoint_due
+            .store(true, Ordering::Relaxed);
     }
 
     pub(crate) fn activity(&self) -> Activity {

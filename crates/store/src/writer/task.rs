@@ -135,6 +135,7 @@ impl Task {
                     self.pending.grow(source);
                 }
                 self.finish(batch, changes, start.elapsed()).await;
+                self.committer.checkpoint_if_due();
                 true
             }
             Err(failure) => self.recover(source, batch, failure, start.elapsed()).await,

@@ -54,6 +54,10 @@ impl CheckedOut {
         Ok(self.raw()?.execute_batch(sql)?)
     }
 
+    pub(in crate::db) fn checkpoint(&mut self) -> Result<(), Error> {
+        self.number("PRAGMA wal_checkpoint(PASSIVE)").map(drop)
+    }
+
     /// Empties the log, unless another connection is using it. Returns whether it did.
     pub(in crate::db) fn truncate_log(&mut self) -> Result<bool, Error> {
         // While this waited for a reader, it would block the writer.
