@@ -74,7 +74,11 @@ pub(crate) fn idempotency_key(head: &Parts) -> Option<IdempotencyKey> {
 /// Joins repeated lines, as RFC 9110 does in section 5.3.
 pub(crate) fn header(head: &Parts, name: impl AsHeaderName) -> Option<Cow<'_, str>> {
     let lines = head.headers.get_all(name).into_iter();
-    let lines = lines.map(|line| String::from_utf8_lossy(line.as_bytes()));
+    // The strict check is several times faster, which shows for a token of 400 bytes.
+    let lines = lines.map(|line| match str::from_utf8(line.as_bytes()) {
+        Ok(text) => Cow::Borrowed(text),
+        Err(_) => String::from_utf8_lossy(line.as_bytes()),
+    });
     lines.reduce(|joined, line| Cow::Owned(joined.into_owned() + "," + &line))
 }
 
