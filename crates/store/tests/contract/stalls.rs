@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use pushbell_protocol::Dialect::WebPush;
 use pushbell_store::{Location, Notice, Store};
 use pushbell_testkit::{Backend, Postgres, eventually};
-use sqlx::{AssertSqlSafe, Connection, PgConnection};
+use sqlx::{AssertSqlSafe, Connection, PgConnection, Row};
 
 use crate::fixture::*;
 
@@ -259,4 +259,47 @@ async fn statements_that_were_planned_for_an_empty_table_do_not_scan_a_backlog()
     .await;
     let rows_read = statistic("seq_tup_read + idx_tup_fetch").await;
     assert!(rows_read < BACKLOG, "{rows_read}");
+}
+
+#[tokio::test]
+async fn a_transaction_that_was_begun_ahead_is_not_left_open_and_its_loss_fails_no_push() {
+    let Some(fixture) = on_postgres().await else {
+        return;
+    };
+    let (_, to) = fixture.device(WebPush, "news").await;
+    let begun_ahead = "pg_stat_activity WHERE datname = current_database()
+                       AND state = 'idle in transaction' AND query LIKE 'COMMIT; BEGIN%'";
+    // The connection is already open, so that it finds the writer between two batches.
+    let mut other = hold_locks(&fixture, "COMMIT").await;
+    let mut stored = 0;
+    let mut push_twice_and_select = async |what: &str| {
+        for _ in 0..2 {
+            fixture.push(message(&to, "x")).await.unwrap();
+            stored += 1;
+        }
+        let sql = sqlx::raw_sql(AssertSqlSafe(format!("SELECT {what} FROM {begun_ahead}")));
+        sql.fetch_all(&mut other).await.unwrap().pop()
+    };
+
+    eventually("its connection has been ended", async || {
+        push_twice_and_select("pg_terminate_backend(pid)")
+            .await
+            .is_some()
+    })
+    .await;
+    let mut writer = None;
+    eventually("another has been begun ahead", async || {
+        writer = push_twice_and_select("pid").await;
+        writer.is_some()
+    })
+    .await;
+
+    // If it stayed open, Postgres would end the connection after 4 seconds.
+    let pid: i32 = writer.unwrap().get(0);
+    let is_idle = format!("pg_stat_activity WHERE pid = {pid} AND state = 'idle'");
+    eventually("it is rolled back", async || {
+        fixture.count(&is_idle).await == 1
+    })
+    .await;
+    assert_eq!(fixture.count("messages").await, stored);
 }
