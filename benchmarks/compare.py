@@ -64,7 +64,8 @@ def measure(name: str, load: str, checkout: Path) -> Report:
             system.pushbell()
         else:
             system.relay()
-        return system.bench(load, servers_only=load == MEMORY)
+        # A run against autopush uses up this time as it cleans up.
+        return system.bench(f"{load} --patience 10s", servers_only=load == MEMORY)
 
 
 def row(figure: Figure, medians: dict[str, float]) -> str:
@@ -81,10 +82,12 @@ def main() -> None:
     parser.add_argument("--autopush", type=Path, help="a checkout with its release binaries built")
     parser.add_argument("--rounds", type=int, default=3, help="a time is their median")
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
+    parser.add_argument("--without", choices=AUTOPUSH + PUSHBELL, help="leave this system out")
     args = parser.parse_args()
     isolate()
     checkout = Path(args.autopush or "").resolve()
     names = (AUTOPUSH if args.autopush else []) + PUSHBELL + [RELAY]
+    names = [name for name in names if name != args.without]
 
     runs: dict[tuple[str, str], list[Report]] = {}
     # Interleaved, so that a slow minute on the machine affects every system.

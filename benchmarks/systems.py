@@ -84,6 +84,9 @@ class System(ExitStack):
         is_postgres = "bin/postgres" in str(process.args)
         # On SIGTERM, Postgres would wait for its clients. A background job ignores SIGINT.
         process.send_signal(signal.SIGINT if is_postgres else signal.SIGTERM)
+        if "autoconnect" in str(process.args):
+            # It would take 30 seconds to stop.
+            process.kill()
         try:
             process.wait(60)
         finally:
