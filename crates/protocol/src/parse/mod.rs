@@ -1,8 +1,6 @@
 //! The part of Parse's REST API that feeds PPNS: installations, queries over them, and pushes.
 
-mod field;
 mod installation;
-mod nor;
 mod push;
 mod query;
 mod timing;

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::nor::without_nor;
+use super::query::without_nor;
 use super::timing::{Expiry, PushExpiry, PushTime, Timing};
 use super::{Body, Installation, InvalidRequest, Query, is_channel_name, value};
 use crate::JsonPayload;

@@ -6,7 +6,7 @@ use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use serde_json::Value;
 
-use super::{Installation, is_field_name};
+use crate::parse::{Installation, is_field_name};
 use crate::time;
 
 /// A field of an installation, or with dots a path into one, like `address.city`.

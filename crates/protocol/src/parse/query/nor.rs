@@ -3,11 +3,11 @@
 
 use serde_json::{Value, json};
 
-use super::query::has_operators;
+use super::condition::has_operators;
 
 /// An equivalent of a valid query without `$nor`. Returns `None` if the query negates an operator that
 /// has no opposite, such as `$lt`: `$gte` would leave out the installations that lack the field.
-pub(super) fn without_nor(query: &Value) -> Option<Value> {
+pub(crate) fn without_nor(query: &Value) -> Option<Value> {
     rewrite(query, false)
 }
 

@@ -1,5 +1,4 @@
-//! Parse's `where` queries. Anything unsupported is refused, because ignoring it would widen the
-//! audience.
+//! A query's operators: how each is read, and which installations it matches.
 
 use std::cmp::Ordering;
 use std::collections::HashSet;
@@ -7,29 +6,12 @@ use std::collections::HashSet;
 use serde_json::{Map, Value};
 
 use super::field::{FieldPath, FieldValue, as_date, normalize};
-use super::installation::INSTALLATION_ID;
-use super::{Installation, InstallationId, InvalidRequest, is_channel_name};
-use crate::ShortId;
-
-/// A condition that selects installations.
-#[derive(Clone, Debug)]
-pub struct Query(Condition);
-
-/// A set that contains every match of a [`Query`], and can be read without scanning all
-/// installations.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Scope {
-    /// The installations with these `installationId`s.
-    Installations(Vec<InstallationId>),
-    /// The installations with these `objectId`s.
-    Objects(Vec<ShortId>),
-    /// The subscribers of these channels.
-    Channels(Vec<String>),
-}
+use super::unsupported;
+use crate::parse::installation::INSTALLATION_ID;
+use crate::parse::{Installation, InvalidRequest};
 
 #[derive(Clone, Debug)]
-enum Condition {
+pub(super) enum Condition {
     All(Vec<Condition>),
     Any(Vec<Condition>),
     Not(Box<Condition>),
@@ -46,14 +28,14 @@ enum Condition {
 
 /// The values that a field is tested for equality with.
 #[derive(Clone, Debug)]
-struct Operands {
-    values: HashSet<Value>,
+pub(super) struct Operands {
+    pub(super) values: HashSet<Value>,
     /// The same, in the form in which they are compared with a date.
     dates: HashSet<Value>,
 }
 
 impl Operands {
-    fn new(values: HashSet<Value>) -> Self {
+    pub(super) fn new(values: HashSet<Value>) -> Self {
         let dates = values.iter().map(as_date).collect();
         Self { values, dates }
     }
@@ -75,60 +57,8 @@ impl Operands {
     }
 }
 
-impl Query {
-    /// Reads the JSON of a `where`.
-    pub fn parse(json: &str) -> Result<Self, InvalidRequest> {
-        let value =
-            serde_json::from_str(json).map_err(|_| unsupported("`where` is not valid JSON"))?;
-        Condition::parse(&value).map(Self)
-    }
-
-    pub(super) fn subscribers_of(channels: Vec<String>) -> Self {
-        Self(Condition::OneOf(
-            FieldPath::channels(),
-            Operands::new(channels.into_iter().map(Value::from).collect()),
-        ))
-    }
-
-    /// Whether the query selects this installation.
-    pub fn matches(&self, installation: &Installation) -> bool {
-        self.0.matches(installation)
-    }
-
-    /// Whether the query only asks for one installation by its ID.
-    pub fn is_look_up(&self) -> bool {
-        let mut condition = &self.0;
-        while let Condition::All(conditions) = condition
-            && let [only] = &conditions[..]
-        {
-            condition = only;
-        }
-        let is_one_id =
-            |values: &HashSet<Value>| values.len() == 1 && values.iter().all(Value::is_string);
-        matches!(condition, Condition::OneOf(field, wanted) if [INSTALLATION_ID, "objectId"].contains(&field.as_str()) && is_one_id(&wanted.values))
-    }
-
-    /// The narrowest scope that contains every match. `None` means that all installations must be
-    /// scanned.
-    pub fn scope(&self) -> Option<Scope> {
-        fn each<T>(names: Vec<&str>, parse: impl Fn(&str) -> Option<T>) -> Vec<T> {
-            names.into_iter().filter_map(parse).collect()
-        }
-        let channel = |name: &str| is_channel_name(name).then(|| name.to_owned());
-        let among = |field| self.0.required_values(field);
-        None.or_else(|| {
-            Some(Scope::Installations(each(
-                among(INSTALLATION_ID)?,
-                InstallationId::parse,
-            )))
-        })
-        .or_else(|| Some(Scope::Objects(each(among("objectId")?, ShortId::parse))))
-        .or_else(|| Some(Scope::Channels(each(among("channels")?, channel))))
-    }
-}
-
 impl Condition {
-    fn parse(query: &Value) -> Result<Self, InvalidRequest> {
+    pub(super) fn parse(query: &Value) -> Result<Self, InvalidRequest> {
         let fields = query
             .as_object()
             .ok_or_else(|| unsupported("a query must be an object"))?;
@@ -210,7 +140,7 @@ impl Condition {
         }
     }
 
-    fn matches(&self, installation: &Installation) -> bool {
+    pub(super) fn matches(&self, installation: &Installation) -> bool {
         match self {
             Self::All(conditions) => conditions
                 .iter()
@@ -239,7 +169,7 @@ impl Condition {
 
     /// The condition is true only if `field` holds one of the returned strings. `None` if there is
     /// no such list.
-    fn required_values(&self, field: &str) -> Option<Vec<&str>> {
+    pub(super) fn required_values(&self, field: &str) -> Option<Vec<&str>> {
         match self {
             Self::OneOf(path, wanted) if path.as_str() == field => {
                 wanted.values.iter().map(Value::as_str).collect()
@@ -290,8 +220,4 @@ fn order(left: &Value, right: &Value) -> Option<Ordering> {
         },
         _ => None,
     }
-}
-
-fn unsupported(why: impl Into<String>) -> InvalidRequest {
-    InvalidRequest::Query(why.into())
 }
