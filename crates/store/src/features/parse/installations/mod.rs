@@ -10,6 +10,7 @@ use pushbell_protocol::parse::{
     Installation, InstallationId, InvalidRequest, Query, Scope, Update,
 };
 use pushbell_protocol::{DeviceId, Position, Recipient, ShortId};
+use tokio::task::spawn_blocking;
 
 pub(crate) use self::writes::InstallationKey;
 use self::writes::{EditOutcome, InstallationEdit};
@@ -61,7 +62,7 @@ pub struct SavedInstallation {
 pub struct Audience {
     pub(super) store: Store,
     app: Arc<App>,
-    query: Query,
+    query: Arc<Query>,
     /// Devices that are known to be in scope.
     candidates: BTreeSet<DeviceId>,
     /// The channels that may have more devices to read. `None` stands for the whole app.
@@ -130,7 +131,7 @@ impl Store {
         Audience {
             store: self.clone(),
             app,
-            query,
+            query: Arc::new(query),
             candidates,
             lists,
             reached: DeviceId::FIRST,
@@ -213,8 +214,13 @@ impl Audience {
         self.is_over = devices.len() < SLICE.into();
         self.reached = devices.last().copied().unwrap_or(self.reached);
         let mut slice = self.store.read_installations(&self.app, devices).await?;
-        slice.retain(|(_, installation)| self.query.matches(installation));
-        Ok(slice)
+        // A large query can take seconds, and must not hold up the runtime's other tasks.
+        let query = self.query.clone();
+        let matching = spawn_blocking(move || {
+            slice.retain(|(_, installation)| query.matches(installation));
+            slice
+        });
+        matching.await.map_err(|_| Error::Closed)
     }
 
     /// Merges the lists into the next 256 device IDs. A list's last page is kept in `candidates`,
