@@ -175,14 +175,14 @@ async fn what_is_not_understood_is_refused_and_never_widened() {
             "$containedBy takes a list",
         ),
         (
-            to(json!({ "room": { "$regex": "^h" } })),
+            to(json!({ "room": { "$regex": "^(?!h)" } })),
             102,
-            "`$regex` is none of",
+            "$regex: look-around is not supported",
         ),
         (
             to(json!({ "room": { "$ne": "attic", "$nearSphere": {} } })),
             102,
-            "`$nearSphere` is none of",
+            "$nearSphere needs one $maxDistance",
         ),
         (
             to(json!({ "user": { "$inQuery": { "where": {} } } })),

@@ -21,9 +21,10 @@ async fn alerts(server: &AppServer, id: &str) -> Vec<String> {
 async fn each_sdk_s_way_of_naming_an_audience_reaches_just_that_audience() {
     let server = AppServer::start().await;
     let user = |id: &str| json!({ "__type": "Pointer", "className": "_User", "objectId": id });
-    let lamp = json!({ "channels": ["news"], "user": user("ann"), "at": { "room": "hall" } });
+    let oslo = json!({ "__type": "GeoPoint", "latitude": 59.91, "longitude": 10.75 });
+    let lamp = json!({ "channels": ["news"], "user": user("ann"), "at": { "room": "hall" }, "place": oslo });
     let lamp = server.install("lamp", lamp).await;
-    let kettle = json!({ "channels": ["news", "tea"], "user": user("bob") });
+    let kettle = json!({ "channels": ["news", "tea"], "user": user("bob"), "note": "Boils water" });
     server.install("kettle", kettle).await;
     let created = lamp["createdAt"]
         .as_str()
@@ -38,6 +39,27 @@ async fn each_sdk_s_way_of_naming_an_audience_reaches_just_that_audience() {
         (json!({ "user": "ann" }), true, false),
         (json!({ "user": { "$ne": "ann" } }), false, true),
         (json!({ "at.room": "hall" }), true, false),
+        (json!({ "channels": { "$regex": r"^\Qte\E" } }), false, true),
+        (
+            json!({ "note": { "$text": { "$search": { "$term": "boiling" } } } }),
+            false,
+            true,
+        ),
+        (
+            json!({ "place": { "$nearSphere": oslo, "$maxDistance": 0.001 } }),
+            true,
+            false,
+        ),
+        (
+            json!({ "createdAt": { "$gt": { "$relativeTime": "1 hour ago" } } }),
+            true,
+            true,
+        ),
+        (
+            json!({ "createdAt": { "$lt": { "$relativeTime": "1 hour ago" } } }),
+            false,
+            false,
+        ),
         (
             json!({ "channels": { "$containedBy": ["news", "sport"] } }),
             true,
@@ -58,6 +80,35 @@ async fn each_sdk_s_way_of_naming_an_audience_reaches_just_that_audience() {
 
     assert_eq!(alerts(&server, "lamp").await, for_lamp);
     assert_eq!(alerts(&server, "kettle").await, for_kettle);
+}
+
+#[tokio::test]
+async fn a_search_for_installations_takes_a_relative_time() {
+    let server = AppServer::start().await;
+    server.install("lamp", json!({})).await;
+
+    for (time, count) in [("1 hour ago", 1), ("in 1 hour", 0)] {
+        let query = json!({ "createdAt": { "$gt": { "$relativeTime": time } } });
+        let body = json!({ "_method": "GET", "where": query, "count": 1 });
+        let find = server.parse("master_key", Method::POST, "/1/installations", body);
+        assert_eq!(find.send().await.is(200).json()["count"], count, "{time}");
+    }
+}
+
+#[tokio::test]
+async fn a_scheduled_push_counts_a_relative_time_from_its_push_time() {
+    let server = AppServer::start().await;
+    let push_time = iso(4);
+    let trial = json!({ "trialEnds": { "__type": "Date", "iso": push_time } });
+    server.install("lamp", trial).await;
+    let mut lamp = server.thing("lamp").await;
+
+    let now = json!({ "$relativeTime": "now" });
+    let query = json!({ "trialEnds": { "$gte": now, "$lte": now } });
+    let push = json!({ "where": query, "push_time": push_time, "data": { "alert": "ended" } });
+    server.parse_push(push).send().await.is(200);
+
+    assert_eq!(lamp.alert().await, "ended");
 }
 
 #[tokio::test]

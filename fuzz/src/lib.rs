@@ -160,10 +160,11 @@ fn parse(input: &[u8]) {
     let json = updated.map_or("{}".to_owned(), |installation| installation.fields_json());
     let installation = blank.with_fields(&json, now).unwrap();
 
-    let Ok(push) = push.and_then(|body| PushRequest::parse(&body)) else {
+    let Ok(push) = push.and_then(|body| PushRequest::parse_at(&body, now)) else {
         return;
     };
-    let push = PushRequest::parse(&Body::parse(push.as_json().as_bytes()).unwrap()).unwrap();
+    let push =
+        PushRequest::parse_at(&Body::parse(push.as_json().as_bytes()).unwrap(), now).unwrap();
     let _ = (
         push.query().matches(&installation),
         push.query().scope(),

@@ -13,7 +13,7 @@ use pushbell_store::Role;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{MOUNTS, ParseCall, ParseError, mount_of};
+use super::{MOUNTS, ParseCall, ParseError, mount_of, now};
 use crate::EndpointContext;
 
 const DEFAULT_LIMIT: usize = 100;
@@ -90,7 +90,8 @@ async fn upsert(context: &EndpointContext, call: ParseCall) -> Result<Response, 
 }
 
 async fn find(context: &EndpointContext, call: ParseCall) -> Result<QueryResults, ParseError> {
-    let query = Query::parse(call.parameter("where")?.as_deref().unwrap_or("{}"))?;
+    let json = call.parameter("where")?;
+    let query = Query::parse_at(json.as_deref().unwrap_or("{}"), now(context))?;
     // A look-up by ID needs no master key. The RTOS SDK finds its own installation that way, and
     // learns no more than from a GET of that installation.
     if !query.is_look_up() {

@@ -20,6 +20,7 @@ use self::call::ParseCall;
 pub(crate) use self::error::ParseError;
 use crate::EndpointContext;
 use crate::detach::run_detached;
+use crate::request::unix_time;
 
 /// Where the API is served: at parse.com's path, and at Parse Server's usual mount.
 const MOUNTS: [&str; 2] = ["/1/", "/parse/"];
@@ -49,6 +50,11 @@ pub(crate) fn routes() -> Router<Arc<EndpointContext>> {
     routes
 }
 
+/// In Unix milliseconds.
+fn now(context: &EndpointContext) -> i64 {
+    unix_time(&context.store).as_millis() as i64
+}
+
 async fn push(
     State(context): State<Arc<EndpointContext>>,
     request: Request,
@@ -58,7 +64,7 @@ async fn push(
         return Err(ParseError::Method("POST"));
     }
     call.require(Role::Sender)?;
-    let request = PushRequest::parse(&call.body)?;
+    let request = PushRequest::parse_at(&call.body, now(&context))?;
     let sent = context
         .store
         .parse_push_once(call.app, &request, context.limits.ttl, call.request_id)

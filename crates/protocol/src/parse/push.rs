@@ -34,8 +34,18 @@ pub struct PushRequest {
 
 impl PushRequest {
     /// Reads a request. An unknown key is refused, since it may have been meant to narrow the audience.
+    /// `$relativeTime` counts from `now`.
+    pub fn parse_at(body: &Body, now: i64) -> Result<Self, InvalidRequest> {
+        Self::read(body, Some(now))
+    }
+
+    /// Like [`PushRequest::parse_at`], but refuses `$relativeTime`.
     pub fn parse(body: &Body) -> Result<Self, InvalidRequest> {
-        let fields = standard_fields(body)?;
+        Self::read(body, None)
+    }
+
+    fn read(body: &Body, now: Option<i64>) -> Result<Self, InvalidRequest> {
+        let fields = standard_fields(body, now)?;
         let fields = BTreeMap::from_iter(fields.iter().map(|(key, json)| (*key, &**json)));
         if let Some(key) = fields.keys().find(|key| !KEYS.contains(key)) {
             return Err(invalid_push(format!(
@@ -45,7 +55,7 @@ impl PushRequest {
         }
         let query = match (fields.get("channels"), fields.get("where")) {
             (Some(channels), None) => Query::subscribers_of(channel_names(channels)?),
-            (None, Some(query)) => Query::parse(query.get())?,
+            (None, Some(query)) => Query::read(query.get(), now)?,
             _ => {
                 return Err(invalid_push(
                     "give either `channels` or `where`; `\"where\": {}` means everyone",
@@ -65,7 +75,7 @@ impl PushRequest {
         })
     }
 
-    /// The request as JSON, without its credentials or any one SDK's spellings. [`PushRequest::parse`]
+    /// The request as JSON, without its credentials or any one SDK's spellings. [`PushRequest::parse_at`]
     /// accepts it again.
     pub fn as_json(&self) -> &str {
         &self.json
@@ -116,7 +126,10 @@ impl PushRequest {
 
 /// The request's fields, as the REST API's guide would write them. A scheduled push is stored in this form,
 /// so that the older nodes of a cluster can read it.
-fn standard_fields(body: &Body) -> Result<BTreeMap<&str, Box<RawValue>>, InvalidRequest> {
+fn standard_fields(
+    body: &Body,
+    now: Option<i64>,
+) -> Result<BTreeMap<&str, Box<RawValue>>, InvalidRequest> {
     let mut fields = BTreeMap::new();
     for (key, json) in body.fields() {
         let json = match (key, json.get()) {
@@ -124,7 +137,7 @@ fn standard_fields(body: &Body) -> Result<BTreeMap<&str, Box<RawValue>>, Invalid
             _ if IGNORED_KEYS.contains(&key) => continue,
             // PHP encodes an empty map as a list.
             ("data", "[]") => RawValue::from_string("{}".to_owned()).expect("that is JSON"),
-            ("where", _) => standard_query(json)?,
+            ("where", _) => standard_query(json, now)?,
             _ => json.to_owned(),
         };
         fields.insert(key, json);
@@ -132,7 +145,7 @@ fn standard_fields(body: &Body) -> Result<BTreeMap<&str, Box<RawValue>>, Invalid
     Ok(fields)
 }
 
-fn standard_query(json: &RawValue) -> Result<Box<RawValue>, InvalidRequest> {
+fn standard_query(json: &RawValue, now: Option<i64>) -> Result<Box<RawValue>, InvalidRequest> {
     // The PHP SDK sends an empty query as JSON text.
     let json = match serde_json::from_str::<String>(json.get()) {
         Ok(text) => RawValue::from_string(text)
@@ -142,11 +155,11 @@ fn standard_query(json: &RawValue) -> Result<Box<RawValue>, InvalidRequest> {
     if !json.get().contains("\"$nor\"") {
         return Ok(json);
     }
-    Query::parse(json.get())?;
+    Query::read(json.get(), now)?;
     let rewritten = without_nor(&value("where", &json)?)
         .and_then(|query| to_raw_value(&query).ok())
         // Rewriting can nest a query too deeply to be read again.
-        .filter(|query| Query::parse(query.get()).is_ok());
+        .filter(|query| Query::read(query.get(), now).is_ok());
     Ok(rewritten.unwrap_or(json))
 }
 

@@ -5,6 +5,7 @@ mod frames;
 mod headers;
 mod links;
 mod parse;
+mod parse_search;
 mod ppns;
 mod vapid;
 

@@ -10,14 +10,14 @@ use serde_json::{Value, json};
 use crate::any_json;
 
 /// 2015-03-19T12:00:00Z.
-const NOON: i64 = 1_426_766_400_000;
+pub(crate) const NOON: i64 = 1_426_766_400_000;
 const HOUR: i64 = 3_600_000;
 
 fn body(json: &Value) -> Body {
     Body::parse(json.to_string().as_bytes()).unwrap()
 }
 
-fn installation(fields: Value) -> Result<Installation, InvalidRequest> {
+pub(crate) fn installation(fields: Value) -> Result<Installation, InvalidRequest> {
     let (object_id, id) = (
         ShortId::parse("mrmBZvsErB").unwrap(),
         InstallationId::parse("lamp").unwrap(),

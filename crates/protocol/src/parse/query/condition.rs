@@ -1,14 +1,15 @@
-//! A query's operators: how each is read, and which installations it matches.
+//! A query in the form in which it is tested against installations.
 
 use std::cmp::Ordering;
 use std::collections::HashSet;
 
-use serde_json::{Map, Value};
+use serde_json::Value;
 
-use super::field::{FieldPath, FieldValue, as_date, normalize};
-use super::unsupported;
-use crate::parse::installation::INSTALLATION_ID;
-use crate::parse::{Installation, InvalidRequest};
+use super::field::{FieldPath, FieldValue, as_date};
+use super::geo::GeoTest;
+use super::pattern::Pattern;
+use super::text::TextSearch;
+use crate::parse::Installation;
 
 #[derive(Clone, Debug)]
 pub(super) enum Condition {
@@ -24,6 +25,9 @@ pub(super) enum Condition {
         bound: Value,
         date_bound: Value,
     },
+    Regex(FieldPath, Pattern),
+    Text(FieldPath, Box<TextSearch>),
+    Geo(FieldPath, GeoTest),
 }
 
 /// The values that a field is tested for equality with.
@@ -40,11 +44,6 @@ impl Operands {
         Self { values, dates }
     }
 
-    fn parse(field: &FieldPath, values: &[Value]) -> Result<Self, InvalidRequest> {
-        let values = values.iter().map(|value| literal(field, value));
-        values.collect::<Result<_, _>>().map(Self::new)
-    }
-
     /// A pointer also equals the bare ID that it points to.
     fn contains(&self, found: &FieldValue<'_>) -> bool {
         if found.is_date {
@@ -58,88 +57,6 @@ impl Operands {
 }
 
 impl Condition {
-    pub(super) fn parse(query: &Value) -> Result<Self, InvalidRequest> {
-        let fields = query
-            .as_object()
-            .ok_or_else(|| unsupported("a query must be an object"))?;
-        let branches = |name, list: &Value| match list.as_array().filter(|list| !list.is_empty()) {
-            Some(list) => list.iter().map(Self::parse).collect(),
-            None => Err(unsupported(format!("{name} takes a list of queries"))),
-        };
-        let conditions = fields.iter().map(|(name, wanted)| match name.as_str() {
-            "$and" => branches(name, wanted).map(Self::All),
-            "$or" => branches(name, wanted).map(Self::Any),
-            "$nor" => branches(name, wanted).map(|any| Self::Not(Box::new(Self::Any(any)))),
-            other => match FieldPath::parse(other) {
-                Some(field) => Self::on_field(&field, wanted),
-                None => Err(unsupported(format!(
-                    "`{other}` is not a field name, $and, $or or $nor"
-                ))),
-            },
-        });
-        conditions.collect::<Result<_, _>>().map(Self::All)
-    }
-
-    fn on_field(field: &FieldPath, wanted: &Value) -> Result<Self, InvalidRequest> {
-        match wanted.as_object().filter(|wanted| has_operators(wanted)) {
-            None => Self::operator(field, "$eq", wanted),
-            Some(operators) => {
-                let each = operators
-                    .iter()
-                    .map(|(name, operand)| Self::operator(field, name, operand));
-                each.collect::<Result<_, _>>().map(Self::All)
-            }
-        }
-    }
-
-    fn operator(field: &FieldPath, name: &str, operand: &Value) -> Result<Self, InvalidRequest> {
-        let one_of =
-            |values: &[Value]| Ok(Self::OneOf(field.clone(), Operands::parse(field, values)?));
-        let equal = |value| one_of(std::slice::from_ref(value));
-        let not = |condition| Self::Not(Box::new(condition));
-        let compare = |accepts| match literal(field, operand)? {
-            bound @ (Value::Number(_) | Value::String(_)) => Ok(Self::Compare {
-                field: field.clone(),
-                accepts,
-                date_bound: as_date(&bound),
-                bound,
-            }),
-            _ => Err(unsupported(format!(
-                "{name} takes a number, a string or a date"
-            ))),
-        };
-        match (name, operand) {
-            ("$eq", value) => equal(value),
-            ("$ne", value) => equal(value).map(not),
-            ("$in", Value::Array(values)) => one_of(values),
-            ("$nin", Value::Array(values)) => one_of(values).map(not),
-            // As in Parse, `$all` with an empty list matches nothing.
-            ("$all", Value::Array(values)) if values.is_empty() => one_of(&[]),
-            ("$all", Value::Array(values)) => values
-                .iter()
-                .map(equal)
-                .collect::<Result<_, _>>()
-                .map(Self::All),
-            ("$containedBy", Value::Array(values)) => Ok(Self::ContainedBy(
-                field.clone(),
-                Operands::parse(field, values)?,
-            )),
-            ("$exists", Value::Bool(true)) => equal(&Value::Null).map(not),
-            ("$exists", Value::Bool(false)) => equal(&Value::Null),
-            ("$lt", _) => compare(Ordering::is_lt),
-            ("$lte", _) => compare(Ordering::is_le),
-            ("$gt", _) => compare(Ordering::is_gt),
-            ("$gte", _) => compare(Ordering::is_ge),
-            ("$in" | "$nin" | "$all" | "$containedBy", _) => {
-                Err(unsupported(format!("{name} takes a list")))
-            }
-            ("$exists", _) => Err(unsupported("$exists takes true or false")),
-            _ => Err(unsupported(format!(
-                "`{name}` is none of $eq, $ne, $in, $nin, $all, $containedBy, $exists, $lt, $lte, $gt and $gte"
-            ))),
-        }
-    }
-
     pub(super) fn matches(&self, installation: &Installation) -> bool {
         match self {
             Self::All(conditions) => conditions
@@ -164,6 +81,13 @@ impl Condition {
                 let bound = if found.is_date { date_bound } else { bound };
                 order(found.value, bound).is_some_and(accepts)
             }),
+            Self::Regex(field, pattern) => field.has_value(installation, |found| {
+                found.text().is_some_and(|text| pattern.matches(text))
+            }),
+            Self::Text(field, search) => search.matches(&field.texts(installation)),
+            Self::Geo(field, test) => {
+                field.has_value(installation, |found| test.matches(found.value))
+            }
         }
     }
 
@@ -185,29 +109,6 @@ impl Condition {
             }
             _ => None,
         }
-    }
-}
-
-pub(super) fn has_operators(object: &Map<String, Value>) -> bool {
-    object.keys().any(|key| key.starts_with('$'))
-}
-
-/// Normalizes an operand, so that it can be compared with the field's values.
-fn literal(field: &FieldPath, value: &Value) -> Result<Value, InvalidRequest> {
-    match value {
-        Value::String(text) if matches!(field.as_str(), INSTALLATION_ID | "deviceToken") => {
-            Ok(text.to_ascii_lowercase().into())
-        }
-        Value::Array(_) => Err(unsupported(
-            "a list cannot be compared whole; use $in or $all",
-        )),
-        Value::Object(object) if has_operators(object) => {
-            Err(unsupported("operators cannot be nested"))
-        }
-        _ if value["__type"] == "Date" => {
-            normalize(value).ok_or_else(|| unsupported("a date's iso is not ISO 8601"))
-        }
-        _ => Ok(normalize(value).unwrap_or_else(|| value.clone())),
     }
 }
 

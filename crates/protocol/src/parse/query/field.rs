@@ -6,6 +6,7 @@ use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use serde_json::Value;
 
+use crate::parse::installation::INSTALLATION_ID;
 use crate::parse::{Installation, is_field_name};
 use crate::time;
 
@@ -36,12 +37,17 @@ impl FieldPath {
         &self.0
     }
 
+    /// Whether the server stores this field in lower case.
+    pub(super) fn is_lower_case(&self) -> bool {
+        matches!(self.as_str(), INSTALLATION_ID | "deviceToken")
+    }
+
     /// Whether any value at this path passes the test. Each item of a list is a value, and a missing
     /// field counts as null.
     pub(super) fn has_value(
         &self,
         installation: &Installation,
-        test: impl Fn(FieldValue<'_>) -> bool,
+        mut test: impl FnMut(FieldValue<'_>) -> bool,
     ) -> bool {
         let mut keys = self.0.split('.');
         let field = keys.next().and_then(|name| installation.field(name));
@@ -66,9 +72,24 @@ impl FieldPath {
             })
         })
     }
+
+    /// The strings at this path.
+    pub(super) fn texts(&self, installation: &Installation) -> Vec<String> {
+        let mut texts = Vec::new();
+        self.has_value(installation, |found| {
+            texts.extend(found.text().map(str::to_owned));
+            false
+        });
+        texts
+    }
 }
 
 impl FieldValue<'_> {
+    /// The value, if it is a string and not a date.
+    pub(super) fn text(&self) -> Option<&str> {
+        self.value.as_str().filter(|_| !self.is_date)
+    }
+
     /// The ID that the value points to, if the value is a pointer.
     pub(super) fn pointer_id(&self) -> Option<&Value> {
         self.value

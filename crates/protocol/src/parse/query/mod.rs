@@ -3,7 +3,12 @@
 
 mod condition;
 mod field;
+mod geo;
 mod nor;
+mod parser;
+mod pattern;
+mod relative_time;
+mod text;
 
 use std::collections::HashSet;
 
@@ -12,6 +17,7 @@ use serde_json::Value;
 use self::condition::{Condition, Operands};
 use self::field::FieldPath;
 pub(super) use self::nor::without_nor;
+use self::parser::Parser;
 use super::installation::INSTALLATION_ID;
 use super::{Installation, InstallationId, InvalidRequest, is_channel_name};
 use crate::ShortId;
@@ -34,11 +40,20 @@ pub enum Scope {
 }
 
 impl Query {
-    /// Reads the JSON of a `where`.
+    /// Reads the JSON of a `where`. `$relativeTime` counts from `now`, in Unix milliseconds.
+    pub fn parse_at(json: &str, now: i64) -> Result<Self, InvalidRequest> {
+        Self::read(json, Some(now))
+    }
+
+    /// Like [`Query::parse_at`], but refuses `$relativeTime`.
     pub fn parse(json: &str) -> Result<Self, InvalidRequest> {
+        Self::read(json, None)
+    }
+
+    pub(super) fn read(json: &str, now: Option<i64>) -> Result<Self, InvalidRequest> {
         let value =
             serde_json::from_str(json).map_err(|_| unsupported("`where` is not valid JSON"))?;
-        Condition::parse(&value).map(Self)
+        Parser::new(now).query(&value).map(Self)
     }
 
     pub(super) fn subscribers_of(channels: Vec<String>) -> Self {

@@ -3,7 +3,7 @@
 
 use serde_json::{Value, json};
 
-use super::condition::has_operators;
+use super::parser::has_operators;
 
 /// An equivalent of a valid query without `$nor`. Returns `None` if the query negates an operator that
 /// has no opposite, such as `$lt`: `$gte` would leave out the installations that lack the field.

@@ -70,8 +70,9 @@ impl Store {
             let end = ScheduledSlice::new(Vec::new(), ProgressUpdate { id, from, to: None });
             return self.writer().write(end).await.map(|_| true);
         };
-        let request =
-            Body::parse(push.request.as_bytes()).and_then(|body| PushRequest::parse(&body));
+        // A relative time counts from the due time, so that every slice and every node sees the same query.
+        let request = Body::parse(push.request.as_bytes())
+            .and_then(|body| PushRequest::parse_at(&body, from.round));
         let request = &request.map_err(|_| corrupt("scheduled push"))?;
         // Sending an expired push deletes it. If it may have expired only because of a gap in the timeline,
         // hold it back, since the clock may be wrong.
