@@ -8,6 +8,7 @@ use crate::db::{Connection, Database, Purpose};
 use crate::error::{Error, OpenError};
 use crate::features;
 use crate::mailbox::invariants::{INVARIANTS, Invariant};
+use crate::mailbox::journal::Journal;
 use crate::options::Location;
 
 const DEVICES_PER_SLICE: i64 = 1_024;
@@ -53,21 +54,12 @@ async fn find_problems(database: &Database) -> Result<Vec<Problem>, OpenError> {
         .await?;
     if !damage.is_empty() {
         // Invariant checks are meaningless on a damaged file.
-        let (count, examples) = (damage.len(), damage.into_iter().take(EXAMPLES).collect());
-        return Ok(vec![Problem {
-            count,
-            what: "faults in the database file",
-            examples,
-        }]);
+        return Ok(vec![Problem::of("faults in the database file", damage)]);
     }
     let features = features::all();
     let of_features = features.iter().flat_map(|feature| feature.invariants());
     let invariants = Vec::from_iter(INVARIANTS.iter().chain(of_features));
-    let none_yet = |invariant: &&Invariant| Problem {
-        count: 0,
-        what: invariant.problem,
-        examples: Vec::new(),
-    };
+    let none_yet = |invariant: &&Invariant| Problem::of(invariant.problem, Vec::new());
     let mut problems = Vec::from_iter(invariants.iter().map(none_yet));
 
     let mut after = uuid::Uuid::nil();
@@ -85,6 +77,11 @@ async fn find_problems(database: &Database) -> Result<Vec<Problem>, OpenError> {
         }
         after = last;
     }
+    let damaged = database
+        .with_connection_for(Purpose::Slow, async |db| Journal::damaged_rows(db).await)
+        .await?;
+    let damaged = damaged.iter().map(|id| format!("row {id}")).collect();
+    problems.push(Problem::of("damaged rows in the journal", damaged));
     problems.retain(|problem| problem.count > 0);
     Ok(problems)
 }
@@ -100,6 +97,14 @@ async fn end_of_slice(db: &mut Connection, after: uuid::Uuid) -> Result<uuid::Uu
 }
 
 impl Problem {
+    fn of(what: &'static str, cases: Vec<String>) -> Self {
+        Self {
+            count: cases.len(),
+            what,
+            examples: cases.into_iter().take(EXAMPLES).collect(),
+        }
+    }
+
     fn add(&mut self, id: uuid::Uuid) {
         self.count += 1;
         // A whole UAID is a credential. The first 8 hex digits are enough to find its rows.

@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use pushbell_protocol::Dialect::WebPush;
 use pushbell_protocol::receipt::ReceiptState;
 use pushbell_protocol::{MessageRef, Position, Subscription};
-use pushbell_store::{Limits, Location, Mailbox, PushRefusal, Store, transfer};
+use pushbell_store::{Limits, Location, Mailbox, PushRefusal, Store, check, transfer};
 use pushbell_testkit::{Backend, Postgres, eventually};
 use tempfile::TempDir;
 
@@ -198,7 +198,7 @@ async fn the_ack_of_a_journaled_message_raises_the_floor_rather_than_write_its_d
 }
 
 #[tokio::test]
-async fn a_damaged_row_of_the_journal_stops_no_write() {
+async fn a_damaged_row_of_the_journal_fails_the_check_and_stops_no_write() {
     let busy = Busy::open(|_| {}).await;
     let (sent, snapshot, number) = busy.until_journaled().await;
     let (to, position) = (&busy.devices[number].1, sent[number].position.0);
@@ -209,7 +209,14 @@ async fn a_damaged_row_of_the_journal_stops_no_write() {
          WHERE id = '{number}';
          INSERT INTO journal VALUES (1000000, x'01ff')"
     );
+    assert!(check(&snapshot.location).await.unwrap().is_empty());
     run_sql(&snapshot.location, &damage).await;
+    let problems = check(&snapshot.location).await.unwrap();
+    let expected = "damaged rows in the journal: 1 (such as row 1000000)";
+    assert!(
+        problems.iter().any(|it| it.to_string() == expected),
+        "{problems:?}"
+    );
     let store = Store::open(&snapshot.location, Limits::default())
         .await
         .unwrap();

@@ -1,8 +1,8 @@
 //! Keeps a busy SQLite server's new messages out of the mailbox's indexes.
 //!
-//! Each batch appends one [`Record`] to the table `journal`, with its messages for connected devices and
-//! the acks of earlier ones. A message that is not acked within a second moves to `messages`. The table has
-//! no index, so each process that needs it keeps its contents in memory.
+//! A busy batch appends one [`Record`] to the table `journal`, with its messages for connected devices. Any
+//! batch that acks or moves such a message records that too. A message that is not acked within a second
+//! moves to `messages`. The table has no index, so each process that needs it keeps its contents in memory.
 //!
 //! Two rules keep the journal out of other code:
 //!
@@ -23,7 +23,7 @@ use pushbell_protocol::{DeviceId, MessageRef, Position};
 pub(crate) use self::record::Record;
 use super::messages::{NewMessage, QuotaUse};
 use crate::db::schema::{self, JOURNAL_SINCE, Schema};
-use crate::db::{Batch, Connection, Param};
+use crate::db::{Batch, Connection, Param, Row};
 use crate::error::Error;
 
 /// Covers a phone's round trip, and the delay of its ack in the writer.
@@ -69,10 +69,20 @@ impl Journal {
     /// The journal as it is stored, for a reader that may not be in the server's process.
     pub(crate) async fn read(db: &mut Connection) -> Result<Self, Error> {
         let journal = Self::default();
-        if !matches!(schema::read(db).await?, Ok(Schema::Older(..JOURNAL_SINCE))) {
+        if has_table(db).await? {
             journal.refresh(db).await?;
         }
         Ok(journal)
+    }
+
+    /// The IDs of the stored rows that cannot be decoded.
+    pub(crate) async fn damaged_rows(db: &mut Connection) -> Result<Vec<i64>, Error> {
+        if !has_table(db).await? {
+            return Ok(Vec::new());
+        }
+        let records = stored_records(db).await?.into_iter();
+        let damaged = records.filter_map(|(id, record)| record.is_none().then_some(id));
+        Ok(damaged.collect())
     }
 
     /// Reads the table again if it has changed: another process has written, or a commit that seemed to
@@ -84,10 +94,8 @@ impl Journal {
             return Ok(());
         }
         let (mut contents, now) = (Contents::default(), Instant::now());
-        let sql = "SELECT id, record FROM journal ORDER BY id";
-        for row in db.query(sql, &[]).await? {
-            let id = row.get("id")?;
-            let record = Record::decode(row.get("record")?).unwrap_or_else(|| {
+        for (id, record) in stored_records(db).await? {
+            let record = record.unwrap_or_else(|| {
                 // Failing would stop every later write.
                 tracing::error!(id, "a row of the journal is damaged; its messages are lost");
                 Record::default()
@@ -188,6 +196,18 @@ impl Journal {
         let found = wanted.iter().filter_map(|&message| contents.get(message));
         found.cloned().collect()
     }
+}
+
+async fn has_table(db: &mut Connection) -> Result<bool, Error> {
+    let schema = schema::read(db).await?;
+    Ok(!matches!(schema, Ok(Schema::Older(..JOURNAL_SINCE))))
+}
+
+/// Each row's ID and record, in order. The record of a damaged row is `None`.
+async fn stored_records(db: &mut Connection) -> Result<Vec<(i64, Option<Record>)>, Error> {
+    let sql = "SELECT id, record FROM journal ORDER BY id";
+    let decode = |row: &Row| Ok((row.get("id")?, Record::decode(row.get("record")?)));
+    db.query(sql, &[]).await?.iter().map(decode).collect()
 }
 
 impl Contents {
