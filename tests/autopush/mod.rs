@@ -42,6 +42,10 @@ async fn everyone_carries_on(autopush: Autopush, backend: Backend) {
         (counts(&report, "imported"), &report["bridges"]),
         ([2, 3, 6], &json!({ "fcm/android": 1 }))
     );
+    assert_contains(
+        &Process::error(&mut server.command(&["key", "export"])).await,
+        "no secret key yet; start `pushbell serve`",
+    );
     // A first start with a given key is not to be taken for a loss of data.
     server
         .restart_with(&[

@@ -44,8 +44,8 @@ pub(crate) async fn run(Args { target, storage }: Args) -> Result<()> {
     let store = Store::inspect(&storage.existing_location()?).await;
     let store = store.with_context(|| storage.cannot_open())?;
     let (keys, leaves_a_key_out) = match store.read_keys(&storage.local_keys()?).await {
-        // Before the first start, no key has sealed anything.
-        Err(OpenError::MissingKey(sealing)) => (None, !sealing.is_empty()),
+        Err(OpenError::NoKeyYet) => (None, false),
+        Err(OpenError::MissingKey(_)) => (None, true),
         Err(other) => return Err(other.into()),
         Ok(keys) => {
             let has_given = keys.all() != keys.generated;

@@ -231,6 +231,9 @@ pub enum OpenError {
          list it in --secret-key, after the new key if you are rotating"
     )]
     MissingKey(String),
+    /// There is no key, and none has sealed anything. The first server to start chooses one.
+    #[error("this database has no secret key yet; start `pushbell serve` on it first")]
+    NoKeyYet,
     /// `LISTEN` and migrations need a session of their own.
     #[error(
         "that URL leads to a pooler in transaction mode, such as PgBouncer; give Postgres's own URL in --database-direct"

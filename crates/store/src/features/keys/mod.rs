@@ -283,6 +283,8 @@ async fn load_keys(
             generated,
             all,
         }),
-        _ => Err(OpenError::MissingKey(sealing.cloned().unwrap_or_default())),
+        _ => Err(sealing
+            .cloned()
+            .map_or(OpenError::NoKeyYet, OpenError::MissingKey)),
     })
 }
