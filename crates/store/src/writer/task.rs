@@ -138,7 +138,7 @@ impl Task {
                 let should_yield = changes.is_busy() && !self.context.database.is_shared();
                 self.finish(batch, changes, start.elapsed()).await;
                 self.committer.checkpoint_if_due();
-                if should_yield && !self.has_full_batch() {
+                if should_yield && !self.has_backlog() {
                     self.notifier.yield_to_callers().await;
                 }
                 true
@@ -147,7 +147,8 @@ impl Task {
         }
     }
 
-    fn has_full_batch(&self) -> bool {
+    /// Whether the last batch has left jobs behind, or enough have queued to fill another.
+    fn has_backlog(&self) -> bool {
         self.pending.has(JobQueue::Fresh) || self.queue.len() >= JOBS_PER_RECEIVE
     }
 
