@@ -32,7 +32,6 @@ const FIRST_RETRY: Duration = Duration::from_secs(15);
 const MAX_PAUSE: Duration = Duration::from_secs(3_600);
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Certificates by ACME")]
 pub(crate) struct AcmeArgs {
     /// Obtain and renew a certificate for these domains, whose port 443 has to reach --tls-listen;
     /// this accepts the authority's terms of service
