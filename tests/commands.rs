@@ -52,7 +52,7 @@ async fn the_commands_that_the_server_suggests_work_as_printed() {
         listener.says("Listening").await;
         assert_eq!(
             Process::output(&mut suggested("send")).await,
-            "Accepted; it will wait for up to 1day.\n"
+            "Accepted; it will wait for up to 1 day.\n"
         );
         eventually("the message is printed", async || {
             listener.stdout() == "hello\n"

@@ -10,7 +10,7 @@ use pushbell_client::{
 use serde_json::json;
 use tokio::time::{Instant, sleep_until};
 
-use crate::terminal::{note, print, print_json};
+use crate::terminal::{in_words, note, print, print_json};
 use crate::{files, settings, terminal};
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -126,7 +126,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             true => print("Accepted, for a device that is connected now.")?,
             false => print(format_args!(
                 "Accepted; it will wait for up to {}.",
-                humantime::format_duration(ttl)
+                in_words(ttl)
             ))?,
         }
     }

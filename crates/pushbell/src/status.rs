@@ -12,7 +12,7 @@ use crate::data_dir::DataDir;
 use crate::files;
 use crate::storage::DEFAULT_DATA_DIR;
 use crate::table::{table, text};
-use crate::terminal::{print, print_json};
+use crate::terminal::{in_words, print, print_json};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -54,7 +54,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 
 fn overview(all: &Value) -> Result<String> {
     let (mut out, backlog) = (String::new(), &all["backlog"]);
-    let uptime = humantime::format_duration(Duration::from_secs(
+    let uptime = in_words(Duration::from_secs(
         all["uptime_seconds"].as_u64().unwrap_or(0),
     ));
     writeln!(

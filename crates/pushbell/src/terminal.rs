@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, BufRead, IsTerminal, Read, Write};
 use std::path::Path;
+use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use pushbell_client::Error;
@@ -46,6 +47,22 @@ pub(crate) fn confirm(question: impl Display) -> anyhow::Result<()> {
 /// Like "1 device" or "2 devices".
 pub(crate) fn count_of(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Like "1 day" or "2 hours 30 minutes". Parts of a second are left out.
+pub(crate) fn in_words(time: Duration) -> String {
+    let mut left = time.as_secs();
+    let mut parts = Vec::new();
+    for (unit, seconds) in [("day", 86_400), ("hour", 3_600), ("minute", 60)] {
+        if left >= seconds {
+            parts.push(count_of(left / seconds, unit));
+            left %= seconds;
+        }
+    }
+    if left > 0 || parts.is_empty() {
+        parts.push(count_of(left, "second"));
+    }
+    parts.join(" ")
 }
 
 /// It appears only if standard error is a terminal.
@@ -142,5 +159,21 @@ pub(crate) fn quoted(path: &Path) -> String {
     {
         true => path,
         false => format!("'{}'", path.replace('\'', r"'\''")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_duration_is_spelt_in_days_and_smaller_units() {
+        for (seconds, words) in [
+            (0, "0 seconds"),
+            (3_661, "1 hour 1 minute 1 second"),
+            (60 * 86_400 + 120, "60 days 2 minutes"),
+        ] {
+            assert_eq!(in_words(Duration::from_secs(seconds)), words);
+        }
     }
 }
