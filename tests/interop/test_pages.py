@@ -2,7 +2,9 @@
 
 import json
 import os
+import sqlite3
 import subprocess
+from contextlib import closing
 from urllib.parse import quote
 
 import pytest
@@ -190,6 +192,25 @@ def test_the_dashboard_lists_a_device_draws_its_history_and_removes_it(pushbell,
     page.answer("Remove the device", yes=True)
     page.shows("#devices", "no such devices")
     assert push(endpoint, "hi").status_code == 410
+
+
+@pytest.mark.parametrize("pushbell", ["sqlite"], indirect=True)
+def test_the_dashboard_says_why_a_phone_is_parked(pushbell, firefox, tmp_path):
+    device = Device(pushbell.socket_url, pushbell.ca)
+    device.subscribe()
+    # The stories test how a phone comes to be parked.
+    with closing(sqlite3.connect(tmp_path / "pushbell-data/pushbell.db")) as db, db:
+        db.execute(
+            "INSERT INTO bridges (device, service, app, token, failures, due_at, parked_reason) "
+            "VALUES (?, 'apns', 'app', 'token', 1, ?, 'BadDeviceToken')",
+            [bytes.fromhex(device.uaid), 2**63 - 1],
+        )
+    page = Page(firefox, pushbell.admin_url)
+    page.submit("#login", pushbell.admin_token)
+    page.shows("#health", "Live")
+
+    page.press("List")
+    page.shows("#devices", "parked: BadDeviceToken")
 
 
 def test_the_dashboard_shows_looks_up_and_blocks(pushbell, firefox):

@@ -1,14 +1,15 @@
 // The dashboard's list of devices. Listing reads every device, so it happens only on request.
 
 /** @typedef {{ handle: string, protocol: string, token: string | null, connected: boolean, asleep: boolean,
- *              seen_at: string, channels: number, waiting: number, waiting_bytes: number }} DeviceFacts */
+ *              parked: string | null, seen_at: string, channels: number, waiting: number, waiting_bytes: number }} DeviceFacts */
 
 const DEVICES_PER_PAGE = 10;
 
 let devicePage = 1;
 
 /** @param {DeviceFacts} device */
-function presence({ connected, asleep }) {
+function presence({ connected, asleep, parked }) {
+  if (parked) return make("span", "badge bad", `parked: ${parked}`);
   return make("span", `badge ${connected ? "good" : "wary"}`, connected ? "connected" : asleep ? "asleep" : "away");
 }
 
