@@ -6,7 +6,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use super::query::without_nor;
 use super::timing::{Expiry, PushExpiry, PushTime, Timing};
 use super::{Body, Installation, InvalidRequest, Query, is_channel_name, value};
-use crate::JsonPayload;
+use crate::{JsonPayload, time};
 
 const KEYS: [&str; 6] = [
     "data",
@@ -17,9 +17,9 @@ const KEYS: [&str; 6] = [
     "expiration_interval",
 ];
 
-/// Keys that the PHP SDK passes on, and that change nothing. The form of `push_time` already says whether
+/// Keys that the PHP SDK passes on, and that are not stored. The form of the stored `push_time` says whether
 /// the time is local, and `audience_id` only feeds Parse Server's statistics.
-const IGNORED_KEYS: [&str; 2] = ["local_time", "audience_id"];
+const DROPPED_KEYS: [&str; 2] = ["local_time", "audience_id"];
 
 /// The body of `POST /1/push`. Times are Unix milliseconds.
 ///
@@ -134,15 +134,25 @@ fn standard_fields(
     for (key, json) in body.fields() {
         let json = match (key, json.get()) {
             (_, "null") => continue,
-            _ if IGNORED_KEYS.contains(&key) => continue,
+            _ if DROPPED_KEYS.contains(&key) => continue,
             // PHP encodes an empty map as a list.
             ("data", "[]") => RawValue::from_string("{}".to_owned()).expect("that is JSON"),
+            // The PHP SDK leaves out the zone whenever `local_time` is set, even to false.
+            ("push_time", _) if body.parameter("local_time").as_deref() == Some("false") => {
+                in_utc(json).unwrap_or_else(|| json.to_owned())
+            }
             ("where", _) => standard_query(json, now)?,
             _ => json.to_owned(),
         };
         fields.insert(key, json);
     }
     Ok(fields)
+}
+
+/// Adds the zone UTC to a time. `None` unless the value is a time without a zone.
+fn in_utc(json: &RawValue) -> Option<Box<RawValue>> {
+    let utc = serde_json::from_str::<String>(json.get()).ok()? + "Z";
+    time::parse(&utc).and_then(|_| to_raw_value(&utc).ok())
 }
 
 fn standard_query(json: &RawValue, now: Option<i64>) -> Result<Box<RawValue>, InvalidRequest> {

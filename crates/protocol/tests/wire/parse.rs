@@ -191,6 +191,14 @@ fn a_local_time_reaches_each_zone_in_exactly_one_round() {
 }
 
 #[test]
+fn php_s_time_without_a_zone_is_utc_if_local_time_is_false() {
+    for time in ["2015-03-19T12:00:00", "2015-03-19T14:00:00+02:00"] {
+        let request = push(json!({ "push_time": time, "local_time": false }));
+        assert_eq!(Vec::from_iter(rounds(&request)), [NOON], "{time}");
+    }
+}
+
+#[test]
 fn an_interval_counts_from_the_push_time_however_that_is_spelt() {
     let to = installation(json!({})).unwrap();
     let iso = "2015-03-19T12:00:00.000Z";
