@@ -50,6 +50,7 @@ fn a_regex_means_what_it_does_in_pcre() {
         (r"^[А-Я]+$", "i", "Москва", "Moskva"),
         (r"^Ö", "", "Ö", "ö"),
         (r"(?i)^Ö", "", "ö", "o"),
+        (r"a\Z", "m", "a\n", "a\nb"),
         (r"a$", "", "a\n", "a\nb"),
         (r"^[^]$[:digit:]]$", "", "a", "$"),
         ("^[a #[]+ # [a comment\n $", "x", "a #[", "a #b"),

@@ -76,6 +76,7 @@ fn translate(mut pcre: &str, has_comments: bool) -> Result<String, InvalidReques
             ("#", false) if has_comments => pcre = pcre.split_once('\n').unwrap_or_default().1,
             // PCRE's `$` also matches before a final newline.
             ("$", false) => translated.push_str("(?:$|\\n\\z)"),
+            ("\\Z", false) => translated.push_str("(?:\\n?\\z)"),
             ("+", false) if matches!(previous, "*" | "+" | "?" | "}") => {
                 return Err(unsupported(
                     "$regex: possessive quantifiers are not supported",
