@@ -29,14 +29,35 @@ class Figure:
 
 
 FIGURES = [
-    Figure("Delivered a second", FULL_RATE, lambda run: run["delivered_per_second"], best=max),
-    Figure("CPU per message, µs", FULL_RATE, lambda run: run["cpu_us_per_message"]),
-    Figure("The same with 1,000 devices", FEW_DEVICES, lambda run: run["cpu_us_per_message"]),
-    Figure("1,000 devices and a new token each", NEW_TOKENS, lambda run: run["cpu_us_per_message"]),
     Figure(
-        "Median latency at 500 a second, ms", LOW_RATE, lambda run: run["delivery_ms"]["p50"], 2
+        "Messages delivered a second, with 15,000 devices",
+        FULL_RATE,
+        lambda run: run["delivered_per_second"],
+        best=max,
     ),
-    Figure("Its 99th percentile, ms", LOW_RATE, lambda run: run["delivery_ms"]["p99"], 1),
+    Figure(
+        "CPU per message with 15,000 devices, µs", FULL_RATE, lambda run: run["cpu_us_per_message"]
+    ),
+    Figure(
+        "CPU per message with 1,000 devices, µs", FEW_DEVICES, lambda run: run["cpu_us_per_message"]
+    ),
+    Figure(
+        "CPU per message with 1,000 devices and a new VAPID token for each message, µs",
+        NEW_TOKENS,
+        lambda run: run["cpu_us_per_message"],
+    ),
+    Figure(
+        "Median latency at 500 messages a second, ms",
+        LOW_RATE,
+        lambda run: run["delivery_ms"]["p50"],
+        2,
+    ),
+    Figure(
+        "99th percentile of latency at 500 messages a second, ms",
+        LOW_RATE,
+        lambda run: run["delivery_ms"]["p99"],
+        1,
+    ),
     Figure(
         "Memory per idle connection, kB",
         MEMORY,
@@ -50,7 +71,13 @@ FIGURES = [
         1,
     ),
 ]
-CHARTED = [FIGURES[index] for index in (0, 1, 4, 6)]
+# A panel has room only for a short title.
+CHARTED = {
+    "Delivered a second": FIGURES[0],
+    "CPU per message, µs": FIGURES[1],
+    "Median latency at 500 a second, ms": FIGURES[4],
+    "Memory per idle connection, kB": FIGURES[6],
+}
 
 
 def measure(name: str, load: str, checkout: Path) -> Report:
@@ -110,7 +137,9 @@ def main() -> None:
         counts = (f"{sum(run[fault] for run in all_runs):,}" for all_runs in of_each)
         print(f"| {fault.capitalize()} | {' | '.join(counts)} |")
     if args.chart:
-        panels = [chart.Panel(figure.name, medians(figure), figure.digits) for figure in CHARTED]
+        panels = [
+            chart.Panel(title, medians(figure), figure.digits) for title, figure in CHARTED.items()
+        ]
         args.chart.write_text(chart.draw(panels, highlighted=PUSHBELL))
 
 
