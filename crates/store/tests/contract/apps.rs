@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
-use pushbell_protocol::parse::{Body, Installation, PushRequest, Update};
+use pushbell_protocol::parse::{Body, Installation, PushRequest, Query, Update};
 use pushbell_protocol::ppns::ClientLine;
 use pushbell_protocol::{DeviceToken, JsonPayload};
 use pushbell_store::{App, AppPush, Credentials, Limits, Store};
@@ -15,6 +15,7 @@ use crate::fixture::*;
 
 on_both_databases!(
     a_push_to_overlapping_channels_reaches_each_subscriber_once,
+    a_costly_query_finds_each_match_once_in_shorter_slices,
     two_nodes_send_a_scheduled_push_once_between_them,
     a_broken_scheduled_push_holds_up_no_other,
     two_nodes_that_create_one_installation_lose_no_update,
@@ -134,6 +135,31 @@ async fn a_push_to_overlapping_channels_reaches_each_subscriber_once(backend: Ba
     )
     .await;
     assert_eq!(fixture.count("messages").await, 600 + 450 + 600);
+}
+
+async fn a_costly_query_finds_each_match_once_in_shorter_slices(backend: Backend) {
+    let fixture = Fixture::open(backend).await;
+    let (store, app) = (&fixture.store, app(&fixture.store).await);
+    for (n, last) in ["b", "c", "b", "b", "c", "b"].iter().enumerate() {
+        let text = "a".repeat(8_000) + last;
+        let fields = format!(r#"{{"installationId":"{n}","channels":["news"],"text":"{text}"}}"#);
+        let update = Update::parse(&Body::parse(fields.as_bytes()).unwrap()).unwrap();
+        let saved = store.upsert_installation(app.clone(), update).await;
+        assert!(saved.unwrap().is_ok());
+    }
+
+    for scope in ["", r#""channels":"news","#] {
+        let query = format!(r#"{{{scope}"text":{{"$regex":"a{{500}}b"}}}}"#);
+        let mut audience = store.audience(app.clone(), Query::parse(&query).unwrap());
+        let (mut found, mut slices) = (Vec::new(), 0);
+        while let Some(slice) = audience.next_slice().await.unwrap() {
+            found.extend(slice.iter().map(|it| it.id().as_str().to_owned()));
+            slices += 1;
+        }
+        found.sort();
+        assert_eq!(found, ["0", "2", "3", "5"]);
+        assert!(slices > 1);
+    }
 }
 
 async fn two_nodes_send_a_scheduled_push_once_between_them(backend: Backend) {

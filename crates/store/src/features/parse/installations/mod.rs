@@ -5,6 +5,7 @@ mod writes;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use pushbell_protocol::parse::{
     Installation, InstallationId, InvalidRequest, Query, Scope, Update,
@@ -22,7 +23,12 @@ use crate::writer::Feature;
 
 /// Devices per slice. Other writes can run between slices.
 const SLICE: u16 = 256;
+/// A slice ends early after this long, so that a costly query does not hold up other scheduled pushes.
+const MATCHING_TIME: Duration = Duration::from_millis(50);
 const RETRIES: usize = 3;
+
+/// Installations in the order of their devices' IDs.
+type Slice = Vec<(Recipient, Installation)>;
 
 pub(crate) struct Installations;
 
@@ -184,11 +190,7 @@ impl Store {
         }
     }
 
-    async fn read_installations(
-        &self,
-        app: &App,
-        devices: Vec<DeviceId>,
-    ) -> Result<Vec<(Recipient, Installation)>, Error> {
+    async fn read_installations(&self, app: &App, devices: Vec<DeviceId>) -> Result<Slice, Error> {
         let read = async move |db: &mut _| sql::find(db, &devices).await;
         let mut records = self.database().with_connection(read).await?;
         records.sort_unstable_by_key(|record| record.to.device);
@@ -209,18 +211,17 @@ impl Audience {
         Ok(Some(slice.map(|(_, installation)| installation).collect()))
     }
 
-    pub(super) async fn advance(&mut self) -> Result<Vec<(Recipient, Installation)>, Error> {
+    pub(super) async fn advance(&mut self) -> Result<Slice, Error> {
         let devices = self.next_devices().await?;
-        self.is_over = devices.len() < SLICE.into();
-        self.reached = devices.last().copied().unwrap_or(self.reached);
-        let mut slice = self.store.read_installations(&self.app, devices).await?;
+        let (is_last, end) = (devices.len() < SLICE.into(), devices.last().copied());
+        let slice = self.store.read_installations(&self.app, devices).await?;
         // A large query can take seconds, and must not hold up the runtime's other tasks.
         let query = self.query.clone();
-        let matching = spawn_blocking(move || {
-            slice.retain(|(_, installation)| query.matches(installation));
-            slice
-        });
-        matching.await.map_err(|_| Error::Closed)
+        let matching = spawn_blocking(move || select(&query, slice));
+        let (matches, early_end) = matching.await.map_err(|_| Error::Closed)?;
+        self.is_over = is_last && early_end.is_none();
+        self.reached = early_end.or(end).unwrap_or(self.reached);
+        Ok(matches)
     }
 
     /// Merges the lists into the next 256 device IDs. A list's last page is kept in `candidates`,
@@ -252,4 +253,18 @@ impl Audience {
             .take(SLICE.into())
             .collect())
     }
+}
+
+/// The installations that match. If [`MATCHING_TIME`] runs out, also returns the last device tested.
+fn select(query: &Query, slice: Slice) -> (Slice, Option<DeviceId>) {
+    let (start, mut matches) = (Instant::now(), Vec::new());
+    for (to, installation) in slice {
+        if query.matches(&installation) {
+            matches.push((to, installation));
+        }
+        if start.elapsed() > MATCHING_TIME {
+            return (matches, Some(to.device));
+        }
+    }
+    (matches, None)
 }
