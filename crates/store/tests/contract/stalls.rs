@@ -1,5 +1,6 @@
 //! Slow statements and other transactions' locks on Postgres do not stop the writer.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -302,4 +303,28 @@ async fn a_transaction_that_was_begun_ahead_is_not_left_open_and_its_loss_fails_
     })
     .await;
     assert_eq!(fixture.count("messages").await, stored);
+}
+
+#[tokio::test]
+async fn a_writer_that_is_never_idle_still_tells_autovacuum_of_its_deletions() {
+    let Some(fixture) = on_postgres().await else {
+        return;
+    };
+    let (_, to) = fixture.device(WebPush, "news").await;
+    let keep_replacing = async |_| loop {
+        let push = on_topic(message(&to, "x"), "score");
+        fixture.push(push).await.unwrap();
+    };
+    let sql = "SELECT n_tup_del FROM pg_stat_user_tables WHERE relname = 'messages'";
+    // A chance pause in the load also brings a report, so one report proves little.
+    let mut counts = HashSet::new();
+    let has_reported = eventually("Postgres has had several reports", async || {
+        counts.insert(fixture.sql(sql).await);
+        counts.len() > 5
+    });
+
+    tokio::select! {
+        () = has_reported => {}
+        _ = join_all((0..8).map(keep_replacing)) => unreachable!(),
+    }
 }

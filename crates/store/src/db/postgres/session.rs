@@ -26,10 +26,16 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
 /// For this long after its last answer, a connection is taken to work.
 pub(super) const UNCHECKED_IDLE: Duration = Duration::from_millis(50);
 
+/// A backend reports its counts of dead rows only while it is outside a transaction, and autovacuum acts on
+/// those counts. So at this interval, a commit does not begin the next transaction.
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+
 pub(super) struct PgSession {
     raw: PgConnection,
     /// When the last commit began the next transaction, and that transaction's lock timeout.
     begun_ahead: Option<(Instant, Duration)>,
+    /// When the backend was last left outside a transaction.
+    idle_at: Instant,
     /// The key of an advisory lock that the backend holds, so that [`Abandoned`](super::Abandoned)
     /// can find the backend. Behind a pooler, each transaction takes the lock again.
     pub(super) tag: i64,
@@ -55,6 +61,7 @@ impl PgSession {
         Ok(Self {
             raw,
             begun_ahead: None,
+            idle_at: Instant::now(),
             tag,
             is_pooled,
             generation,
@@ -78,7 +85,7 @@ impl PgSession {
 
     /// Behind a pooler this only commits, since the pooler must get its backend back.
     pub(super) async fn commit_and_begin(&mut self, lock_timeout: Duration) -> sqlx::Result<()> {
-        if self.is_pooled {
+        if self.is_pooled || self.idle_at.elapsed() > REPORT_INTERVAL {
             return self.end("COMMIT").await;
         }
         let sql = format!("COMMIT; {BEGIN}; {}", set_lock_timeout(lock_timeout));
@@ -93,7 +100,7 @@ impl PgSession {
 
     /// Takes `COMMIT` or `ROLLBACK`.
     pub(super) async fn end(&mut self, sql: &'static str) -> sqlx::Result<()> {
-        self.begun_ahead = None;
+        (self.begun_ahead, self.idle_at) = (None, Instant::now());
         self.raw.execute(sql).await.map(drop)
     }
 
