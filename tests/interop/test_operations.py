@@ -109,6 +109,8 @@ def test_acme_obtains_and_renews_under_an_open_socket(stack, tmp_path, authority
     server = stack.enter_context(
         running([*serve, "--tls-listen", f"127.0.0.1:{pebble.port}"], tmp_path, OBTAINED)
     )
+    wait_until("the banner is printed", lambda: "Senders" in server.log())
+    assert f"wss://{DOMAIN}:{pebble.port}/" in server.log()
     first = served_certificate(pebble.port)
     listen = [BINARY, "listen", "--server", url, *trust]
     device = stack.enter_context(running(listen, tmp_path, "Listening"))

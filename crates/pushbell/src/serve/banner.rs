@@ -50,7 +50,11 @@ fn write(
         plain.clone().unwrap_or(ports.plain.to_string())
     )?;
     for &(service, address) in &ports.secure {
-        let address = reachable(address);
+        // A certificate from ACME is valid only for its domains.
+        let address = match args.acme.acme_domain.first() {
+            Some(domain) => format!("{domain}:{}", address.port()),
+            None => reachable(address),
+        };
         match service {
             Service::Web => writeln!(out, "            wss://{address}/")?,
             Service::Ppns => writeln!(out, "  PPNS      {address}")?,
