@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use pushbell_protocol::Dialect::SimplePush;
 use pushbell_protocol::GroupId;
@@ -38,23 +39,20 @@ async fn a_fan_out_reaches_each_member_once_and_lets_other_writes_through(backen
     let (_, outsider) = fixture.device(SimplePush, "outsider").await;
     let members = fixture.store.members(group).await.unwrap().unwrap();
     let addressed = std::cell::Cell::new(0);
-    let fan_out = fixture.store.fan_out(members, |to| {
+    let mut fan_out = std::pin::pin!(fixture.store.fan_out(members, |to| {
         addressed.set(addressed.get() + 1);
         Push::desktop(to, "hello".into(), HOUR, None)
-    });
-    let other_sender = async {
-        while addressed.get() == 0 {
-            tokio::task::yield_now().await;
-        }
-        fixture
-            .push(Push::version(outsider, Some(1)))
-            .await
-            .unwrap();
-        addressed.get()
-    };
-    let (tally, addressed_meanwhile) = tokio::join!(fan_out, other_sender);
+    }));
+    // The fan-out stays paused in its middle, so that the other push does not race it.
+    while addressed.get() == 0 {
+        assert!(fan_out.as_mut().now_or_never().is_none());
+        tokio::task::yield_now().await;
+    }
+    assert!(addressed.get() < 600);
+    let other = Push::version(outsider, Some(1));
+    fixture.push(other).await.unwrap();
+    let tally = fan_out.await;
 
-    assert!(addressed_meanwhile < 600);
     assert_eq!(
         (
             tally.unwrap().notified,
